@@ -1,0 +1,65 @@
+"""How many threads and how much memory a rank may use. Nothing here is collective."""
+
+import math
+import os
+import resource
+import sys
+from collections import Counter
+from pathlib import Path
+
+from chess_cli.errors import InputError
+from chess_cli.parallel import cgroups
+from chess_cli.parallel.communicator import Communicator
+
+
+def thread_count(comm: Communicator, requested: int | None = None) -> int:
+    """The threads for this rank: those requested, or else its fair part of the node's cores.
+
+    OMP_NUM_THREADS and SLURM_CPUS_PER_TASK can lower that part but not raise it, because they are
+    often inherited from a job of another shape.
+    """
+    if requested is not None:
+        if requested < 1:
+            raise InputError(f"--threads is {requested}. Give 1 or more.")
+        return requested
+    users = Counter(core for cores in comm.cores_on_node for core in cores)
+    # A core that several ranks may run on is split evenly between them.
+    limits = [math.fsum(1 / users[core] for core in comm.cores_on_node[comm.rank_on_node])]
+    limits += [quota / comm.ranks_on_node for quota in cgroups.core_quotas()]
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        value = os.environ.get(name, "").split(",")[0].strip()
+        if value.isdecimal() and int(value) > 0:
+            limits.append(int(value))
+    return max(1, int(round(min(limits), 6)))
+
+
+def available_memory(comm: Communicator) -> int:
+    """The bytes that this rank may still take, if every rank on its node takes as much."""
+    free = _proc_bytes("/proc/meminfo", "MemAvailable")
+    if free is None:
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [left // comm.ranks_on_node for left in (free, *cgroups.memory_left())]
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            limits.append(limit - (_proc_bytes("/proc/self/status", field) or 0))
+    return max(0, min(limits))
+
+
+def peak_memory() -> int:
+    """The most memory that this process has held, in bytes."""
+    # On Linux, getrusage also counts what the parent held when it started this process.
+    peak = _proc_bytes("/proc/self/status", "VmHWM")
+    if peak is not None:
+        return peak
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def _proc_bytes(path: str, field: str) -> int | None:
+    """A `field: N kB` line of a file under /proc, or None where there is none."""
+    try:
+        lines = Path(path).read_text().splitlines()
+    except OSError:
+        return None
+    return next((int(row.split()[1]) * 1024 for row in lines if row.startswith(f"{field}:")), None)
