@@ -1,4 +1,4 @@
-"""The operations that ranks do together, with a serial stand-in so that one code path serves both."""
+"""What ranks do together, with a serial stand-in so that one code path serves both."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
