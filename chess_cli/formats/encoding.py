@@ -1,0 +1,74 @@
+"""Turn a text file of any ordinary encoding and line ending into UTF-8 lines."""
+
+import codecs
+from collections.abc import Iterator
+
+from chess_cli.formats.source import Source
+
+# Small enough for a piece and its word tables to stay in cache, large enough to hide Python.
+PIECE_BYTES = 1 << 19
+# A longer line (a whole array, in free format) is broken between two numbers.
+_LONGEST_LINE = 1 << 23
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What editors and word processors put in place of nothing, a space or a minus sign.
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
+
+
+def is_text(source: Source) -> bool:
+    return _wide_encoding(source.head) is not None or b"\0" not in source.head[:256]
+
+
+def head_text(source: Source) -> str:
+    """The start of the file, comments included, for recognising it."""
+    head = source.head.decode(_wide_encoding(source.head) or "utf-8", errors="replace")
+    return _tidy(head.encode()).decode()
+
+
+def pieces(source: Source) -> Iterator[bytes]:
+    """The text in pieces of whole lines. Only the last, or an overlong line, lacks a line end."""
+    stream = source.open()
+    encoding = _wide_encoding(source.head)
+    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+    rest = b""
+    while block := source.read(stream, PIECE_BYTES):
+        if decoder:
+            block = decoder.decode(block).encode()
+        # A carriage return at the very end may be half of a CRLF.
+        cut = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        if not cut and len(rest) > _LONGEST_LINE:
+            cut = max(block.rfind(separator) for separator in b" \t,") + 1
+            if not cut:
+                raise source.error("a word is megabytes long. Check that this is a matrix file.")
+        if cut:
+            yield _tidy(rest + memoryview(block)[:cut])
+            rest = b""
+        rest += block[cut:]
+    if rest:
+        yield _tidy(rest)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as printable ASCII alternating with zeros.
+    even, odd = head[:32:2], head[1:32:2]
+    for letters, zeros, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if zeros and not any(zeros) and all(9 <= letter < 127 for letter in letters):
+            return encoding
+    return None
+
+
+def _tidy(text: bytes) -> bytes:
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike.encode(), plain.encode())
+    return text

@@ -1,0 +1,23 @@
+"""Lines of `row column value`, which several text formats share."""
+
+import numpy as np
+
+from chess_cli.formats.limits import MAX_ENTRIES
+from chess_cli.formats.text import Text
+
+_LAYOUTS = ("row column", "row column value", "row column real imaginary")
+
+
+def read_entries(
+    text: Text, count: int | None, n: int, parts: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows and columns from 0, and values of `parts` numbers each (0 for a pattern of ones)."""
+    most = MAX_ENTRIES if count is None else count
+    rows, columns = text.collector(most, np.int32), text.collector(most, np.int32)
+    values = text.collector(most, complex if parts == 2 else float)
+    for lines in text.lines(count, "entries"):
+        lines.require(2 + parts, _LAYOUTS[parts], exactly=True)
+        rows.add(lines.integers(0, "row", 1, n) - 1)
+        columns.add(lines.integers(1, "column", 1, n) - 1)
+        values.add(lines.values(2, parts == 2) if parts else np.ones(len(lines)))
+    return rows.array(), columns.array(), values.array()

@@ -1,0 +1,80 @@
+"""Other programs' matrices in HDF5: CSC or CSR groups, MATLAB v7.3, and dense datasets."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy.sparse import csc_array
+
+from chess_cli.formats import hdf5
+from chess_cli.formats.assembly import check_dense_shape, from_columns, from_dense, from_rows
+from chess_cli.formats.limits import check_size, check_square
+from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.source import Source
+
+# The attributes in which anndata, h5sparse and SciPy-like writers name the layout and the shape.
+_LAYOUT_KEYS = ("encoding-type", "h5sparse_format", "format")
+_SHAPE_KEYS = ("shape", "h5sparse_shape")
+
+
+def read(source: Source, node: Any) -> MatrixFile:
+    if isinstance(node, h5py.Dataset):
+        channels, format = _dense(source, node), "hdf5-dense"
+    elif "jc" in node:
+        channels, format = [_matlab(source, node)], "hdf5-sparse"
+    else:
+        channels, format = [_compressed(source, node)], "hdf5-sparse"
+    return MatrixFile(
+        channels,
+        "matlab" if "MATLAB_class" in node.attrs else format,
+        hdf5.number_attribute(source.name, node, "electrons"),
+        hdf5.units_attribute(source.name, node),
+    )
+
+
+def _dense(source: Source, dataset: h5py.Dataset) -> list[csc_array]:
+    check_dense_shape(source.name, dataset.shape or ())
+    array = hdf5.whole(source.name, hdf5.checked(source.name, dataset))
+    # MATLAB stores by columns, so HDF5 shows the transpose.
+    return from_dense(
+        source.name, array.swapaxes(-1, -2) if "MATLAB_class" in dataset.attrs else array
+    )
+
+
+def _matlab(source: Source, group: h5py.Group) -> csc_array:
+    starts = _member(source, group, "jc")
+    rows, values = np.empty(0, int), np.empty(0)
+    if "ir" in group:  # A matrix of zeros has only jc.
+        rows, values = _member(source, group, "ir"), _member(source, group, "data")
+    n = starts.size - 1
+    height = hdf5.number_attribute(source.name, group, "MATLAB_sparse")
+    check_square(source.name, n if height is None else int(height), n)
+    check_size(source.name, n, rows.size)
+    return from_columns(source.name, n, starts, rows, values, 0)
+
+
+def _compressed(source: Source, group: h5py.Group) -> csc_array:
+    starts, indices, values = (_member(source, group, key) for key in ("indptr", "indices", "data"))
+    n = starts.size - 1
+    shapes = [hdf5.attribute(group, key) for key in _SHAPE_KEYS]
+    if "shape" in group:
+        shapes.append(_member(source, group, "shape").tolist())
+    for shape in shapes:
+        if isinstance(shape, list) and len(shape) == 2:
+            check_square(source.name, *shape)
+            n = int(shape[0])
+    check_size(source.name, n, min(indices.size, n * n))
+    layouts = {str(hdf5.attribute(group, key)).lower()[:3] for key in _LAYOUT_KEYS}
+    build = from_rows if "csr" in layouts else from_columns
+    base = int(starts.size > 0 and starts.flat[0] == 1)  # As Fortran and Julia count.
+    matrix = build(source.name, n, starts, indices, values, base, add_repeats=True)
+    if not layouts & {"csr", "csc"} and matrix.data.imag.any():
+        raise source.error(
+            "the complex matrix does not say whether it is CSC or CSR, and one is the conjugate "
+            "of the other. Give its group the attribute 'format', set to 'csc' or 'csr'."
+        )
+    return matrix
+
+
+def _member(source: Source, group: h5py.Group, key: str) -> np.ndarray:
+    return hdf5.whole(source.name, hdf5.dataset(source.name, group, key))

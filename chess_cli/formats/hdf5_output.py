@@ -1,0 +1,147 @@
+"""Write one group of an HDF5 file, keeping the rest of the file, atomically and without locks."""
+
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from chess_cli.errors import InputError
+from chess_cli.formats import hdf5
+from chess_cli.formats.atomic import atomic_path, open_output, scratch_path
+from chess_cli.formats.names import PathLike, is_gzip_name, split_group
+from chess_cli.formats.recognition import is_hdf5
+from chess_cli.formats.source import open_source
+
+_OWN_ATTRIBUTES = ("format", "format_version", "n", "nspin", "electrons", "units")
+
+
+class _Sink(io.FileIO):
+    """A file that keeps its errors from HDF5, which can crash on closing after a failed write."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+class GroupWriter:
+    """An open group, whose datasets are filled a range of rows at a time."""
+
+    def __init__(self, group: h5py.Group, sink: _Sink) -> None:
+        self.group, self._sink = group, sink
+
+    def put(self, dataset: h5py.Dataset, corner: tuple[int, ...], block: np.ndarray) -> None:
+        """Write a block of the dataset's rank. The low-level call saves most of h5py's overhead."""
+        if block.size:
+            space = dataset.id.get_space()
+            space.select_hyperslab(corner, block.shape)
+            dataset.id.write(
+                h5py.h5s.create_simple(block.shape), space, np.ascontiguousarray(block)
+            )
+        self._sink.check()
+
+
+@contextmanager
+def writing_group(path: PathLike, datasets: tuple[str, ...]) -> Iterator[GroupWriter]:
+    """Open the group that `path` names, cleared of `datasets` and of our attributes."""
+    file, group = split_group(path)
+    if group:
+        check_group(file, group)
+    with atomic_path(file) as temporary, _compressed_if_asked(file, temporary) as plain:
+        kept = _copy_if_shared(file, group, datasets, plain)
+        with _Sink(plain, "r+") as sink:
+            try:
+                with h5py.File(sink, "r+" if kept else "w") as handle:
+                    yield GroupWriter(_cleared(path, handle, group or "/", datasets), sink)
+            finally:
+                sink.check()
+
+
+def check_group(file: str, group: str) -> None:
+    """Refuse a group that cannot be added to the file without destroying something."""
+    if not _has_content(file):
+        return
+    with open_source(file) as source:
+        if not is_hdf5(source):
+            raise source.error(f"it is not HDF5, so it has no group {group}. Choose another file.")
+        with hdf5.explaining_damage(file), hdf5.open_file(source.plain_path) as old:
+            for step in (Path(group), *Path(group).parents):
+                link = old.get(str(step), getlink=True) if step.name else None
+                if link and (
+                    isinstance(link, h5py.ExternalLink)
+                    or not isinstance(old.get(str(step)), h5py.Group)
+                ):
+                    raise source.error(f"{step} exists and is not a group. Choose another name.")
+
+
+def _has_content(file: str) -> bool:
+    return os.path.isfile(file) and os.path.getsize(file) > 0
+
+
+def _copy_if_shared(file: str, group: str | None, datasets: tuple[str, ...], copy: Path) -> bool:
+    """Start from a copy of the old file if it holds anything that is not being replaced."""
+    if not _has_content(file):
+        return False
+    try:
+        with open_source(file) as source:
+            if not is_hdf5(source):
+                return False
+            with hdf5.explaining_damage(file), hdf5.open_file(source.plain_path) as old:
+                if group in (None, "/") and set(old) <= set(datasets):
+                    return False
+            shutil.copyfile(source.plain_path, copy)
+    except InputError as error:
+        # A damaged file may be replaced whole. One that is only busy still has its groups.
+        if group or "already open" in str(error):
+            raise
+        return False
+    return True
+
+
+def _cleared(path: PathLike, file: h5py.File, name: str, datasets: tuple[str, ...]) -> h5py.Group:
+    group = file.require_group(name)
+    for key in datasets:
+        if isinstance(group.get(key), h5py.Group):
+            raise InputError(f"{path}: its group '{key}' would be lost. Choose another name.")
+        if group.get(key, getlink=True) is not None:
+            del group[key]
+    if datasets == hdf5.SSF_DATASETS:
+        for key in set(_OWN_ATTRIBUTES) & set(group.attrs):
+            del group.attrs[key]
+    return group
+
+
+@contextmanager
+def _compressed_if_asked(file: str, temporary: Path) -> Iterator[Path]:
+    """HDF5 seeks, so a gzipped file is compressed when it is complete."""
+    if not is_gzip_name(file):
+        yield temporary
+        return
+    with scratch_path(temporary.parent) as plain:
+        yield plain
+        with open(plain, "rb") as finished, open_output(temporary, gzipped=True) as out:
+            shutil.copyfileobj(finished, out)

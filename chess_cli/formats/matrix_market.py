@@ -1,0 +1,110 @@
+"""Matrix Market, in coordinate or array form.
+
+SciPy's reader is not used on the file itself: it reads `1.0D-03` and `1,5` as 1, and doubles a
+file marked symmetric that holds both triangles.
+"""
+
+import re
+from typing import IO, TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from chess_cli.formats.assembly import from_dense, from_entries
+from chess_cli.formats.encoding import head_text
+from chess_cli.formats.entries import read_entries
+from chess_cli.formats.limits import check_size, check_square
+from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.printing import entry_lines
+from chess_cli.formats.source import Source
+from chess_cli.formats.text import Text
+from chess_cli.hermitian import add_missing_mirrors
+from chess_cli.parallel.communicator import Communicator
+
+if TYPE_CHECKING:
+    from chess_cli.formats.streaming import ColumnStream
+
+_PARTS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
+
+
+def read(source: Source) -> MatrixFile:
+    layout, parts, symmetry = _banner(source)
+    text = Text(source)
+    text.skip_title()
+    header = text.line("the sizes")
+    if layout == "array":
+        n, columns = header.integers(2, "rows columns")
+        count = n * n if symmetry == "general" else n * (n + 1) // 2
+    else:
+        n, columns, count = header.integers(3, "rows columns entries")
+    check_square(source.name, n, columns)
+    check_size(source.name, n, count)
+    if layout == "array":
+        text.require_room(count)
+        matrix = _read_array(text, n, count, parts == 2)
+    else:
+        text.require_room((2 + parts) * count)
+        matrix = from_entries(source.name, n, *read_entries(text, count, n, parts))
+    text.finish(f"{count:,} entries")
+    if symmetry != "general":
+        matrix = mirror_marked(source, matrix, symmetry, text.notes)
+    return MatrixFile([matrix], "matrix-market", notes=text.notes)
+
+
+def mirror_marked(source: Source, matrix: csc_array, symmetry: str, notes: list[str]) -> csc_array:
+    """The whole of a matrix marked symmetric or Hermitian, whichever entries were stored."""
+    entries = matrix.tocoo(copy=False)
+    off_diagonal = entries.row != entries.col
+    if symmetry == "symmetric" and matrix.dtype.kind == "c" and matrix.data.imag.any():
+        raise source.error(
+            "the matrix is marked complex symmetric, which is not Hermitian. If it is meant to be "
+            "Hermitian, mark it so."
+        )
+    whole = add_missing_mirrors(matrix, Communicator())
+    if whole.nnz < matrix.nnz + np.count_nonzero(off_diagonal):
+        notes.append(
+            f"{source.name} is marked {symmetry} but holds both triangles; each element was "
+            "taken once."
+        )
+    return whole
+
+
+def _banner(source: Source) -> tuple[str, int, str]:
+    banner = re.search(r"%[ \t]*matrixmarket(.*)", head_text(source).lower())
+    words = re.findall(r"[\w-]+", banner[1]) if banner else []
+    kind, layout, field, symmetry = (words + ["general"] * 4)[:4]
+    if symmetry == "skew-symmetric":
+        raise source.error("the matrix is skew-symmetric. Only Hermitian matrices can be used.")
+    if (
+        kind != "matrix"
+        or layout not in ("coordinate", "array")
+        or field not in _PARTS
+        or (layout, field) == ("array", "pattern")
+        or symmetry not in ("general", "symmetric", "hermitian")
+    ):
+        raise source.error(
+            f"the Matrix Market header says '{' '.join(words)[:80]}'. It must be 'matrix', then "
+            "coordinate or array, then real, complex, integer or pattern, then general, symmetric "
+            "or hermitian."
+        )
+    return layout, _PARTS[field], symmetry
+
+
+def _read_array(text: Text, n: int, count: int, complex_values: bool) -> csc_array:
+    """Values run down the columns; a marked matrix has only the lower triangle."""
+    values = text.values(count, complex_values)
+    if count < n * n and (line := text.peek()) and line.is_number(0):  # Marked, yet whole.
+        values, count = np.append(values, text.values(n * n - count, complex_values)), n * n
+    if count == n * n:
+        return from_dense(text.source.name, values.reshape(n, n).T)[0]
+    columns, rows = np.triu_indices(n)
+    stored = values != 0
+    return from_entries(text.source.name, n, rows[stored], columns[stored], values[stored])
+
+
+def write(out: IO[bytes], matrix: "ColumnStream", electrons: float | None) -> None:
+    field = b"complex" if matrix.is_complex else b"real"
+    out.write(b"%%MatrixMarket matrix coordinate " + field + b" general\n")
+    out.write(b"%d %d %d\n" % (matrix.n, matrix.n, matrix.entries))
+    for piece in matrix.pieces():
+        out.write(entry_lines(matrix.n, piece.rows, piece.columns, piece.values))

@@ -1,0 +1,108 @@
+"""What paths and format names mean, and what each output format can hold. Needs no NumPy."""
+
+import os
+import re
+from typing import NamedTuple
+
+from chess_cli.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+UNITS = ("hartree", "rydberg", "ev")
+
+
+class Output(NamedTuple):
+    """An output format: the module that writes it, and what it has room for."""
+
+    module: str
+    extensions: tuple[str, ...]
+    complex_values: bool = False
+    two_spins: bool = False
+    electrons: bool = False
+    units: bool = False
+
+
+OUTPUTS = {
+    "ssf-hdf5": Output("ssf_hdf5", (".h5", ".hdf5"), True, True, electrons=True, units=True),
+    "ssf-text": Output("ssf_text", (".txt",), two_spins=True),
+    "ssf-binary": Output("ssf_binary", (".mpi",), two_spins=True),
+    "ccs-text": Output("ccs_text", (".ccs",), complex_values=True),
+    "dense-text": Output("dense_text", (), two_spins=True),
+    "matrix-market": Output("matrix_market", (".mtx",), complex_values=True),
+    "scipy-npz": Output("scipy_npz", (".npz",), complex_values=True),
+    "elsi": Output("elsi", (".csc",), complex_values=True, electrons=True),
+}
+OUTPUT_FORMATS = tuple(OUTPUTS)
+VECTOR_EXTENSIONS = (".h5", ".hdf5", ".npy", ".npz", ".mtx")
+
+_BY_EXTENSION = {end: name for name, output in OUTPUTS.items() for end in output.extensions}
+_CONTAINER = re.compile(r"\.(h5|hdf5|h5ad|mat|hsx|tshs)(\.gz)?$", re.IGNORECASE)
+
+
+def split_group(path: PathLike) -> tuple[str, str | None]:
+    """Split `FILE.h5:/group` into the file and the group. Any other colon is part of the name."""
+    text = os.fspath(path)
+    if not os.path.exists(text):
+        for colon in re.finditer(":/", text):
+            file = text[: colon.start()]
+            if os.path.isfile(file) or (_CONTAINER.search(file) and not os.path.isdir(file + ":")):
+                parts = text[colon.end() :].split("/")
+                return file, "/" + "/".join(part for part in parts if part not in ("", "."))
+    return text, None
+
+
+def is_gzip_name(file: str) -> bool:
+    return file.lower().endswith(".gz")
+
+
+def extension(file: str) -> str:
+    """The extension in lower case, looking past `.gz`."""
+    return os.path.splitext(file.lower().removesuffix(".gz"))[1]
+
+
+def output_format(path: PathLike, format: str | None = None) -> str:
+    """The name of the format to write: `format` (a name or an extension), else the path's."""
+    file, group = split_group(path)
+    if format is not None:
+        asked = format.lower()
+        name = asked if asked in OUTPUTS else _BY_EXTENSION.get("." + asked.lstrip("."))
+        if name is None:
+            raise InputError(f"'{format}' is not an output format. Choose {', '.join(OUTPUTS)}.")
+    else:
+        name = _BY_EXTENSION.get(extension(file), "ssf-hdf5" if group else None)
+        if name is None:
+            raise InputError(
+                f"{path}: the extension does not tell which format to write. End the name in "
+                f"{', '.join(_BY_EXTENSION)}, or give --output-format."
+            )
+    if group and name != "ssf-hdf5":
+        raise InputError(f"{path}: only HDF5 files have groups. Drop ':{group}', or write HDF5.")
+    return name
+
+
+def vector_format(path: PathLike) -> str:
+    """The extension that decides how eigenvectors are written."""
+    file, group = split_group(path)
+    end = extension(file).replace(".hdf5", ".h5")
+    if end not in VECTOR_EXTENSIONS or (group and end != ".h5"):
+        raise InputError(
+            f"{path}: vectors cannot be written under this name. "
+            f"End it in {', '.join(VECTOR_EXTENSIONS)}."
+        )
+    return end
+
+
+def check_holds(path: PathLike, format: str | None, *, spins: int, complex_values: bool) -> None:
+    """Refuse an output format with no room for the result, before it is computed."""
+    name = output_format(path, format)
+    if spins not in (1, 2):
+        raise InputError(f"{path}: a file holds one spin channel or two, not {spins}.")
+    fit = [
+        other
+        for other, output in OUTPUTS.items()
+        if (output.two_spins or spins == 1) and (output.complex_values or not complex_values)
+    ]
+    if name not in fit:
+        what = "two spin channels" if spins > 1 + OUTPUTS[name].two_spins else "complex values"
+        choices = ", ".join(end for other in fit for end in OUTPUTS[other].extensions[:1])
+        raise InputError(f"{path}: the format {name} cannot hold {what}. Write {choices} instead.")

@@ -1,0 +1,109 @@
+"""BigDFT's segment storage format in HDF5: our own format. docs/formats.md has the layout."""
+
+from typing import TYPE_CHECKING
+
+import h5py
+import numpy as np
+from scipy.sparse import csc_array
+
+from chess_cli.errors import InputError
+from chess_cli.formats import hdf5, segments
+from chess_cli.formats.assembly import as_values, index_type
+from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.names import PathLike
+
+if TYPE_CHECKING:
+    from chess_cli.formats.streaming import ColumnStream
+
+VERSION = 1
+
+
+class Store:
+    """An SSF group with a checked header, from which ranges can be read."""
+
+    def __init__(self, name: str, group: h5py.Group) -> None:
+        self.name = name
+        version = hdf5.number_attribute(name, group, "format_version")
+        if version not in (None, VERSION):
+            raise InputError(
+                f"{name}: the file has format version {version:g}, but this release reads version "
+                f"{VERSION}. Upgrade chess-cli."
+            )
+        n = hdf5.number_attribute(name, group, "n")
+        if n is None or not n.is_integer():
+            raise InputError(f"{name}: the attribute 'n' must give the number of rows. Set it.")
+        self.n = int(n)
+        self._keyg = hdf5.dataset(name, group, "keyg")
+        self._keyv = hdf5.dataset(name, group, "keyv") if "keyv" in group else None
+        self._values = hdf5.dataset(name, group, "values")
+        if self._keyg.shape[1:] != (2, 2) or self._keyg.dtype.kind not in "iu":
+            raise self._wrong(self._keyg, "integers of shape (nseg, 2, 2)")
+        self.segment_count: int = self._keyg.shape[0]
+        keyv = self._keyv
+        if keyv is not None and (
+            keyv.shape != (self.segment_count,) or keyv.dtype.kind not in "iu"
+        ):
+            raise self._wrong(keyv, f"integers of shape ({self.segment_count},)")
+        shape = self._values.shape
+        self.spins: int = shape[0] if len(shape) == 2 else 1
+        claimed = hdf5.number_attribute(name, group, "nspin") or self.spins
+        if len(shape) == 1 and claimed == 2 and shape[0] % 2 == 0:  # As the original holds them.
+            self.spins = 2
+        if len(shape) not in (1, 2) or claimed != self.spins:
+            raise self._wrong(
+                self._values, f"numbers of shape (nspin, nnz), with nspin = {claimed:g}"
+            )
+        self.entries: int = shape[1] if len(shape) == 2 else shape[0] // self.spins
+        segments.check_header(name, self.spins, self.n, self.segment_count, self.entries)
+        self._electrons = hdf5.number_attribute(name, group, "electrons")
+        self._units = hdf5.units_attribute(name, group)
+
+    def segments(self, start: int, stop: int) -> segments.Segments:
+        with hdf5.explaining_damage(self.name):
+            keyv = None if self._keyv is None else self._keyv[start:stop]
+            return segments.Segments(keyv, *self._keyg[start:stop].reshape(-1, 4).T)
+
+    def values(self, spin: int, start: int, stop: int) -> np.ndarray:
+        with hdf5.explaining_damage(self.name):
+            if self._values.ndim == 2:
+                return as_values(self.name, self._values[spin, start:stop])
+            offset = spin * self.entries
+            return as_values(self.name, self._values[offset + start : offset + stop])
+
+    def describe(self, channels: list[csc_array]) -> MatrixFile:
+        return MatrixFile(channels, "ssf-hdf5", self._electrons, self._units)
+
+    def _wrong(self, dataset: h5py.Dataset, expected: str) -> InputError:
+        return InputError(
+            f"{self.name}: {dataset.name} has type {dataset.dtype} and shape {dataset.shape}. "
+            f"Write it as {expected}."
+        )
+
+
+def write(
+    path: PathLike, matrix: "ColumnStream", electrons: float | None, units: str | None
+) -> None:
+    from chess_cli.formats.hdf5_output import writing_group
+
+    count = matrix.count_segments()
+    dtype = index_type(max(matrix.n, matrix.entries))
+    with writing_group(path, hdf5.SSF_DATASETS) as out:
+        group = out.group
+        group.attrs.update(format="chess-ssf", format_version=VERSION)
+        group.attrs.update(n=matrix.n, nspin=matrix.spins)
+        if electrons is not None:
+            group.attrs["electrons"] = electrons
+        if units is not None:
+            group.attrs["units"] = units
+        keyg = group.create_dataset("keyg", (count, 2, 2), dtype)
+        keyv = group.create_dataset("keyv", (count,), dtype)
+        values = group.create_dataset("values", (matrix.spins, matrix.entries), matrix.dtype)
+        done = 0
+        for spin in range(matrix.spins):
+            for first_column, offset, starts, rows, piece_values in matrix.pieces(spin):
+                out.put(values, (spin, offset), piece_values[np.newaxis])
+                if spin == 0:
+                    places, keys = segments.encode(first_column, offset, starts, rows, dtype)
+                    out.put(keyg, (done, 0, 0), keys.reshape(-1, 2, 2))
+                    out.put(keyv, (done,), places)
+                    done += len(places)

@@ -1,0 +1,140 @@
+"""Pass a matrix between rank 0 and the others in bounded pieces, for serial file access."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from chess_cli.formats.segments import segment_openings
+from chess_cli.parallel.communicator import Communicator
+
+# Entries in a piece. Alone, a piece should stay in cache; between ranks, larger ones save waiting.
+SERIAL_PIECE = 1 << 17
+PARALLEL_PIECE = 1 << 19
+
+Request = tuple[int, ...]
+
+
+class Piece(NamedTuple):
+    """Consecutive whole columns, which follow `offset` entries. `starts` counts from 0."""
+
+    first_column: int
+    offset: int
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+    @property
+    def columns(self) -> np.ndarray:
+        stop = self.first_column + len(self.starts) - 1
+        return np.arange(self.first_column, stop, dtype=np.int32).repeat(np.diff(self.starts))
+
+
+class Gatherer:
+    """Lets rank 0 run serial code that now and then asks all ranks for a part of their data."""
+
+    def __init__(self, comm: Communicator, part: Callable[..., list[np.ndarray]]) -> None:
+        self._comm, self._part = comm, part
+
+    def run(self, job: Callable[[], None]) -> None:
+        """Run `job` on rank 0 while the others answer. Its errors reach all ranks. Collective."""
+        with self._comm.together():
+            if self._comm.rank == 0:
+                job()
+                self._comm.broadcast(None)
+            else:
+                while (request := self._comm.broadcast(None)) is not None:
+                    self._answer(request)
+
+    def ask(self, *request: int) -> list[list[np.ndarray]]:
+        """On rank 0, inside `job`: `part(*request)` of each rank that has something."""
+        self._comm.broadcast(request)
+        return list(self._answer(request).values())
+
+    def _answer(self, request: Request) -> dict[int, list[np.ndarray]]:
+        part = self._part(*request)
+        return self._comm.exchange({0: part} if part else {})
+
+
+class ColumnStream:
+    """A matrix spread over the ranks, as a writer on rank 0 sees it. Its spins share a pattern."""
+
+    def __init__(self, channels: list[csc_array], comm: Communicator) -> None:
+        self._channels, self._comm = channels, comm
+        self.n: int = channels[0].shape[0]
+        self.spins = len(channels)
+        self.is_complex = bool(comm.max(int(any(c.dtype.kind == "c" for c in channels))))
+        self.dtype = np.dtype(complex if self.is_complex else float)
+        self.starts: np.ndarray = comm.sum(channels[0].indptr.astype(np.int64))
+        self.entries = int(self.starts[-1])
+        self._gatherer = Gatherer(comm, self._part)
+        self.run = self._gatherer.run
+
+    def count_segments(self) -> int:
+        return sum(int(part[0][0]) for part in self._gatherer.ask())
+
+    def pieces(self, spin: int | None = 0) -> Iterator[Piece]:
+        """The columns in order, with the values of one spin, or with no values."""
+        size = SERIAL_PIECE if self._comm.size == 1 else PARALLEL_PIECE
+        for first, stop in column_ranges(self.starts, size):
+            offset = int(self.starts[first])
+            starts = self.starts[first : stop + 1] - offset
+            parts = self._gatherer.ask(first, stop, -1 if spin is None else spin)
+            if len(parts) == 1:
+                _, rows, values = parts[0]
+            else:
+                rows = np.empty(starts[-1], np.int32)
+                values = np.empty(0 if spin is None else starts[-1], self.dtype)
+                for own_starts, own_rows, own_values in parts:
+                    places = (starts - own_starts)[:-1].repeat(np.diff(own_starts))
+                    places += np.arange(len(places))
+                    rows[places] = own_rows
+                    values[places[: len(own_values)]] = own_values
+            yield Piece(first, offset, starts, rows, values.astype(self.dtype, copy=False))
+
+    def _part(self, *request: int) -> list[np.ndarray]:
+        if not request:
+            pattern = self._channels[0]
+            ranges = column_ranges(pattern.indptr, SERIAL_PIECE)
+            openings = (segment_openings(*_columns_of(pattern, *span)[:2]) for span in ranges)
+            return [np.array([sum(np.count_nonzero(opens) - 1 for opens in openings)])]
+        first, stop, spin = request
+        starts, rows, values = _columns_of(self._channels[spin], first, stop)
+        return [starts, rows, values[:0] if spin < 0 else values] if len(rows) else []
+
+
+def column_ranges(starts: np.ndarray, size: int) -> list[tuple[int, int]]:
+    """Cut all the columns into ranges of about `size` entries."""
+    cuts = starts.searchsorted(np.arange(size, starts[-1], size, dtype=starts.dtype))
+    return list(pairwise(sorted({0, *cuts.tolist(), len(starts) - 1})))
+
+
+def scatter(channels: list[csc_array] | None, comm: Communicator) -> list[csc_array]:
+    """Deal out rank 0's matrices, to each rank a run of columns with equal entries. Collective."""
+    shares = []
+    cuts = None
+    if channels:
+        starts = channels[0].indptr
+        cuts = starts.searchsorted(np.arange(comm.size) * int(starts[-1]) // comm.size).tolist()
+        cuts.append(len(starts) - 1)
+    spins, cuts = comm.broadcast((len(channels or ()), cuts))
+    n, first, stop = cuts[-1], cuts[comm.rank], cuts[comm.rank + 1]
+    for spin in range(spins):
+        outgoing = {}
+        if channels:
+            for rank, span in enumerate(pairwise(cuts)):
+                outgoing[rank] = _columns_of(channels[spin], *span)
+        starts, rows, values = comm.exchange(outgoing)[0]
+        if channels:  # Views would keep the whole matrix alive.
+            rows, values = rows.copy(), values.copy()
+        starts = np.pad(starts, (first, n - stop), mode="edge")
+        shares.append(csc_array((values, rows, starts), shape=(n, n)))
+    return shares
+
+
+def _columns_of(matrix: csc_array, first: int, stop: int) -> list[np.ndarray]:
+    starts = matrix.indptr[first : stop + 1]
+    entries = slice(starts[0], starts[-1])
+    return [starts - starts[0], matrix.indices[entries], matrix.data[entries]]

@@ -1,0 +1,113 @@
+"""Write a matrix in any output format, from one rank or many."""
+
+import logging
+import math
+import numbers
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from chess_cli.errors import InputError
+from chess_cli.formats.atomic import atomic_stream, check_output
+from chess_cli.formats.limits import check_size
+from chess_cli.formats.names import OUTPUTS, UNITS, PathLike, check_holds, output_format
+from chess_cli.formats.streaming import ColumnStream
+from chess_cli.hermitian import as_share, check_finite, on_one_pattern
+from chess_cli.parallel.communicator import as_communicator
+
+
+def write_matrix(
+    path: PathLike,
+    matrix: Any,
+    *,
+    format: str | None = None,
+    electrons: float | None = None,
+    units: str | None = None,
+    comm: Any = None,
+) -> None:
+    """Write a sparse or dense matrix, or a pair of them for two spin channels.
+
+    The format follows the extension unless `format` names it, and `.gz` compresses. `electrons`
+    and `units` ("hartree", "rydberg" or "ev") are stored where the format has room. The file
+    appears whole or not at all. With an mpi4py `comm`, every rank passes the whole matrix and rank
+    0 writes it.
+    """
+    comm = as_communicator(comm)
+    with comm.together():
+        if comm.rank == 0:
+            write_file(path, _channels(matrix), format=format, electrons=electrons, units=units)
+
+
+def write_file(
+    path: PathLike,
+    channels: Sequence[Any],
+    *,
+    format: str | None = None,
+    electrons: float | None = None,
+    units: str | None = None,
+    comm: Any = None,
+) -> str:
+    """Write the ranks' shares of each spin channel, and return the format's name. Collective."""
+    comm = as_communicator(comm)
+    with comm.together():
+        name = output_format(path, format)
+        electrons, units = _checked_labels(electrons, units)
+        check_holds(path, name, spins=len(channels), complex_values=False)
+        shares = [as_share(channel, f"The matrix for {path}") for channel in channels]
+        if shares[0].shape != shares[-1].shape:
+            raise InputError(f"{path}: the two spin channels differ in size. Pass equal sizes.")
+        for share in shares:
+            check_finite(share, f"The matrix for {path}")
+        shares = on_one_pattern(shares)
+    matrix = ColumnStream(shares, comm)
+
+    def write() -> None:
+        check_holds(path, name, spins=matrix.spins, complex_values=matrix.is_complex)
+        check_size(str(path), matrix.n, matrix.entries)
+        check_output(path)
+        module = import_module(f"chess_cli.formats.{OUTPUTS[name].module}")
+        if name == "ssf-hdf5":
+            module.write(path, matrix, electrons, units)
+        else:
+            with atomic_stream(path) as out:
+                module.write(out, matrix, electrons)
+        _tell_what_is_lost(path, name, electrons, units)
+
+    matrix.run(write)
+    return name
+
+
+def _channels(matrix: Any) -> list[Any]:
+    if isinstance(matrix, np.ndarray):
+        return list(matrix) if matrix.ndim == 3 else [matrix]
+    if isinstance(matrix, list | tuple) and all(issparse(m) or np.ndim(m) == 2 for m in matrix):
+        return list(matrix)
+    return [matrix]
+
+
+def _checked_labels(electrons: Any, units: Any) -> tuple[float | None, str | None]:
+    if electrons is not None:
+        if not (isinstance(electrons, numbers.Real) and 0 <= float(electrons) < math.inf):
+            raise InputError(f"The electron count is {electrons}. Give a number, 0 or more.")
+        electrons = float(electrons)
+    if units is not None and str(units).lower() not in UNITS:
+        raise InputError(f"'{units}' is not a unit of energy. Choose {', '.join(UNITS)}.")
+    return electrons, units and units.lower()
+
+
+def _tell_what_is_lost(
+    path: PathLike, name: str, electrons: float | None, units: str | None
+) -> None:
+    lost = []
+    if electrons is not None and not OUTPUTS[name].electrons:
+        lost.append(f"--electrons {electrons:.12g}")
+    if units not in (None, "hartree") and not OUTPUTS[name].units:
+        lost.append(f"--units {units}")
+    if lost:
+        logging.getLogger("chess_cli").info(
+            "%s: the format %s cannot store %s; give that again where it is needed.",
+            *(path, name, " and ".join(lost)),
+        )
