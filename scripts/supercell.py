@@ -26,6 +26,8 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 
+from chess_cli.formats import write_matrix
+
 CELLS = Path(__file__).resolve().parent.parent / "sample_matrices" / "cells"
 # Enough columns to meet every kind of basis function; few enough to store at any n.
 SAMPLED_COLUMNS = 24
@@ -102,8 +104,6 @@ class Supercell:
 
     def write(self, folder: Path, *, kt: float = 0.0, mtx: bool = False) -> dict[str, Any]:
         """Write the matrices and reference.npz, and return the reference."""
-        from chess_cli.formats import write_matrix
-
         folder.mkdir(parents=True, exist_ok=True)
         for name in "SH":
             matrix = self.matrix(name)

@@ -1,7 +1,7 @@
 """What ranks do together, with a serial stand-in so that one code path serves both."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +76,12 @@ class Communicator:
         The block may hold collective calls: the other ranks raise from their next one.
         """
         yield
+
+    def abort_when_alone(self, seconds: float, last_words: Callable[[BaseException], int]) -> None:
+        """End the job if a failed rank has waited `seconds` for the others to hear of it.
+
+        One failed rank then calls `last_words` with its error, and gets the exit code from it.
+        """
 
 
 def as_communicator(comm: Any) -> Communicator:

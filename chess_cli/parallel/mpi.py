@@ -130,10 +130,6 @@ class MPICommunicator(Communicator):
             self._roll_call(Call.END_OF_BLOCK)
 
     def abort_when_alone(self, seconds: float, last_words: Callable[[BaseException], int]) -> None:
-        """End the job if a failed rank has waited `seconds` for the others to hear of it.
-
-        One failed rank then calls `last_words` with its error, and gets the exit code from it.
-        """
         self._patience, self._last_words = seconds, last_words
 
     def _roll_call(self, call: Call, item: Any = None, error: Exception | None = None) -> list[Any]:
@@ -162,7 +158,7 @@ class MPICommunicator(Communicator):
             )
         if error is not None and type(error) is type(failure):
             failure = error  # It has the traceback, and this rank's share of a result.
-        failure._on_all_ranks = True  # type: ignore[attr-defined]
+        vars(failure)["_on_all_ranks"] = True
         raise failure
 
     def _collect(self, payload: bytes, answers: np.ndarray) -> list[Any]:

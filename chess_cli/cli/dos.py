@@ -1,0 +1,75 @@
+"""`chess dos`: the density of states."""
+
+from typing import Any
+
+import click
+
+from chess_cli.cli import options, tables
+from chess_cli.cli.projections import parse_projections
+from chess_cli.cli.solver_job import SolverJob
+from chess_cli.cli.summary import UNIT_SYMBOLS
+
+
+@click.command(short_help="Compute the total and projected density of states.")
+@options.system
+@click.option(
+    "--width",
+    type=options.POSITIVE,
+    metavar="W",
+    help="The broadening, in the units of H. A narrower one is sharper and slower.",
+)
+@click.option("--points", type=click.IntRange(min=2), metavar="N", help="How many energies.")
+@options.range_option("--interval", "The range of energies.  [default: the whole spectrum]")
+@click.option(
+    "--project",
+    multiple=True,
+    metavar="WHAT",
+    help="Add the part on some basis functions: 1-4,9 or LABEL=1-4,9. With --metadata also "
+    "atom:3, element:O, or every one of the atoms or elements. May be repeated.",
+)
+@options.file_option(
+    "-o", "--output", default="dos.csv", show_default=True, help="Where to write the table, as CSV."
+)
+@options.plot("the density of states")
+@options.solver("The largest error of the density, relative to its highest peak.")
+@SolverJob.command
+def dos(
+    job: SolverJob,
+    hamiltonian: tuple[str, ...],
+    overlap: str | None,
+    metadata: str | None,
+    project: tuple[str, ...],
+    output: str,
+    plot: str | None,
+    **others: Any,
+) -> None:
+    """Compute the density of states of H c = e S c, in total and projected (Mulliken).
+
+    \b
+    Examples:
+      chess dos --overlap S.h5 --hamiltonian H.h5 --plot dos.png
+      chess dos --overlap S.txt --hamiltonian H.txt --metadata atoms.dat --project elements
+    """
+    job.outputs.add("output", output, "csv")
+    job.outputs.add_plot(plot)
+    job.check_files(*hamiltonian, overlap, metadata)
+    system = job.inputs.system(hamiltonian, overlap, metadata)
+    projections = parse_projections(project, job.inputs.n, system.metadata)
+
+    def save(result: Any) -> None:
+        job.outputs.table("output", tables.density_of_states(result))
+        unit = UNIT_SYMBOLS[result.report["units"]]
+        curves = result.energies, result.density, result.projected or {}
+        job.outputs.plot(lambda figures: figures.dos_figure(*curves, unit))
+
+    from chess_cli import density_of_states
+
+    job.solve(
+        "dos",
+        density_of_states,
+        save,
+        hamiltonian=system.hamiltonian,
+        overlap=system.overlap,
+        projections=projections or None,
+        **others,
+    )

@@ -1,0 +1,175 @@
+"""The options that several commands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from chess_cli.errors import InputError
+from chess_cli.formats.names import OUTPUT_FORMATS, UNITS
+
+Decorator = Callable[[Any], Any]
+
+
+class Number(click.ParamType):
+    """A finite number, which may be written as a fraction: -1/3."""
+
+    name = "number"
+
+    def __init__(self, positive: bool = False) -> None:
+        self.positive = positive
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        top, slash, bottom = str(value).partition("/")
+        try:
+            number = float(top) / (float(bottom) if slash else 1)
+        except (ValueError, ZeroDivisionError):
+            self.fail(f"{value} is not a number.", param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not finite.", param, ctx)
+        if self.positive and number <= 0:
+            self.fail(f"{value} is not above zero.", param, ctx)
+        return number
+
+
+NUMBER, POSITIVE = Number(), Number(positive=True)
+
+
+def combine(*decorators: Decorator) -> Decorator:
+    """One decorator that adds several options, listed in the given order."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def file_option(*names: str, help: str, **settings: Any) -> Decorator:
+    """An option that takes a file name, which is kept as typed."""
+    return click.option(*names, metavar="FILE", help=help, **settings)
+
+
+def range_option(name: str, help: str) -> Decorator:
+    """An option that takes a low and a high number."""
+
+    def check(ctx: click.Context, param: click.Parameter, ends: Any) -> Any:
+        if ends and ends[0] > ends[1]:
+            raise click.BadParameter(f"{ends[0]:g} is above {ends[1]:g}. Give the low end first.")
+        return ends
+
+    return click.option(name, type=NUMBER, nargs=2, metavar="LO HI", callback=check, help=help)
+
+
+def refuse_together(**given: Any) -> None:
+    """Fail if more than one of these options has a value."""
+    names = [f"--{name.replace('_', '-')}" for name, value in given.items() if value is not None]
+    if len(names) > 1:
+        raise InputError(f"{' and '.join(names)} exclude each other. Give only one.")
+
+
+system = combine(
+    file_option(
+        "--hamiltonian",
+        multiple=True,
+        required=True,
+        help="H, in any format. For two spins: a file with two channels, or this option twice, "
+        "up and then down.",
+    ),
+    file_option("--overlap", help="S. Without it, S is the identity."),
+    file_option("--metadata", help="BigDFT's metadata, with the atoms and the electron count."),
+    click.option(
+        "--spin-degeneracy",
+        type=click.Choice([1, 2]),
+        help="Electrons a state.  [default: 2 with one spin channel, else 1]",
+    ),
+)
+electrons = click.option(
+    "--electrons",
+    type=NUMBER,
+    metavar="N",
+    help="The electron count, both spins together.  [default: from --metadata, else H's file]",
+)
+output_format = click.option(
+    "--output-format",
+    metavar="NAME",
+    help=f"One of {', '.join(OUTPUT_FORMATS)}.  [default: by the extension]",
+)
+patterns = combine(
+    file_option("--pattern", help="Give the result exactly the sparsity pattern of this matrix."),
+    file_option("--buffer-pattern", help="Keep the recursion within the pattern of this matrix."),
+)
+units = click.option(
+    "--units",
+    type=click.Choice(UNITS, case_sensitive=False),
+    help="The units that the input is in; nothing is converted.  "
+    "[default: the file's, else hartree]",
+)
+threads = click.option(
+    "--threads",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Threads a rank.  [default: the rank's part of the cores]",
+)
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
+
+
+def matrix_output(stem: str) -> Decorator:
+    """-o and --output-format, for a command whose result is a matrix."""
+    return combine(
+        file_option("-o", "--output", help=f"Where to write the result.  [default: {stem}.h5]"),
+        output_format,
+    )
+
+
+def plot(what: str) -> Decorator:
+    """--plot."""
+    return file_option("--plot", help=f"Draw {what}, as .png, .pdf or .svg.")
+
+
+def solver(tolerance_help: str) -> Decorator:
+    """The options of every command that runs a solver. `SolverJob` takes them."""
+    return combine(
+        click.option("--tolerance", type=POSITIVE, metavar="T", help=tolerance_help),
+        click.option(
+            "--method",
+            type=click.Choice(["auto", "series", "nested", "lapack"]),
+            default="auto",
+            show_default=True,
+            help="series is one expansion, nested composes low-degree ones, and auto takes the "
+            "cheaper. lapack diagonalises.",
+        ),
+        units,
+        range_option("--bounds", "A guess at the ends of the spectrum. It is checked."),
+        file_option("--restart", help="An earlier report, to take guesses from. They are checked."),
+        click.option(
+            "--verify",
+            is_flag=True,
+            help="Also measure the round-trip error and, where it fits in memory, the difference "
+            "from LAPACK.",
+        ),
+        file_option(
+            "--report",
+            default="report.json",
+            show_default=True,
+            help="Where to write the JSON report; - is standard output.",
+        ),
+        click.option(
+            "--checkpoint",
+            metavar="DIR",
+            help="Keep finished work in this folder, and resume from it.",
+        ),
+        click.option(
+            "--dry-run", is_flag=True, help="Stop after predicting the degree, memory and time."
+        ),
+        threads,
+        quiet,
+        click.option("-v", "--verbose", is_flag=True, help="Show each decision of the solver."),
+    )
+
+
+def element_tolerance(default: str) -> str:
+    """The help of --tolerance where the result is a matrix."""
+    return f"The largest error of any element, relative to the largest.  [default: {default}]"

@@ -1,0 +1,106 @@
+"""The run of a command that calls a solver: the call, its outputs and its report."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from chess_cli.cli import report as reports
+from chess_cli.cli.job import Job
+from chess_cli.cli.summary import summarise
+from chess_cli.errors import ChessError, InputError, ToleranceError
+from chess_cli.parallel.resources import peak_memory
+
+PASSED_ON = ("tolerance", "method", "bounds", "verify", "checkpoint", "dry_run")
+
+
+class SolverJob(Job):
+    """A job with the options of `options.solver`."""
+
+    OPTIONS = (*Job.OPTIONS, *PASSED_ON, "units", "restart", "report")
+
+    def __init__(self, *, units: str | None, restart: str | None, report: str, **options: Any):
+        self._settings = {name: options.pop(name) for name in PASSED_ON}
+        super().__init__(**options)
+        self._requested_threads = options["threads"]
+        self._restart, self._report_path = restart, report
+        self._report: dict[str, Any] | None = None  # From the moment the solver is reached.
+        self.inputs.units = units
+        if report != "-":
+            self.outputs.add("report", report, "json")
+
+    def check_files(self, *inputs: str | None) -> None:
+        """Refuse outputs that could not be written, or that would replace one of the inputs."""
+        self.outputs.check(inputs, self._restart)
+        if self._restart is not None:
+            self._settings["restart"] = self.inputs.earlier_report(self._restart)
+
+    def solve(
+        self, command: str, solver: Callable[..., Any], save: Callable[[Any], None], **problem: Any
+    ) -> None:
+        """Call the solver, let `save` write its result, then write the report and the summary."""
+        units = self.inputs.units or "hartree"
+        self._report = reports.outline(command, self.inputs.n, units, self.comm.size, self.threads)
+        self._report["method"] = self._settings["method"]
+        shortfall = None
+        try:
+            result = solver(
+                **problem,
+                **self._settings,
+                units=units,
+                threads=self._requested_threads,
+                comm=self.comm,
+                distributed=True,
+                progress=self.display.progress,
+            )
+            self._report.update(result.report)
+        except ToleranceError as error:
+            shortfall, result = error, error.result
+            self._report.update(error.report)
+            if result is not None:
+                self.outputs.divert("unconverged")
+        with self.outputs.writing():
+            if result is not None and not self._settings["dry_run"]:
+                save(result)
+            self._report["peak_memory_bytes"] = self.comm.max(peak_memory())
+            if shortfall is None and self.comm.rank == 0:
+                self._write_report()
+        if shortfall is not None:
+            raise shortfall
+        if self.comm.rank == 0:
+            self.show(summarise(self._report, self._report_path, self._settings["dry_run"]))
+
+    def _write_report(self) -> None:
+        assert self._report is not None
+        self._report["inputs"], self._report["outputs"] = self.inputs.read, self.outputs.written
+        self._report["timings"] = {
+            "reading": self.inputs.seconds,
+            **self._report["timings"],
+            "writing": self.outputs.seconds,
+            "total": time.perf_counter() - self.start,
+        }
+        if self._report_path == "-":
+            self.display.finish()
+        reports.write(self._report, self._report_path)
+
+    def _record(self, failure: ChessError) -> ChessError:
+        if self._report is None:
+            return failure
+        message = str(failure)
+        if isinstance(failure, InputError):  # The solver knows matrices by their role alone.
+            files = (f"{role} {file['path']}" for role, file in self.inputs.read.items())
+            message += f"\nThe inputs were: {', '.join(files)}"
+        if isinstance(failure, ToleranceError) and self.outputs.written:
+            paths = ", ".join(file["path"] for file in self.outputs.written.values())
+            message += f"\nThe best result that was reached is in {paths}"
+        self._report.update(converged=False, error=message)
+        self._report["peak_memory_bytes"] = self._report["peak_memory_bytes"] or peak_memory()
+        with suppress(OSError, ChessError):  # On a full disk, the first failure is the one to tell.
+            self._write_report()
+        told = ChessError(message)
+        told.exit_code = failure.exit_code
+        return told
+
+    def _summary_stream(self) -> Any:
+        return sys.stderr if self._report_path == "-" else sys.stdout

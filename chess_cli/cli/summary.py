@@ -1,0 +1,95 @@
+"""The few lines that end a run."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from chess_cli.cli.display import duration
+
+UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
+# A screenful. The report has them all.
+EIGENVALUES_SHOWN = 30
+
+Rows = Iterator[tuple[str, str]]
+
+
+def table(rows: Iterable[tuple[str, str]]) -> str:
+    """Labels and values in two columns."""
+    rows = list(rows)
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
+
+
+def size(count: float) -> str:
+    """Bytes in the unit that suits them."""
+    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun: 1 rank, 2 ranks."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def summarise(report: dict[str, Any], report_path: str, dry_run: bool) -> str:
+    """The main figures of a report."""
+    rows = list(_prediction(report) if dry_run else _outcome(report))
+    paths = [file["path"] for file in report["outputs"].values()]
+    paths += [] if report_path == "-" else [report_path]
+    return table([*rows, ("Wrote", ", ".join(paths))] if paths else rows)
+
+
+def _prediction(report: dict[str, Any]) -> Rows:
+    prediction = report["prediction"]
+    yield "Dry run", f"n = {report['n']:,}, {report['method']}, on {_workers(report)}"
+    if prediction["npl"]:
+        yield "Degree", f"about {prediction['npl']:,}"
+    yield "Memory", f"about {size(prediction['memory_bytes'])} a rank"
+    yield "Time", f"about {duration(prediction['seconds'])}"
+
+
+def _outcome(report: dict[str, Any]) -> Rows:
+    unit = UNIT_SYMBOLS[report["units"]]
+    degree = f", degree {report['npl']:,}" if report["npl"] else ""
+    yield "Solved", f"n = {report['n']:,}, {report['method']}{degree}"
+    if report["command"] == "foe":
+        yield from _energies(report, unit)
+    if report["command"] == "eigs":
+        yield from _eigenvalues(report, unit)
+    yield from _errors(report["errors"], unit if report["command"] == "eigs" else None)
+    time, memory = duration(report["timings"]["total"]), size(report["peak_memory_bytes"])
+    yield "Took", f"{time} on {_workers(report)}, {memory} a rank"
+
+
+def _energies(report: dict[str, Any], unit: str) -> Rows:
+    yield "Electrons", f"{report['electrons']:.10g}"
+    yield "Band energy", f"{report['band_energy']:.10g} {unit}"
+    if report.get("entropy_term") and report.get("free_energy") is not None:
+        yield "Free energy", f"{report['free_energy']:.10g} {unit}"
+    if report["mu"] is not None:
+        levels = report["mu"] if isinstance(report["mu"], list | tuple) else [report["mu"]]
+        yield "mu", ", ".join("none" if mu is None else f"{mu:.6g} {unit}" for mu in levels)
+    if report.get("gap") is not None:
+        edges = f"HOMO {report['homo']:.6g}, LUMO {report['lumo']:.6g}"
+        yield "Gap", f"{report['gap']:.6g} {unit} ({edges})"
+
+
+def _eigenvalues(report: dict[str, Any], unit: str) -> Rows:
+    pairs = list(zip(report["indices"], report["eigenvalues"], strict=True))
+    for index, value in pairs[:EIGENVALUES_SHOWN]:
+        yield f"Eigenvalue {index}", f"{value: #.10g} {unit}"
+    if len(pairs) > EIGENVALUES_SHOWN:
+        yield "", f"and {len(pairs) - EIGENVALUES_SHOWN:,} more in the report"
+    if not pairs:
+        yield "Eigenvalues", "none in the interval"
+
+
+def _errors(errors: dict[str, Any], unit: str | None) -> Rows:
+    if errors.get("estimate") is not None:
+        asked = f" (tolerance {errors['tolerance']:g})" if errors.get("tolerance") else ""
+        yield "Error", f"{errors['estimate']:.1e}{f' {unit}' if unit else asked}"
+    for key, label in (("round_trip", "Round trip"), ("lapack", "From LAPACK")):
+        if errors.get(key) is not None:
+            yield label, f"{errors[key]:.1e}"
+
+
+def _workers(report: dict[str, Any]) -> str:
+    return f"{counted(report['ranks'], 'rank')} of {counted(report['threads'], 'thread')}"

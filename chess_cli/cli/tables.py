@@ -1,0 +1,34 @@
+"""The rows of the CSV files, heading first."""
+
+from collections.abc import Iterator
+from typing import Any
+
+
+def populations(result: Any, metadata: Any) -> Iterator[list[Any]]:
+    """A row for each basis function, then one for each atom if the atoms are known."""
+    spins = ["up", "down"] if result.populations.ndim == 2 else []
+    yield ["kind", "index", "atom", "element", "population", *spins]
+    for index, values in enumerate(_with_total(result.populations)):
+        atom = int(metadata.atoms[index]) if metadata else None
+        place = ["", ""] if atom is None else [atom + 1, metadata.symbols[atom]]
+        yield ["basis_function", index + 1, *place, *values]
+    if metadata:
+        for atom, values in enumerate(_with_total(result.atom_populations)):
+            yield ["atom", atom + 1, atom + 1, metadata.symbols[atom], *values]
+
+
+def density_of_states(result: Any) -> Iterator[list[Any]]:
+    """A row for each energy, with the total and each projection."""
+    curves = {"total": result.density, **(result.projected or {})}
+    endings = ["", "_up", "_down"] if result.density.ndim == 2 else [""]
+    yield ["energy", *(label + ending for label in curves for ending in endings)]
+    columns = map(_with_total, curves.values())
+    for energy, *groups in zip(result.energies.tolist(), *columns, strict=True):
+        yield [energy, *(value for group in groups for value in group)]
+
+
+def _with_total(values: Any) -> list[list[float]]:
+    """For each item its value, or for two spins its sum, up and down."""
+    if values.ndim == 1:
+        return [[value] for value in values.tolist()]
+    return [[up + down, up, down] for up, down in values.T.tolist()]
