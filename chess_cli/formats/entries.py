@@ -9,14 +9,17 @@ _LAYOUTS = ("row column", "row column value", "row column real imaginary")
 
 
 def read_entries(
-    text: Text, count: int | None, n: int, parts: int
+    text: Text, count: int | None, n: int, parts: int, *, exactly: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows and columns from 0, and values of `parts` numbers each (0 for a pattern of ones)."""
+    """Rows and columns from 0, and values of `parts` numbers each (0 for a pattern of ones).
+
+    Unless `exactly` is off, a line with further numbers is refused.
+    """
     most = MAX_ENTRIES if count is None else count
     rows, columns = text.collector(most, np.int32), text.collector(most, np.int32)
     values = text.collector(most, complex if parts == 2 else float)
     for lines in text.lines(count, "entries"):
-        lines.require(2 + parts, _LAYOUTS[parts], exactly=True)
+        lines.require(2 + parts, _LAYOUTS[parts], exactly=exactly)
         rows.add(lines.integers(0, "row", 1, n) - 1)
         columns.add(lines.integers(1, "column", 1, n) - 1)
         values.add(lines.values(2, parts == 2) if parts else np.ones(len(lines)))

@@ -92,7 +92,7 @@ def is_ssf(node: Any) -> bool:
 def _is_matrix(node: Any) -> bool:
     if isinstance(node, h5py.Group):
         return is_ssf(node) or "indptr" in node or "jc" in node
-    shape = getattr(node, "shape", None) or ()
+    shape = list(getattr(node, "shape", None) or ())
     return len(shape) in (2, 3) and shape[-1] == shape[-2]
 
 

@@ -94,6 +94,9 @@ def _bulk_reals(text: bytes, starts: np.ndarray, ends: np.ndarray) -> np.ndarray
     width = int((ends - starts).max()) + _SENTINEL.nbytes
     if width > MARGIN:
         return None
+    # Only the span of these words is copied: a block format asks for many short runs.
+    offset = starts[0]
+    text, starts, ends = text[offset : ends[-1] + MARGIN], starts - offset, ends - offset
     if any(letter in text for letter in (b"d", b"D", b"n", b"N")):
         text = text.translate(_EXPONENTS)  # No word can then spell the sentinel itself.
     flat = np.maximum(np.frombuffer(text, np.uint8), ord(" "))  # Line ends become spaces.

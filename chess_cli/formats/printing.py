@@ -25,7 +25,7 @@ def integer_lines(integers: np.ndarray, per_line: int) -> bytes:
 
 
 def entry_lines(n: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> bytes:
-    """A line `row column value` for each entry, counting from 1 where the arguments count from 0."""
+    """A line `row column value` for each entry. The arguments count from 0, the text from 1."""
     return _body(coo_array((values, (rows, columns)), shape=(n, n))) if len(values) else b""
 
 

@@ -100,9 +100,9 @@ def _open_store(path: PathLike, stack: ExitStack) -> ssf_parts.Store | None:
         module = None if source.is_compressed else reader_for(source)
         store: ssf_parts.Store | None = None
         if module == "ssf_binary":
-            from chess_cli.formats import ssf_binary
+            from chess_cli.formats.ssf_binary import Store
 
-            store = ssf_binary.Store(source)
+            store = Store(source)
         elif module == "hdf5":
             from chess_cli.formats import hdf5, ssf_hdf5
 

@@ -1,6 +1,7 @@
 """Tell a file's format from its content. Extensions collide between codes, and are not used."""
 
 import re
+from importlib import import_module
 
 from chess_cli.formats import encoding
 from chess_cli.formats.source import HEAD_BYTES, Source
@@ -8,12 +9,13 @@ from chess_cli.formats.source import HEAD_BYTES, Source
 ELSI_MAGIC = 170915
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# For each text format with a banner: a word to look for first, which is quick, and the pattern.
 _BANNERS = {
-    "matrix_market": r"^\W*%[ \t]*matrixmarket\b",
-    "dftbplus": r"^\W*#[ \t,;]*(real[ \t,;]+nallorb|natom[ \t,;]*$)",
-    "abacus_csr": r"^\W*(matrix\W+dimension\W+of|ionic\W+step\W+\d+\W+---)",
-    "abacus_hk": r"^\W*#[ \t,;]*rows[ \t,;]+\d+(.*\n)+?\W*row[ \t,;]+1\b",
-    "harwell_boeing": r"^[ \t]*[rcpi][suhzr][ae]([ \t]+\d+){3,4}\s*\n[ \t]*\(",
+    "matrix_market": ("matrixmarket", r"^[^\w\n]{0,80}%[ \t]*matrixmarket\b"),
+    "abacus_hk": ("rows", r"#\W{0,9}rows\W{1,9}\d+\W{1,99}columns\W{1,9}\d+\W{1,999}row\W{1,9}1\b"),
+    "abacus_csr": ("of", r"matrix\W{1,9}dimension\W{1,9}of\W|number\Wof\Wlocalized\Wbasis"),
+    "dftbplus": ("na", r"#[ \t,;]{0,99}(real[ \t,;]{1,99}nallorb|natom[ \t,;]{0,99}$)"),
+    "harwell_boeing": ("(", r"^\W{0,80}[rcpi][suhzr][ae]([ \t,;]{1,40}\d{1,18}){3,4}\W{1,200}\("),
 }
 _KNOWN = (
     "SSF (HDF5, text, binary), CCS, BigDFT dense text, Matrix Market, ELSI, PEXSI, CP2K, DFTB+, "
@@ -59,64 +61,57 @@ def _marked_binary(source: Source) -> str | None:
 
 
 def _unmarked_binary(source: Source) -> str | None:
-    from chess_cli.formats import abacus_csr, abacus_hk, cp2k, pexsi_binary, siesta, ssf_binary
-
-    # Those that can check more of the file come first.
-    for module in (cp2k, pexsi_binary, siesta):
-        if module.recognise(source):
-            return module.__name__.rpartition(".")[2]
-    if ssf_binary.recognise(source):
-        return "ssf_binary"
-    abacus_hk.refuse_binary(source)
-    abacus_csr.refuse_binary(source)
-    return "ssf_binary" if ssf_binary.recognise(source, damaged=True) else None
+    # The headers that are least likely to match by chance come first.
+    for module in ("cp2k", "pexsi_binary", "siesta", "ssf_binary"):
+        if import_module(f"chess_cli.formats.{module}").recognise(source):
+            return module
+    for module in ("abacus_hk", "abacus_csr"):
+        import_module(f"chess_cli.formats.{module}").refuse_binary(source)
+    return None
 
 
 def _text(source: Source) -> str | None:
-    head = encoding.head_text(source)[: HEAD_BYTES // 8].lower()
-    for module, banner in _BANNERS.items():
-        if re.search(banner.replace(r"^\W*", r"^[^\w\n]{0,80}"), head, re.MULTILINE):
+    head = encoding.head_text(source).lower()
+    for module, (keyword, banner) in _BANNERS.items():
+        if keyword in head and re.search(banner, head, re.MULTILINE):
             return module
     return _bare_numbers(source)
 
 
 def _bare_numbers(source: Source) -> str | None:
-    """Formats with no banner, by the shape of their first lines."""
+    """Formats with no banner, by the shape of their first three lines."""
     from chess_cli.formats.text import Text
 
     text = Text(source)
     text.skip_title()
     lines = [text.line("") for _ in range(3) if not text.at_end()]
-    header = lines[0].leading_integers(5) if lines else []
+    header = lines[0].leading_integers(4) if lines else []
     if not header:
         return None
-    first, widths = lines[0], [line.width for line in lines]
-    n = header[0]
-    for parts in (1, 2):  # ABACUS: n, then a triangle with a line for each row.
-        triangle = [parts * (n - k) + (k == 0) for k in range(min(n, 3))]
-        if n > 0 and widths[:n] == triangle and (n > 1 or len(lines) == 1 or header != [1, 1]):
-            if n > 1 or len(lines) == 1 or widths[1] == widths[0] and len(header) == 1:
-                return "abacus_hk"
-    if len(lines) == 3 and len(header) == 3 and not lines[1].is_number(0):
-        raise source.error("this is BigDFT metadata, not a matrix. Pass it as --metadata.")
-    if len(header) >= 4:
-        return "ccs_text" if header[0] == header[1] and header[3] == 0 and lines[1:] else "ssf_text"
-    if len(header) == 2 and first.is_number(2):
+    n, widths = header[0], [line.width for line in lines]
+    second = lines[1].leading_integers(3) if lines[1:] else []
+    if _is_triangle(n, widths):
+        return "abacus_hk"
+    if len(header) == 4:
+        return "ccs_text" if header[1] == n and header[3] == 0 and second else "ssf_text"
+    if len(header) == 3 and len(lines) == 3 and lines[1].word(0).isalpha():
+        raise source.error("this looks like BigDFT metadata, not a matrix. Pass it as --metadata.")
+    if len(header) == 2 and lines[0].is_number(2):
         return "cp2k"
-    if (
-        len(header) == 2
-        and n <= 2
-        and widths[1:2] >= [3]
-        and lines[1].leading_integers(2) == [1, 1]
-    ):
+    if len(header) == 2 and n <= 2 and second[:2] == [1, 1] and widths[1] > 2:
         return "dense_text"
-    if len(header) == 2 or header[1:2] == [n] or first.width == 1:
-        following = lines[1].leading_integers(3) if lines[1:] else []
-        if len(header) == 3 and len(following) == 2 and lines[1].is_number(2):
-            raise source.error(
-                "this looks like Matrix Market without its first line. Add one, such as "
-                "'%%MatrixMarket matrix coordinate real general'."
-            )
-        if following[:1] in ([0], [1], [n]):
-            return "ccs_text"
-    return None
+    if len(header) == 3 and len(second) == 2 and lines[1].is_number(2):
+        raise source.error(
+            "this looks like Matrix Market without its first line. Add one, such as "
+            "'%%MatrixMarket matrix coordinate real general'."
+        )
+    starts_follow = second[:1] in ([0], [1]) and (len(header) == 2 or header[1:2] == [n])
+    return "ccs_text" if starts_follow or (widths[0] == 1 and second[:1] == [n]) else None
+
+
+def _is_triangle(n: int, widths: list[int]) -> bool:
+    """Whether these are the first lines of n followed by a real or complex upper triangle."""
+    if n == 1:  # Too short to have a shape: nothing may follow.
+        return widths in ([2], [3])
+    shapes = ([parts * (n - row) + (row == 0) for row in range(min(n, 3))] for parts in (1, 2))
+    return n > 1 and widths[:n] in shapes

@@ -92,6 +92,11 @@ class Source:
                 "It is cut off or its header is damaged: copy or write it again."
             )
 
+    def surplus_notes(self, used: int) -> list[str]:
+        """A note if the file is longer than its header says."""
+        extra = self.size - used
+        return [f"{self.name}: {extra:,} bytes after the matrix were ignored."] if extra else []
+
     def array(self, offset: int, dtype: Any, count: int) -> np.ndarray:
         """`count` binary numbers from byte `offset` on, in this machine's byte order."""
         dtype = np.dtype(dtype)

@@ -34,7 +34,7 @@ class Lines:
 
     def require(self, width: int, layout: str, *, exactly: bool = False) -> None:
         """Refuse a line of too few words or, with `exactly`, one with a further number."""
-        wrong = np.flatnonzero(self.widths < width) if self._narrowest < width else []
+        wrong = np.flatnonzero(self.widths < width)
         if exactly and self._widest > width and not len(wrong):
             longer = np.flatnonzero(self.widths > width)
             extra = self._bounds[longer] + width
@@ -74,25 +74,31 @@ class Line:
         self._words, self._start = words, start
         self.width = stop - start
 
+    def as_typed(self, column: int) -> bytes:
+        """A word; empty past the end of the line."""
+        return self._words.word(self._start + column) if 0 <= column < self.width else b""
+
     def word(self, column: int) -> bytes:
-        """A word in lower case; empty past the end of the line."""
-        return self._words.word(self._start + column).lower() if 0 <= column < self.width else b""
+        return self.as_typed(column).lower()
+
+    def real(self, column: int) -> float:
+        return numerals.real(self.as_typed(column))
 
     def is_number(self, column: int) -> bool:
-        return not math.isnan(numerals.real(self.word(column)))
+        return not math.isnan(self.real(column))
 
-    def leading_integers(self, most: int) -> list[int]:
-        """The plain integers with which the line starts."""
+    def leading_integers(self, most: int, after: int = 0) -> list[int]:
+        """The plain integers with which the line starts, or goes on `after` some words."""
         found = []
-        for column in range(most):
-            word = self.word(column)
+        for column in range(after, after + most):
+            word = self.as_typed(column)
             if not (word[word.startswith((b"+", b"-")) :].isdigit() and len(word) < 40):
                 break
             found.append(int(word))
         return found
 
-    def integers(self, count: int, layout: str) -> list[int]:
-        found = self.leading_integers(count)
+    def integers(self, count: int, layout: str, after: int = 0) -> list[int]:
+        found = self.leading_integers(count, after)
         if len(found) < count:
             raise self.error(f"expected '{layout}' in whole numbers. Correct the line.")
         return found
@@ -104,10 +110,10 @@ class Line:
 class Text:
     """A cursor over the words of a text file. Comments and blank lines are never seen."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, pieces: Iterator[bytes] | None = None) -> None:
         self.source = source
         self.notes: list[str] = []
-        self._pieces = encoding.pieces(source)
+        self._pieces = pieces or encoding.pieces(source)
         self._words = Words(source.name, b"\n", 0)
         self._next = 0
         self._next_line = 1
@@ -127,6 +133,14 @@ class Text:
                 self._earlier, self._words, self._next = self._words, words, 0
                 self._unterminated = piece.endswith(words.word(len(words) - 1))
         return False
+
+    def at_line_start(self) -> bool:
+        starts = self._words.line_starts
+        return bool(starts[starts.searchsorted(self._next)] == self._next)
+
+    def at_parenthesis(self) -> bool:
+        """Whether the next word opens a complex number, as in `(1.0,0.5)`."""
+        return not self.at_end() and self._words.follows_parenthesis(self._next)
 
     def peek(self) -> Line | None:
         """The rest of the current line, or the next line; None at the end."""

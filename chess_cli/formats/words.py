@@ -6,6 +6,7 @@ words. Fortran's `3*0.0` is three words.
 
 import re
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Words:
         if b"*" in text:
             text = self._expand_repeats(text)
         self._as_typed = text = b"".join((_PADDING, text, _PADDING))
+        self._has_commas = b"," in text
         if any(mark in text for mark in _PUNCTUATION):
             text = text.translate(_TO_SPACES)
         self.text = text
@@ -55,6 +57,10 @@ class Words:
 
     def word(self, index: int) -> bytes:
         return self.text[self.starts[index] : self.ends[index]]
+
+    def follows_parenthesis(self, index: int) -> bool:
+        start = self.starts[index]
+        return self._as_typed[start - MARGIN : start].rstrip().endswith(b"(")
 
     @cached_property
     def line_starts(self) -> np.ndarray:
@@ -92,8 +98,8 @@ class Words:
 
     def reals(self, chosen: Selection) -> np.ndarray:
         """The chosen words as finite numbers."""
-        if b"," in self._as_typed and self._beside_decimal_comma[chosen].any():
-            raise self.decimal_comma(np.arange(len(self))[chosen])  # type: ignore[misc]
+        if self._has_commas and self._beside_decimal_comma[chosen].any():
+            raise cast(InputError, self.decimal_comma(np.arange(len(self))[chosen]))
         values = numerals.reals(self.text, self.starts[chosen], self.ends[chosen])
         finite = np.isfinite(values)
         if not finite.all():

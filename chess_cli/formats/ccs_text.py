@@ -1,0 +1,75 @@
+"""Compressed columns as text, as BigDFT and PEXSI write them.
+
+A header `n n nnz 0` (or `n n nnz`, or `n nnz`), then n + 1 column starts, nnz rows and nnz values,
+with line breaks anywhere. A complex file has twice the values, and no flag.
+"""
+
+from typing import IO, TYPE_CHECKING
+
+import numpy as np
+
+from chess_cli.formats.assembly import from_columns
+from chess_cli.formats.limits import check_size, check_square
+from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.printing import integer_lines, value_lines
+from chess_cli.formats.source import Source
+from chess_cli.formats.text import Text
+
+if TYPE_CHECKING:
+    from chess_cli.formats.streaming import ColumnStream
+
+# Where BigDFT wraps its lines of integers.
+_PER_LINE = 10_000
+
+
+def read(source: Source) -> MatrixFile:
+    text = Text(source)
+    text.skip_title()
+    n, entries = _read_header(text)
+    check_size(source.name, n, entries)
+    text.require_room(n + 2 * entries)
+    starts = text.integers(n, "column start", 0, entries + 1)
+    base = min(int(starts[0]), 1)
+    # The closing start says nothing new: BigDFT ignores it, and some writers leave it out.
+    following = text.peek()
+    if following and (
+        following.leading_integers(1) == [entries + base] or not text.at_line_start()
+    ):
+        text.integers(1, "closing column start", -(2**62), 2**62)
+    rows = text.integers(entries, "row", base, n - 1 + base)
+    values = text.remaining_reals(2 * entries)
+    if len(values) not in (entries, 2 * entries):
+        raise text.error(
+            f"the file has {len(values):,} values, but its header calls for {entries:,} (or twice "
+            "that, if complex). It is cut off, or the header is wrong: copy or write it again."
+        )
+    text.finish(f"{entries:,} entries")
+    values = values if len(values) == entries else values.view(complex)
+    matrix = from_columns(source.name, n, np.append(starts, entries + base), rows, values, base)
+    return MatrixFile([matrix], "ccs-text", notes=text.notes)
+
+
+def _read_header(text: Text) -> tuple[int, int]:
+    line = text.peek()
+    numbers = line.leading_integers(5) if line else []
+    if len(numbers) in (2, 3, 4):
+        text.line("the header")
+    else:
+        numbers = text.integers(4, "header", 0, 2**62).tolist()
+    if len(numbers) == 2:
+        return numbers[0], numbers[1]
+    check_square(text.source.name, numbers[0], numbers[1])
+    return numbers[0], numbers[2]
+
+
+def write(out: IO[bytes], matrix: "ColumnStream", electrons: float | None) -> None:
+    out.write(b"%d %d %d 0\n" % (matrix.n, matrix.n, matrix.entries))
+    out.write(integer_lines(matrix.starts + 1, _PER_LINE))
+    waiting = np.empty(0, np.int32)
+    for piece in matrix.pieces(None):
+        rows = np.concatenate([waiting, piece.rows + 1])
+        ready, waiting = np.split(rows, [len(rows) - len(rows) % _PER_LINE])
+        out.write(integer_lines(ready, _PER_LINE))
+    out.write(integer_lines(waiting, _PER_LINE))
+    for piece in matrix.pieces():
+        out.write(value_lines(piece.values))

@@ -1,0 +1,75 @@
+"""BigDFT's `sparsematrix_metadata.dat`: the atoms, their electrons and their basis functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chess_cli.formats.encoding import is_text
+from chess_cli.formats.limits import check_size
+from chess_cli.formats.names import PathLike
+from chess_cli.formats.source import open_source
+from chess_cli.formats.text import Text
+
+
+@dataclass
+class Metadata:
+    electrons: float
+    """The sum of the atoms' valence electrons."""
+    n: int
+    atoms: np.ndarray
+    """The atom of each basis function, from 0."""
+    symbols: list[str]
+    """The name of each atom's type."""
+
+
+def read_metadata(path: PathLike) -> Metadata:
+    with open_source(path) as source:
+        text = Text(source)
+        if not is_text(source) or not _starts_as_metadata(Text(source)):
+            raise source.error(
+                "this is not BigDFT metadata, which starts with 'n atoms types' and a line of "
+                "units. Pass the file sparsematrix_metadata.dat."
+            )
+        text.skip_title()
+        n, atom_count, type_count = text.line("the header").integers(3, "n atoms types")
+        check_size(source.name, n, n)
+        if min(atom_count, type_count) < 1:
+            raise text.error("there must be at least one atom and one type. Correct the line.")
+        text.require_room(n + 4 * atom_count + 3 * type_count)
+        text.line("the units")
+        text.line("the cell")
+        if (shift := text.peek()) and shift.is_number(2):
+            text.line("the shift")
+        valence, names = _read_types(text, type_count)
+        types = _first_column(text, atom_count, 4, "type, x, y, z", type_count)
+        atoms = _first_column(text, n, 1, "atom", atom_count)
+        text.finish(f"{n:,} basis functions")
+    return Metadata(float(valence[types].sum()), n, atoms, [names[kind] for kind in types])
+
+
+def _starts_as_metadata(text: Text) -> bool:
+    text.skip_title()
+    lines = [text.line("") for _ in range(2) if not text.at_end()]
+    return len(lines) == 2 and len(lines[0].leading_integers(3)) == 3 and not lines[1].is_number(0)
+
+
+def _read_types(text: Text, count: int) -> tuple[np.ndarray, list[str]]:
+    valence, names = [], []
+    for _ in range(count):
+        line = text.line("the last atom type")
+        if line.width < 3 or line.is_number(2) or not 0 <= line.real(1) < np.inf:
+            raise line.error(
+                "expected 'nuclear charge, valence electrons, name'. Correct the line."
+            )
+        valence.append(line.real(1))
+        names.append(line.as_typed(2).decode(errors="replace"))
+    return np.array(valence), names
+
+
+def _first_column(text: Text, count: int, width: int, layout: str, high: int) -> np.ndarray:
+    """The number, from 0, that starts each of `count` lines."""
+    numbers = text.collector(count, np.int64)
+    for lines in text.lines(count, f"lines of '{layout}'"):
+        lines.require(width, layout, exactly=width == 1)
+        numbers.add(lines.integers(0, layout.partition(",")[0], 1, high) - 1)
+    return numbers.array()
