@@ -1,8 +1,5 @@
 #!/usr/bin/env python3
-"""Make the files of sample_matrices/: a droplet of water, by Hartree-Fock in PySCF.
-
-python scripts/make_samples.py [FOLDER]
-"""
+"""Make the files of sample_matrices/: a droplet of water, by Hartree-Fock in PySCF."""
 
 import argparse
 from pathlib import Path
@@ -15,7 +12,7 @@ from supercell import CELLS
 
 from chess_cli.formats import write_matrix
 
-# Wide enough for far molecules not to overlap, and small enough to keep each file near 300 kB.
+# Wide enough for far molecules not to overlap, and small enough to keep each file below 500 kB.
 MOLECULES = 32
 # Smaller entries are dropped, as a linear-scaling code would: they are far below the tolerance.
 NEGLIGIBLE = 1e-8

@@ -49,9 +49,10 @@ def convert(
     job.outputs.add_matrix("output", target, output_format)
     job.outputs.check([source, metadata])
     job.inputs.units = units
-    system = job.inputs.system([source], None, metadata)
-    electrons = system.electrons if electrons is None else electrons
+    file = job.inputs.main_file("matrix", source)
+    stored = file.electrons if metadata is None else job.inputs.metadata(metadata).electrons
+    electrons = stored if electrons is None else electrons
     with job.outputs.writing():
-        job.outputs.matrix("output", system.hamiltonian, electrons, job.inputs.units)
-    formats = job.inputs.read["hamiltonian"]["format"], job.outputs.written["output"]["format"]
+        job.outputs.matrix("output", file.channels, electrons, job.inputs.units)
+    formats = file.format, job.outputs.written["output"]["format"]
     job.show(f"Wrote {target} ({formats[1]}) from {source} ({formats[0]}), n = {job.inputs.n:,}")

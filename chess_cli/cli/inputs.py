@@ -31,7 +31,7 @@ class Inputs:
         #: The path and format of each file, by its role.
         self.read: dict[str, dict[str, str]] = {}
         self.seconds = 0.0
-        self.n = 0
+        self.n, self._first = 0, ""
         #: --units, or else those of the main matrix's file.
         self.units: str | None = None
 
@@ -87,28 +87,36 @@ class Inputs:
                 f"--hamiltonian names more than two spin channels ({', '.join(hamiltonians)}). "
                 "Give one file, or two files with one channel each."
             )
-        atoms = None if metadata is None else self._metadata(metadata)
+        atoms = None if metadata is None else self.metadata(metadata)
         counts = {file.electrons for file in files} - {None}
         electrons = counts.pop() if len(counts) == 1 else None  # Two that differ settle nothing.
-        if atoms is not None and atoms.electrons is not None:
+        if atoms is not None:
             electrons = atoms.electrons
+        if overlap is None and files[0].holds_overlap:
+            overlap = hamiltonians[0]
+            log.info(f"Taking S from {overlap}, which holds both H and S")
         shares = None if overlap is None else self._overlap(overlap)
         return System(_one_or_two(channels), shares, electrons, atoms)
 
+    def metadata(self, path: str) -> Any:
+        """BigDFT's metadata."""
+        from chess_cli.formats import read_metadata
+
+        metadata = self._from_rank_0(lambda: read_metadata(path))
+        self._check_size(path, metadata.n)
+        self.read["metadata"] = {"path": path, "format": "bigdft-metadata"}
+        return metadata
+
     def earlier_report(self, path: str) -> dict[str, Any]:
         """The report named by --restart."""
-        remedy = "Give the report.json of an earlier run, or leave --restart out."
-        try:
-            with open(path, "rb") as file:
-                report = json.load(file)
-        except OSError as error:
-            raise InputError(f"--restart {path}: {error.strerror}. {remedy}") from error
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"--restart {path} is not JSON ({error}). {remedy}") from error
-        if not isinstance(report, dict):
-            raise InputError(f"--restart {path} is JSON, but not a report. {remedy}")
+        report = self._from_rank_0(lambda: _load_report(path))
         self.read["restart"] = {"path": path, "format": "json"}
         return report
+
+    def _from_rank_0(self, read: Callable[[], Any]) -> Any:
+        """Read a small file once, so that all ranks agree on it."""
+        with self._comm.together():
+            return self._comm.broadcast(read() if self._comm.rank == 0 else None)
 
     def _overlap(self, path: str) -> Any:
         """S. BigDFT stores it once for each spin."""
@@ -119,14 +127,6 @@ class Inputs:
                 "Check that --overlap and --hamiltonian are not swapped."
             )
         return first
-
-    def _metadata(self, path: str) -> Any:
-        from chess_cli.formats import read_metadata
-
-        metadata = read_metadata(path)
-        self._check_size(path, metadata.n)
-        self.read["metadata"] = {"path": path, "format": "bigdft-metadata"}
-        return metadata
 
     def _check_size(self, path: str, n: int) -> None:
         if not self.n:
@@ -140,3 +140,17 @@ class Inputs:
 
 def _one_or_two(channels: Sequence[Any]) -> Any:
     return channels[0] if len(channels) == 1 else tuple(channels)
+
+
+def _load_report(path: str) -> dict[str, Any]:
+    remedy = "Give the report.json of an earlier run, or leave --restart out."
+    try:
+        with open(path, "rb") as file:
+            report = json.load(file)
+    except OSError as error:
+        raise InputError(f"--restart {path}: {error.strerror}. {remedy}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"--restart {path} is not JSON ({error}). {remedy}") from error
+    if not isinstance(report, dict):
+        raise InputError(f"--restart {path} is JSON, but not a report. {remedy}")
+    return report

@@ -78,7 +78,7 @@ system = combine(
         help="H, in any format. For two spins: a file with two channels, or this option twice, "
         "up and then down.",
     ),
-    file_option("--overlap", help="S. Without it, S is the identity."),
+    file_option("--overlap", help="S. Without it, S is the identity, unless H's file holds S too."),
     file_option("--metadata", help="BigDFT's metadata, with the atoms and the electron count."),
     click.option(
         "--spin-degeneracy",

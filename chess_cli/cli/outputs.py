@@ -66,7 +66,7 @@ class Outputs:
                 # A loop restarts from the report that it is about to renew.
                 check_output(path, [*self._inputs, None if key == "report" else restart])
                 for other in list(self._paths)[:number]:
-                    if _coincide(path, self._paths[other]):
+                    if self._coincide(key, other):
                         options = " and ".join(f"--{k.replace('_', '-')}" for k in (other, key))
                         raise InputError(f"{options} both name {path}. Give each its own file.")
 
@@ -83,8 +83,8 @@ class Outputs:
         """Write NAME.tag.EXT from now on, and leave NAME.EXT as it is."""
         for key in self._paths.keys() - {"report"}:
             file, group = names.split_group(self._paths[key])
-            if os.path.exists(file) and not os.path.isfile(file):
-                continue  # A device or a pipe has no earlier content to keep.
+            if _is_device(file):
+                continue
             ending = len(names.extension(file)) + len(".gz") * names.is_gzip_name(file)
             stem = file[: len(file) - ending]
             self._paths[key] = f"{stem}.{tag}{file[len(stem) :]}" + (f":{group}" if group else "")
@@ -150,6 +150,14 @@ class Outputs:
 
         return largest_magnitudes(_channels(shares), self._comm)
 
+    def _coincide(self, *keys: str) -> bool:
+        """Whether one of two outputs would replace the other."""
+        files, groups = zip(*(names.split_group(self._paths[key]) for key in keys), strict=True)
+        if os.path.realpath(files[0]) != os.path.realpath(files[1]) or _is_device(files[0]):
+            return False
+        have_groups = all(self._formats[key] == "ssf-hdf5" for key in keys)
+        return not have_groups or (groups[0] or "/") == (groups[1] or "/")
+
     @contextmanager
     def _file(self, key: str) -> Iterator[str]:
         start, path = time.perf_counter(), self._paths[key]
@@ -165,14 +173,6 @@ def _channels(shares: Any) -> list[Any]:
     return list(shares) if isinstance(shares, tuple | list) else [shares]
 
 
-def _coincide(first: str, second: str) -> bool:
-    """Whether one output would replace another. Two groups of an HDF5 file do not."""
-    (file, group), (other_file, other_group) = map(names.split_group, (first, second))
-    if os.path.realpath(file) != os.path.realpath(other_file):
-        return False
-    if os.path.exists(file) and not os.path.isfile(file):
-        return False  # Any number of outputs may go to /dev/null.
-    if group is None and other_group is None:
-        return True
-    is_hdf5 = names.extension(file) in names.OUTPUTS["ssf-hdf5"].extensions
-    return (group or "/") == (other_group or "/") or not (is_hdf5 or (group and other_group))
+def _is_device(path: str) -> bool:
+    """Whether this is something like /dev/null or a pipe, which has no content to lose."""
+    return os.path.exists(path) and not os.path.isfile(path)

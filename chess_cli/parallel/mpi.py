@@ -149,15 +149,16 @@ class MPICommunicator(Communicator):
             return items
         failure: Exception
         if (calls == Call.FAILURE).any():
-            failure = items[int(np.argmax(calls == Call.FAILURE))]
+            first = int(np.argmax(calls == Call.FAILURE))
+            failure = items[first]
+            if error is not None and (first == self.rank or type(error) is type(failure)):
+                failure = error  # It has the traceback, and this rank's share of a result.
         else:
             names = ", ".join(Call(number).name.lower() for number in np.unique(calls))
             failure = MachineError(
                 f"The ranks are out of step ({names}). "
                 "Every rank must make the same calls with the same options."
             )
-        if error is not None and type(error) is type(failure):
-            failure = error  # It has the traceback, and this rank's share of a result.
         vars(failure)["_on_all_ranks"] = True
         raise failure
 

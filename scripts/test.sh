@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# Run the tests, installing what they need first. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+scripts/setup.sh test mpich plot siesta
+exec .venv/bin/python -m pytest "$@"

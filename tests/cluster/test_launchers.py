@@ -1,0 +1,86 @@
+import os
+
+import pytest
+from command_line import SYSTEM, assert_matrix, read_report, snapshot
+from launch import mpiexec, run_chess, run_python
+
+from chess_cli.parallel.communicator import allowed_cores
+from chess_cli.parallel.launcher import detect_launch
+
+BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
+STEP = {**BATCH_SCRIPT, "SLURM_STEP_NUM_TASKS": "2"}
+NO_LIBRARY = {"MPI4PY_LIBMPI": "/absent/libmpi.so"}
+
+
+@pytest.mark.parametrize(
+    ("environment", "rank", "tasks"),
+    [
+        ({}, 0, 1),
+        (BATCH_SCRIPT, 0, 1),
+        ({**STEP, "SLURM_PROCID": "1"}, 1, 2),
+        ({**STEP, "CHESS_MPI": "off"}, 0, 1),
+        ({**STEP, "PMI_RANK": "5", "PMI_SIZE": "8"}, 5, 8),
+        ({**STEP, "PMI_RANK": "0", "PMI_SIZE": "1"}, 0, 1),
+        ({"OMPI_COMM_WORLD_RANK": "2", "OMPI_COMM_WORLD_SIZE": "3", "PMIX_RANK": "2"}, 2, 3),
+        ({"PMIX_RANK": "2"}, 2, None),
+        ({"CHESS_MPI": "on"}, 0, None),
+        ({"PMI_RANK": "", "PMI_SIZE": "x"}, 0, 1),
+    ],
+)
+def test_the_launcher_is_read_from_the_environment(environment, rank, tasks):
+    launch = detect_launch(environment)
+    assert (launch.rank, launch.tasks) == (rank, tasks)
+
+
+def test_tasks_that_mpi_does_not_join_are_refused(chain):
+    mpiexec(2)
+    before = snapshot()
+    refusal = run_chess("foe", *SYSTEM, env=STEP, code=1).stderr
+    assert "--mpi=pmi2" in refusal and "--mpi=pmix" in refusal and snapshot() == before
+
+
+def test_tasks_without_an_mpi_library_get_the_remedy(chain):
+    refusal = run_chess("foe", *SYSTEM, env={**STEP, **NO_LIBRARY}, code=1).stderr
+    assert "pip install mpich" in refusal and "Traceback" not in refusal
+
+
+def test_a_serial_run_in_a_batch_script_never_loads_mpi(chain):
+    script = """
+        import sys
+        from chess_cli.cli.app import run
+        assert run(sys.argv[1:]) == 0
+        assert not {"mpi4py", "rich", "matplotlib"} & set(sys.modules)
+    """
+    run_python(script, "foe", *SYSTEM, env={**BATCH_SCRIPT, **NO_LIBRARY})
+    assert_matrix("K.h5", chain.kernel, 1e-5)
+
+
+def test_doctor_works_without_an_mpi_library():
+    printed = run_chess("doctor", "--no-compile", env=NO_LIBRARY).stdout
+    assert all(words in printed for words in ("none found", "Vector width", "Cache folder"))
+
+
+def test_a_usage_error_is_told_once():
+    assert run_chess("foe", "--no-such-option", ranks=2, code=2).stderr.count("Error") == 1
+
+
+@pytest.mark.skipif(
+    not hasattr(os, "sched_setaffinity") or len(allowed_cores()) < 2, reason="needs two cores"
+)
+def test_two_ranks_on_two_cores_take_a_thread_each_in_blas_too(chain):
+    script = f"""
+        import os
+        os.sched_setaffinity(0, {sorted(allowed_cores())[:2]})
+        from chess_cli.cli import display, main
+
+        def check(self, stage, fraction):
+            from threadpoolctl import threadpool_info
+            pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+            assert {{pool["num_threads"] for pool in pools}} == {{1}}
+
+        display.Display.progress = check
+        main()
+    """
+    inherited = {"OMP_NUM_THREADS": 8, "OPENBLAS_NUM_THREADS": 8, "SLURM_CPUS_PER_TASK": 8}
+    run_python(script, "foe", *SYSTEM, ranks=2, env=inherited)
+    assert (read_report()["ranks"], read_report()["threads"]) == (2, 1)
