@@ -12,6 +12,7 @@ from chess_cli.cli import options
 from chess_cli.cli.display import duration
 from chess_cli.cli.job import Job
 from chess_cli.cli.summary import Rows, counted, size, table
+from chess_cli.parallel.launcher import load_mpi
 from chess_cli.parallel.resources import available_memory
 from chess_cli.version import VERSION
 
@@ -77,14 +78,10 @@ def _processors(job: Job) -> Rows:
 
 def _mpi_library() -> str:
     """The library's name, which it gives without being started."""
-    import mpi4py
-
-    mpi4py.rc.initialize = False
     try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError):
+        name, version = load_mpi().get_vendor()
+    except ImportError:
         return "none found. Serial runs need none; for ranks, load one or `pip install mpich`"
-    name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 
 

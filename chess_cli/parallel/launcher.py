@@ -5,8 +5,11 @@ library, and cannot be upset by one that does not match the batch system.
 """
 
 import os
+import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from chess_cli.errors import InputError, MachineError
 from chess_cli.parallel.communicator import Communicator
@@ -55,22 +58,46 @@ def join_ranks(launch: Launch) -> Communicator:
     if launch.tasks == 1:
         return Communicator()
     try:
-        import mpi4py
-
-        mpi4py.rc.thread_level = "funneled"  # Only the main thread calls MPI.
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
+        mpi = load_mpi()
+    except ImportError as error:
         raise MachineError(
-            f"This run was started as several tasks, but no MPI library could be loaded "
-            f"({str(error).splitlines()[0]}). Load your site's MPI module, or install one with "
-            "`pip install mpich`."
+            f"This run was started as several tasks, but no MPI library could be loaded ({error}). "
+            "Load your site's MPI module, or install one with `pip install mpich`."
         ) from error
-    size = MPI.COMM_WORLD.size
+    library = mpi.get_vendor()[0]
+    if not mpi.Is_initialized():
+        # A library may end the process from within its start, with no remedy, so ours comes first.
+        if launch.rank == 0 and _is_doubtful_match(library):
+            print(
+                f"Note: {library} may not start under this launcher. {_remedy(launch, library)}",
+                file=sys.stderr,
+                flush=True,
+            )
+        mpi.Init_thread(mpi.THREAD_FUNNELED)  # Only the main thread calls MPI.
+    size = mpi.COMM_WORLD.size
     if launch.tasks not in (None, size) or launch.rank >= size:
-        raise MachineError(_mismatch(launch, size, MPI.get_vendor()[0]))
+        raise MachineError(
+            f"{launch.tasks or 'Several'} tasks were started, but {library} sees only {size}, so "
+            f"each would do the whole job and write the same files. {_remedy(launch, library)} "
+            "If the tasks are meant to be separate runs, set CHESS_MPI=off."
+        )
     from chess_cli.parallel.mpi import MPICommunicator
 
-    return MPICommunicator(MPI.COMM_WORLD)
+    return MPICommunicator(mpi.COMM_WORLD)
+
+
+def load_mpi() -> Any:
+    """mpi4py's MPI module, with MPI not yet started. Raises ImportError if there is no library."""
+    import mpi4py
+
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    try:
+        with warnings.catch_warnings():  # `join_ranks` says the same once, with the remedy.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
+    except (RuntimeError, OSError) as error:
+        raise ImportError(str(error).partition("\n")[0]) from error
+    return MPI
 
 
 def _read_variables(environment: Mapping[str, str]) -> Launch:
@@ -100,19 +127,19 @@ def _is_count(value: str) -> bool:
     return value.isdecimal() and len(value) < 10
 
 
-def _mismatch(launch: Launch, size: int, library: str) -> str:
+def _is_doubtful_match(library: str) -> bool:
+    """Open MPI finds its ranks through PMIx, and most builds of the other libraries through PMI."""
+    has_pmix = "PMIX_RANK" in os.environ
+    if library == "Open MPI":
+        return "SLURM_STEP_NUM_TASKS" in os.environ and not has_pmix
+    return has_pmix and "PMI_RANK" not in os.environ
+
+
+def _remedy(launch: Launch, library: str) -> str:
+    srun = "`srun --mpi=pmi2` for MPICH and Intel MPI, or `srun --mpi=pmix` for Open MPI"
     if launch.launcher == "Slurm":
-        remedy = (
-            "Use `srun --mpi=pmi2` for MPICH and Intel MPI, or `srun --mpi=pmix` for Open MPI; "
-            "`srun --mpi=list` shows what this cluster has."
-        )
-    else:
-        remedy = (
-            f"Use the mpiexec that belongs to {library}, or name the launcher's own library in "
-            "MPI4PY_LIBMPI. Under Slurm, use `srun --mpi=pmi2` or `srun --mpi=pmix`."
-        )
+        return f"Use {srun}; `srun --mpi=list` shows what this cluster has."
     return (
-        f"{launch.tasks or 'Several'} tasks were started ({launch.launcher}), but the MPI library "
-        f"({library}) sees only {size}, so each would do the whole job and write the same files. "
-        f"{remedy} If the tasks are meant to be separate runs, set CHESS_MPI=off."
+        f"Use the mpiexec that belongs to {library}, or name the launcher's own library in "
+        f"MPI4PY_LIBMPI. Under Slurm, use {srun}."
     )
