@@ -15,11 +15,8 @@ from chess_cli.cli.foe import foe
 from chess_cli.cli.info import info
 from chess_cli.cli.power import power
 from chess_cli.errors import ChessError
-from chess_cli.parallel.launcher import detect_launch
+from chess_cli.parallel.launcher import GRACE_SECONDS, detect_launch
 from chess_cli.version import VERSION
-
-# Some launchers kill the job when its first task fails, so the others give rank 0 time to say why.
-GRACE_SECONDS = 1.0
 
 
 class CommandsInOrder(click.Group):

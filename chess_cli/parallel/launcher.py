@@ -6,6 +6,7 @@ library, and cannot be upset by one that does not match the batch system.
 
 import os
 import sys
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,6 +32,8 @@ RANK_ONLY_LAUNCHERS = (
     ("PALS", "PALS_RANKID"),
     ("ALPS", "ALPS_APP_PE"),
 )
+# Some launchers kill the job when its first task fails, so the others give rank 0 time to say why.
+GRACE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,14 +69,7 @@ def join_ranks(launch: Launch) -> Communicator:
         ) from error
     library = mpi.get_vendor()[0]
     if not mpi.Is_initialized():
-        # A library may end the process from within its start, with no remedy, so ours comes first.
-        if launch.rank == 0 and _is_doubtful_match(library):
-            print(
-                f"Note: {library} may not start under this launcher. {_remedy(launch, library)}",
-                file=sys.stderr,
-                flush=True,
-            )
-        mpi.Init_thread(mpi.THREAD_FUNNELED)  # Only the main thread calls MPI.
+        _start(mpi, launch, library)
     size = mpi.COMM_WORLD.size
     if launch.tasks not in (None, size) or launch.rank >= size:
         raise MachineError(
@@ -92,12 +88,22 @@ def load_mpi() -> Any:
 
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     try:
-        with warnings.catch_warnings():  # `join_ranks` says the same once, with the remedy.
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            from mpi4py import MPI
+        from mpi4py import MPI
     except (RuntimeError, OSError) as error:
         raise ImportError(str(error).partition("\n")[0]) from error
     return MPI
+
+
+def _start(mpi: Any, launch: Launch, library: str) -> None:
+    """Start MPI. A library may end the process here with no remedy, so ours comes first."""
+    if _is_doubtful_match(library):
+        if launch.rank == 0:
+            note = f"Note: {library} may not start under this launcher. {_remedy(launch, library)}"
+            print(note, file=sys.stderr, flush=True)
+        time.sleep(GRACE_SECONDS)
+    with warnings.catch_warnings():  # `join_ranks` says the same once, with the remedy.
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+        mpi.Init_thread(mpi.THREAD_FUNNELED)  # Only the main thread calls MPI.
 
 
 def _read_variables(environment: Mapping[str, str]) -> Launch:
