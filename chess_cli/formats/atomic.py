@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 from chess_cli.errors import ChessError, InputError, MachineError
@@ -73,7 +74,8 @@ def open_output(path: Path, gzipped: bool) -> Iterator[Any]:
 
         # With no name and no time in the header, equal matrices give equal files.
         with gzip.GzipFile("", "wb", _GZIP_LEVEL, raw, mtime=0) as out:
-            yield out
+            # GzipFile claims that it can seek, and zipfile would believe it.
+            yield SimpleNamespace(write=out.write, flush=out.flush)
 
 
 @contextmanager

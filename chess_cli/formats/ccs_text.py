@@ -37,7 +37,9 @@ def read(source: Source) -> MatrixFile:
     ):
         text.integers(1, "closing column start", -(2**62), 2**62)
     rows = text.integers(entries, "row", base, n - 1 + base)
-    values = text.remaining_reals(2 * entries)
+    values = text.reals(entries)
+    if not text.at_remark():
+        values = np.concatenate([values, text.remaining_reals(entries)])
     if len(values) not in (entries, 2 * entries):
         raise text.error(
             f"the file has {len(values):,} values, but its header calls for {entries:,} (or twice "

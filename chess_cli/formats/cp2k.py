@@ -33,9 +33,11 @@ def read(source: Source) -> MatrixFile:
     rows, columns, values = _text(source, notes) if is_text(source) else _binary(source)
     n = int(max(rows.max(), columns.max())) + 1
     check_size(source.name, n, min(len(rows), n * n))
-    if rows.max() + 1 < n:
+    # There is no count to check, but a whole file reaches the end of the last row.
+    diagonal = rows[rows == columns]
+    if rows.max() < n - 1 or (len(diagonal) == n - 1 and n - 1 not in diagonal):
         raise source.error(
-            f"the rows stop at {rows.max() + 1}, but the columns go on to {n}. The file is cut "
+            f"the entries reach index {n}, but end before element ({n}, {n}). The file is cut "
             "off: copy or write it again."
         )
     matrix = from_entries(source.name, n, rows, columns, values)

@@ -5,8 +5,13 @@ from collections.abc import Iterator
 
 from chess_cli.formats.source import Source
 
-# Small enough for a piece and its word tables to stay in cache, large enough to hide Python.
+# Small enough for a piece and its word tables to stay in cache, large enough to hide Python. The
+# compiled scanner makes no tables, so its pieces are larger.
 PIECE_BYTES = 1 << 19
+_LARGE_PIECES = 4
+# Files above this size go to the compiled scanner: loading numba takes about as long as the
+# general parser needs for this much text.
+LARGE_BYTES = 32 << 20
 # A longer line (a whole array, in free format) is broken between two numbers.
 _LONGEST_LINE = 1 << 23
 
@@ -24,10 +29,14 @@ def is_text(source: Source) -> bool:
     return _wide_encoding(source.head) is not None or b"\0" not in source.head[:256]
 
 
+def is_large(source: Source) -> bool:
+    return source.likely_bytes > LARGE_BYTES
+
+
 def head_text(source: Source) -> str:
     """The start of the file, comments included, for recognising it."""
     head = source.head.decode(_wide_encoding(source.head) or "utf-8", errors="replace")
-    return _tidy(head.encode()).decode()
+    return plain_characters(_plain_line_ends(head.encode())).decode()
 
 
 def pieces(source: Source) -> Iterator[bytes]:
@@ -36,7 +45,8 @@ def pieces(source: Source) -> Iterator[bytes]:
     encoding = _wide_encoding(source.head)
     decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
     rest = b""
-    while block := source.read(stream, PIECE_BYTES):
+    size = PIECE_BYTES * (_LARGE_PIECES if is_large(source) else 1)
+    while block := source.read(stream, size):
         if decoder:
             block = decoder.decode(block).encode()
         # A carriage return at the very end may be half of a CRLF.
@@ -46,11 +56,11 @@ def pieces(source: Source) -> Iterator[bytes]:
             if not cut:
                 raise source.error("a word is megabytes long. Check that this is a matrix file.")
         if cut:
-            yield _tidy(rest + memoryview(block)[:cut])
+            yield _plain_line_ends(rest + memoryview(block)[:cut])
             rest = b""
         rest += block[cut:]
     if rest:
-        yield _tidy(rest)
+        yield _plain_line_ends(rest)
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -65,9 +75,13 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _tidy(text: bytes) -> bytes:
+def _plain_line_ends(text: bytes) -> bytes:
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text
+
+
+def plain_characters(text: bytes) -> bytes:
     if not text.isascii():
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike.encode(), plain.encode())

@@ -30,7 +30,8 @@ _BATCH = 6000
 
 
 def read(source: Source) -> MatrixFile:
-    lines = (line for piece in encoding.pieces(source) for line in piece.splitlines(keepends=True))
+    pieces = map(encoding.plain_characters, encoding.pieces(source))
+    lines = (line for piece in pieces for line in piece.splitlines(keepends=True))
     header = _header_lines(source, lines)
     *_, counts, type_line, formats = [b"", *(line for line in header if line.strip())]
     match = _TYPE_LINE.fullmatch(type_line)
@@ -46,7 +47,10 @@ def read(source: Source) -> MatrixFile:
     check_size(source.name, n, entries)
     right_hand_sides = any(word.strip(b"0") for word in re.findall(rb"\d+", counts)[4:5])
     if right_hand_sides:
-        header.append(next(lines, b""))
+        for line in lines:  # One more line describes them.
+            header.append(line)
+            if line.strip():
+                break
     sizes = [n + 1, entries] + {b"p": [], b"c": [2 * entries]}.get(field, [entries])
     spaced = _spaced(lines, sizes, _field_layouts(source, formats, len(sizes)), right_hand_sides)
     text = Text(source, _batches(len(header), spaced))
@@ -104,7 +108,7 @@ def _spaced(
             if len(words) != expected and full and not re.search(rb"[\t,;#]", line):
                 fields = (line[k * width : (k + 1) * width] for k in range(expected))
                 words = [field.strip().replace(b" ", b"") or b"?" for field in fields]
-                line = b" ".join(words) + b"\n"
+                line = b" ".join(words) + b"\n" * line.endswith(b"\n")
             left -= len(words) * (not line.lstrip().startswith(b"#"))
             yield line
     if not drop_rest:

@@ -113,12 +113,15 @@ def _copy_if_shared(file: str, group: str | None, datasets: tuple[str, ...], cop
             with hdf5.explaining_damage(file), hdf5.open_file(source.plain_path) as old:
                 if group in (None, "/") and set(old) <= set(datasets):
                     return False
-            shutil.copyfile(source.plain_path, copy)
+            # Copied below, where a full disk is not taken for a failure to read.
+            content = open(source.plain_path, "rb")  # noqa: SIM115
     except InputError as error:
         # A damaged file may be replaced whole. One that is only busy still has its groups.
         if group or "already open" in str(error):
             raise
         return False
+    with content, open(copy, "wb") as out:
+        shutil.copyfileobj(content, out)
     return True
 
 

@@ -75,10 +75,10 @@ def _text(source: Source) -> str | None:
     for module, (keyword, banner) in _BANNERS.items():
         if keyword in head and re.search(banner, head, re.MULTILINE):
             return module
-    return _bare_numbers(source)
+    return _bare_numbers(source, head)
 
 
-def _bare_numbers(source: Source) -> str | None:
+def _bare_numbers(source: Source, head: str) -> str | None:
     """Formats with no banner, by the shape of their first three lines."""
     from chess_cli.formats.text import Text
 
@@ -90,10 +90,12 @@ def _bare_numbers(source: Source) -> str | None:
         return None
     n, widths = header[0], [line.width for line in lines]
     second = lines[1].leading_integers(3) if lines[1:] else []
-    if _is_triangle(n, widths):
+    # A 1 x 1 triangle has no shape to know it by: it must be one whole line, and nothing else.
+    if _is_triangle(n, widths) or re.fullmatch(r"\s*1[ \t]+[^\s;]+[ \t]*\n\s*", head):
         return "abacus_hk"
     if len(header) == 4:
-        return "ccs_text" if header[1] == n and header[3] == 0 and second else "ssf_text"
+        starts_follow = bool(second) or lines[0].leading_integers(1, after=4) in ([0], [1])
+        return "ccs_text" if header[1] == n and header[3] == 0 and starts_follow else "ssf_text"
     if len(header) == 3 and len(lines) == 3 and lines[1].word(0).isalpha():
         raise source.error("this looks like BigDFT metadata, not a matrix. Pass it as --metadata.")
     if len(header) == 2 and lines[0].is_number(2):
@@ -111,7 +113,5 @@ def _bare_numbers(source: Source) -> str | None:
 
 def _is_triangle(n: int, widths: list[int]) -> bool:
     """Whether these are the first lines of n followed by a real or complex upper triangle."""
-    if n == 1:  # Too short to have a shape: nothing may follow.
-        return widths in ([2], [3])
     shapes = ([parts * (n - row) + (row == 0) for row in range(min(n, 3))] for parts in (1, 2))
     return n > 1 and widths[:n] in shapes

@@ -65,6 +65,11 @@ class Source:
         return self.stored_bytes * ratio
 
     @property
+    def likely_bytes(self) -> int:
+        """A guess at the decompressed size: digits compress about three to one."""
+        return self.stored_bytes * (3 if self.is_compressed else 1)
+
+    @property
     def stored_bytes(self) -> int:
         return os.path.getsize(self._path)
 

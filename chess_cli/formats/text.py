@@ -1,6 +1,7 @@
 """Read a text file as lines, as tables or as a stream of numbers, one piece at a time."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from chess_cli.errors import InputError
 from chess_cli.formats import encoding, numerals
 from chess_cli.formats.limits import MAX_ENTRIES, check_memory
+from chess_cli.formats.scanning import words_of
 from chess_cli.formats.source import Source
 from chess_cli.formats.words import MAX_REPEATED_BYTES, Selection, Words
 
@@ -16,6 +18,7 @@ from chess_cli.formats.words import MAX_REPEATED_BYTES, Selection, Words
 _TITLE_LINES = 20
 # This many numbers of one length in a row show that a file has a fixed format.
 _FIXED_FORMAT_LINES = 4
+_NUMBER_LIKE = re.compile(rb"[-+]?(\.?\d|nan|inf(inity)?$|\*\*)")
 
 
 class Lines:
@@ -113,25 +116,23 @@ class Text:
     def __init__(self, source: Source, pieces: Iterator[bytes] | None = None) -> None:
         self.source = source
         self.notes: list[str] = []
-        self._pieces = pieces or encoding.pieces(source)
+        self._pieces = words_of(
+            source.name, pieces or encoding.pieces(source), encoding.is_large(source)
+        )
         self._words = Words(source.name, b"\n", 0)
         self._next = 0
-        self._next_line = 1
         self._earlier = self._words
         self._unterminated = False
 
     def at_end(self) -> bool:
         """Whether no word is left. Moves on to the next piece if this one is used up."""
         while self._next == len(self._words):
-            piece = next(self._pieces, None)
-            if piece is None:
+            words, unterminated = next(self._pieces, (None, False))
+            if words is None:
                 return True
-            unbroken = not piece.endswith(b"\n")
-            words = Words(self.source.name, piece + b"\n" * unbroken, self._next_line)
-            self._next_line += len(words.line_ends) - unbroken
             if len(words):
                 self._earlier, self._words, self._next = self._words, words, 0
-                self._unterminated = piece.endswith(words.word(len(words) - 1))
+                self._unterminated = unterminated
         return False
 
     def at_line_start(self) -> bool:
@@ -141,6 +142,11 @@ class Text:
     def at_parenthesis(self) -> bool:
         """Whether the next word opens a complex number, as in `(1.0,0.5)`."""
         return not self.at_end() and self._words.follows_parenthesis(self._next)
+
+    def at_remark(self) -> bool:
+        """Whether the numbers have ended: nothing follows, or a line of prose."""
+        line = self.peek()
+        return line is None or (self.at_line_start() and not _NUMBER_LIKE.match(line.word(0)))
 
     def peek(self) -> Line | None:
         """The rest of the current line, or the next line; None at the end."""
@@ -223,7 +229,7 @@ class Text:
             line = self.peek()
             if line is None:
                 return self._check_last_number() if self._unterminated else None
-            if line.is_number(0):
+            if _NUMBER_LIKE.match(line.word(0)):
                 break
             self._next += line.width
         assert line is not None

@@ -12,6 +12,7 @@ import numpy as np
 
 from chess_cli.errors import InputError
 from chess_cli.formats import numerals
+from chess_cli.formats.encoding import plain_characters
 from chess_cli.formats.numerals import MARGIN
 
 # Repeat counts may add this many bytes to one piece: millions of zeros, but no flood.
@@ -32,7 +33,7 @@ class Words:
 
     def __init__(self, name: str, text: bytes, first_line: int) -> None:
         self.name, self.first_line = name, first_line
-        text = _strip_comments(text)
+        text = plain_characters(_strip_comments(text))
         if b"*" in text:
             text = self._expand_repeats(text)
         self._as_typed = text = b"".join((_PADDING, text, _PADDING))
@@ -46,6 +47,7 @@ class Words:
         edges += 1
         self.starts, self.ends = edges[::2], edges[1::2]
         self.line_ends = np.flatnonzero(codes == ord("\n"))
+        self.line_count = len(self.line_ends)
         if b"\0" in text:
             line = first_line + text.count(b"\n", 0, text.index(b"\0"))
             raise InputError(
