@@ -1,0 +1,1 @@
+"""Scalar mathematics: series, smearings, spectra from moments, and folds."""

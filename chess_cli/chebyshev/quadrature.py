@@ -1,0 +1,165 @@
+"""What the Lanczos coefficients of a few random vectors say about a spectrum.
+
+Random vectors see every state, even a lone one in a gap, but count states only roughly.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .series import Interval
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Tridiagonals:
+    """Row v has the Lanczos coefficients of vector v. The last beta leads out of its matrix."""
+
+    alphas: np.ndarray
+    betas: np.ndarray
+    #: The size of the matrix that they came from.
+    n: int
+
+    def matrices(self) -> np.ndarray:
+        """The lower triangles."""
+        count, steps = self.alphas.shape
+        matrices, k = np.zeros((count, steps, steps)), np.arange(steps)
+        matrices[:, k, k], matrices[:, k[1:], k[:-1]] = self.alphas, self.betas[:, :-1]
+        return matrices
+
+    def extremes(self) -> Interval:
+        """The lowest and the highest Ritz value. Both lie inside the spectrum."""
+        if self.alphas.shape[1] <= _DENSE_STEPS:
+            values = np.linalg.eigvalsh(self.matrices())
+            return Interval(float(values.min()), float(values.max()))
+        last = self.alphas.shape[1] - 1
+        pairs = list(zip(self.alphas, self.betas[:, :-1], strict=True))
+        low, high = ([_eigenvalues(*pair, k, k)[0] for pair in pairs] for k in (0, last))
+        return Interval(float(min(low)), float(max(high)))
+
+    def gap_around(self, energy: float) -> Interval:
+        """Eigenvalues lie between `energy` and each end, and the ends close in on the nearest ones.
+
+        They are the harmonic Ritz values: the neighbours of `energy` in the Gauss-Radau rule that
+        has a node there. Unlike plain Ritz values, they never fall inside a gap. An end is infinite
+        if nothing has been seen on its side.
+        """
+        pivots, below = np.ones(len(self.alphas)), np.zeros(len(self.alphas), int)
+        squares = np.pad(self.betas**2, ((0, 0), (1, 0)))
+        with np.errstate(over="ignore"):
+            for alpha, square in zip(self.alphas.T, squares.T, strict=False):
+                pivots = alpha - energy - square / pivots
+                pivots[pivots == 0] = 1e-150
+                below += pivots < 0
+        last = np.clip(energy + squares[:, -1] / pivots, -1e8, 1e8)
+        low, high, steps = -np.inf, np.inf, self.alphas.shape[1]
+        for alphas, betas, k in zip(
+            np.column_stack((self.alphas, last)), self.betas, below, strict=True
+        ):
+            nodes = _eigenvalues(alphas, betas, max(k - 1, 0), min(k + 1, steps))
+            low = max(low, nodes[0]) if k > 0 else low
+            high = min(high, nodes[-1]) if k < steps else high
+        return Interval(float(low), float(high))
+
+
+# Up to this size NumPy's dense solver takes less time than importing SciPy's tridiagonal one.
+_DENSE_STEPS = 160
+
+
+def _eigenvalues(alphas: np.ndarray, betas: np.ndarray, first: int, last: int) -> np.ndarray:
+    if len(alphas) <= _DENSE_STEPS:
+        return np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas, -1))[first : last + 1]
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    return eigvalsh_tridiagonal(alphas, betas, select="i", select_range=(first, last), tol=1e-300)
+
+
+class Quadrature:
+    """Gauss quadratures of the spectra of one or more matrices, taken as one spectrum."""
+
+    def __init__(self, runs: Sequence[Tridiagonals]) -> None:
+        parts = []
+        for run in runs:
+            nodes, vectors = np.linalg.eigh(run.matrices())
+            weights = vectors[:, 0] ** 2 * run.n / len(nodes)
+            # A node's weight lies between its neighbours (Chebyshev, Markov and Stieltjes), and
+            # once it has converged, within about its residual.
+            blur = 2 * np.abs(vectors[:, -1] * run.betas[:, -1:])
+            spacing = np.diff(nodes, prepend=-np.inf, append=np.inf)
+            lowest = nodes - np.minimum(blur, spacing[:, :-1])
+            highest = nodes + np.minimum(blur, spacing[:, 1:])
+            parts.append(np.reshape((nodes, weights, lowest, highest), (4, -1)))
+        self.nodes, self.weights, self._lowest, self._highest = np.hstack(parts)
+        self.vectors = len(runs[0].alphas)
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.nodes, self.weights)
+
+    def mapped(self, factor: float, shift: float) -> "Quadrature":
+        """That of factor * matrix + shift."""
+        other = copy.copy(self)
+        other.nodes, *ends = factor * np.array((self.nodes, self._lowest, self._highest)) + shift
+        other._lowest, other._highest = np.sort(ends, axis=0)
+        return other
+
+    def weight(self, interval: Interval) -> float:
+        """About how many states lie in the interval."""
+        return float(self.weights[(self.nodes > interval.low) & (self.nodes < interval.high)].sum())
+
+    def quantile(self, states: float) -> float:
+        """About the energy below which that many states lie."""
+        return _crossing(self.nodes, self.weights, states)
+
+    def around(self, energy: float, states: float = 0.3) -> Interval:
+        """An interval that surely has more than `states` on each side of `energy`, if any has."""
+        below, above = self._highest < energy, self._lowest > energy
+        low = -_crossing(-self._lowest[below], self.weights[below], states)
+        return Interval(low, _crossing(self._highest[above], self.weights[above], states))
+
+    def around_count(self, states: float) -> Interval:
+        """An interval that probably holds the `states`-th lowest eigenvalue and the next."""
+        total = self.weights.sum()
+        margin = 2 * np.sqrt(2 * max(states * (total - states), 0) / total / self.vectors) + 0.05
+        low = _crossing(self._lowest, self.weights, states - margin)
+        return Interval(low, _crossing(self._highest, self.weights, states + margin))
+
+    def likely_gap(self, states: float | None, energy: float | None) -> Interval:
+        """The widest stretch without a state near that count of states, or else that energy."""
+        window = (
+            self.around_count(states)
+            if energy is None and states is not None
+            else self.around(energy or 0)
+        )
+        order = np.argsort(self.nodes)
+        # Lanczos puts nodes of little weight inside gaps; a third of a state passes them over.
+        nodes, counts = self.nodes[order], np.cumsum(self.weights[order])
+        following = nodes[np.minimum(np.searchsorted(counts, counts + 0.3), len(nodes) - 1)]
+        widths = np.where((nodes >= window.low) & (following <= window.high), following - nodes, 0)
+        best = int(np.argmax(widths))
+        return Interval(float(nodes[best]), float(following[best])) if widths[best] else window
+
+    def fermi_window(self, states: float, trace: float, sigmas: float) -> tuple[Interval, float]:
+        """An interval around both the `states`-th highest eigenvalue and the next, and the error of
+        a count there. For a spectrum in [0, 1] with a known `trace`.
+
+        Only the difference between a count and the trace is left to chance, so the window sharpens
+        as the matrix nears a projector.
+        """
+        offset = trace - self.weights @ self.nodes
+        middle = -_crossing(-self.nodes, self.weights, states - offset)
+        deviation = (self.nodes >= middle) - self.nodes
+        sigma = float(np.sqrt(2 * (self.weights @ deviation**2) / self.vectors))
+        margin = sigmas * sigma + 0.05
+        low = -_crossing(-self._lowest, self.weights, states - offset + margin)
+        below = self.weights.sum() - states + offset
+        return Interval(low, _crossing(self._highest, self.weights, below + margin)), sigma
+
+
+def _crossing(values: np.ndarray, weights: np.ndarray, total: float) -> float:
+    """The value at which the weights, added from below, pass `total`; infinity if they never do."""
+    order = np.argsort(values)
+    place = np.searchsorted(np.cumsum(weights[order]), total, side="right")
+    return float(values[order[place]]) if place < len(order) else np.inf

@@ -1,0 +1,1 @@
+"""Distributed matrix algebra: the block-panel kernels and their dense twin."""

@@ -1,0 +1,188 @@
+"""Keeping finished work in a folder, so that a killed job resumes on any number of ranks.
+
+    FOLDER/KEY/state.json     the format's version, small values, and the files of each stage
+    FOLDER/KEY/NAME.npz       one rank's part of a stage's matrices
+    FOLDER/KEY/batch-*.npz    finished panels of the stage in hand
+
+KEY is a digest of the inputs and options. Files appear by a rename, and a stage counts once
+state.json names it, so the folder is whole at every instant.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import uuid
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from ..errors import InputError, MachineError
+from ..parallel.communicator import Communicator
+from .algebra import Algebra, Arrays, Matrix
+
+FORMAT_VERSION = 1
+_LOG = logging.getLogger("chess_cli")
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+
+
+def digest(share: scipy.sparse.csc_array, comm: Communicator) -> int:
+    """A number that changes with any element, but not with how the columns are spread over ranks."""
+    total = 0
+    for low in range(0, share.shape[1], 1024):
+        ends = share.indptr[low : low + 1025]
+        entries = slice(ends[0], ends[-1])
+        columns = np.repeat(np.arange(low, low + len(ends) - 1, dtype=np.uint64), np.diff(ends))
+        bits = _mix(columns << np.uint64(32) | share.indices[entries].astype(np.uint64))
+        values = share.data[entries]
+        total += int(_mix(bits ^ values.view(np.uint64))[values != 0].sum())
+    return comm.sum(total) % 2**64
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """Spread every bit over the word, by multiplying with odd constants and shifting."""
+    for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+        bits = (bits ^ bits >> np.uint64(31)) * np.uint64(odd)
+    return bits ^ bits >> np.uint64(29)
+
+
+class Checkpoint:
+    """All methods but `save_batch` are collective."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: Any, comm: Communicator) -> None:
+        self.comm = comm
+        key = hashlib.sha256(json.dumps([FORMAT_VERSION, identity]).encode()).hexdigest()[:20]
+        self.folder = Path(folder) / key
+        #: The stage in hand, which batches belong to.
+        self.stage = ""
+        #: What has been taken from the folder.
+        self.resumed: list[str] = []
+        self._job = ""
+        with comm.together():
+            state = self._open() if comm.rank == 0 else None
+        self._state: dict[str, Any] = comm.broadcast(state)
+
+    def _open(self) -> dict[str, Any]:
+        root = self.folder.parent
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.folder, os.W_OK):
+                raise PermissionError(13, "Permission denied")
+        except OSError as error:
+            raise InputError(
+                f"The checkpoint folder {root} cannot be used: {error.strerror}. "
+                "Give --checkpoint a folder that all ranks can write."
+            ) from None
+        for draft in self.folder.glob("*.draft"):
+            draft.unlink(missing_ok=True)
+        try:
+            state = json.loads((self.folder / "state.json").read_text())
+            if state["format_version"] == FORMAT_VERSION:
+                _LOG.info(f"Resuming from the checkpoint in {root}.")
+                return {key: state[key] for key in ("format_version", "values", "stages")}
+        except _UNREADABLE:
+            if any(path.parent != self.folder for path in root.glob("*/state.json")):
+                _LOG.info(
+                    f"The checkpoint in {root} is of other inputs or options and is not used."
+                )
+        return {"format_version": FORMAT_VERSION, "values": {}, "stages": {}}
+
+    def value(self, name: str) -> Any:
+        return self._state["values"].get(name)
+
+    def save_value(self, name: str, value: Any) -> None:
+        self._state["values"][name] = value
+        self._commit([])
+
+    def load(self, name: str, algebra: Algebra) -> tuple[list[Matrix], Any] | None:
+        """A stage's matrices and notes, or None if it is absent or damaged."""
+        stage = self._state["stages"].get(name)
+        files = self._read(stage["files"]) if stage else None
+        if files is None:
+            return None
+        self.resumed.append(name)
+
+        def parts(number: int) -> list[Arrays]:
+            start = f"{number}."
+            return [
+                {k[len(start) :]: v for k, v in f.items() if k.startswith(start)} for f in files
+            ]
+
+        return [algebra.restore(parts(k)) for k in range(stage["matrices"])], stage["notes"]
+
+    def save(self, name: str, algebra: Algebra, matrices: Sequence[Matrix], notes: Any) -> None:
+        """Keep a stage, in place of any earlier one of that name and of the batches."""
+        with self.comm.together():
+            parts = enumerate(algebra.dump(matrix) for matrix in matrices)
+            arrays = {f"{k}.{key}": value for k, part in parts for key, value in part.items()}
+            file = self._write_arrays("stage", arrays)
+        stale = self._state["stages"].get(name, {"files": []})["files"]
+        files = self.comm.allgather(file)
+        self._state["stages"][name] = {"files": files, "matrices": len(matrices), "notes": notes}
+        self._commit([*stale, "batch-*.npz"])
+
+    def discard(self) -> None:
+        """Forget everything, before another attempt at the same job."""
+        self._state.update(values={}, stages={})
+        self._commit(["*.npz"])
+
+    def open_batches(self, job: bytes) -> list[Arrays]:
+        self._job = "batch-" + hashlib.sha256(self.stage.encode() + job).hexdigest()[:16]
+        found = self.folder.glob(f"{self._job}-*.npz") if self.comm.rank == 0 else ()
+        names = self.comm.broadcast(sorted(path.name for path in found))
+        batches = self._read(names) if names else None
+        if batches is not None:
+            self.resumed.append(f"panels of {self.stage}")
+        return batches or []
+
+    def save_batch(self, arrays: Arrays) -> None:
+        self._write_arrays(self._job, arrays)
+
+    def _read(self, names: Sequence[str]) -> list[Arrays] | None:
+        """This rank's deal of the files, or None if any rank finds one damaged."""
+        files: list[Arrays] | None
+        try:
+            files = [
+                _arrays_in(self.folder / name) for name in names[self.comm.rank :: self.comm.size]
+            ]
+        except _UNREADABLE:
+            files = None
+        if self.comm.max(int(files is None)):
+            _LOG.info("Part of the checkpoint is damaged and is computed again.")
+            return None
+        return files
+
+    def _commit(self, stale: Sequence[str]) -> None:
+        with self.comm.together():
+            if self.comm.rank == 0:
+                self._write("state.json", lambda file: file.write(json.dumps(self._state).encode()))
+                for pattern in stale:
+                    for path in self.folder.glob(pattern):
+                        path.unlink(missing_ok=True)
+
+    def _write_arrays(self, kind: str, arrays: dict[str, Any]) -> str:
+        name = f"{kind}-{uuid.uuid4().hex}.npz"
+        self._write(name, lambda file: np.savez(file, **arrays))
+        return name
+
+    def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:
+        draft = self.folder / f"{uuid.uuid4().hex}.draft"
+        try:
+            with draft.open("wb") as file:
+                fill(file)
+            os.replace(draft, self.folder / name)
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise MachineError(
+                f"The checkpoint in {self.folder.parent} cannot be written: {error.strerror}. "
+                "Make room there and run again to resume, or give --checkpoint another folder."
+            ) from None
+
+
+def _arrays_in(path: Path) -> Arrays:
+    with path.open("rb") as file, np.load(file) as archive:  # Reading verifies the checksums.
+        return dict(archive)

@@ -1,0 +1,59 @@
+"""From sparse rows to blocks, and back."""
+
+import numpy as np
+import scipy.sparse
+
+from .block_matrix import BlockMatrix, Blocks
+from .kernels.storage import count_large, panel_to_rows
+from .panels import Panels
+from .shapes import BLOCK, PANEL
+from .sparse_rows import SparseRows, narrow
+from .workspace import Workspace, clear
+
+_BYTES_PER_ENTRY = 12
+
+
+def rows_to_blocks(panels: Panels, dtype: np.dtype, rows: SparseRows, floor: float) -> list[Blocks]:
+    """The stored blocks, on the rank that has the rows."""
+    own = rows.layout.own
+
+    def job(space: Workspace, panel: int) -> Blocks:
+        start = panel * PANEL - own.start
+        local = range(start, min(start + PANEL, own.stop - own.start))
+        space.add_rows(clear(space.x), rows.csr, local, rows.columns)
+        return space.pack(space.x, panel, floor)
+
+    return panels.visit(dtype, job, range(-(-own.start // PANEL), -(-own.stop // PANEL)))
+
+
+def blocks_to_rows(panels: Panels, matrix: BlockMatrix, floor: float) -> SparseRows:
+    """The elements above `floor`."""
+    layout, own, floor = panels.layout, panels.own, float(floor)
+    counts = np.zeros((len(own), PANEL), np.int64)
+
+    def count(space: Workspace, panel: int) -> None:
+        space.add(clear(space.x), 1, matrix, panel, floor, measure=False)
+        count_large(space.x, floor, counts[panel - own.start])
+
+    panels.visit(matrix.dtype, count)
+    indptr = np.concatenate(([0], np.cumsum(counts)))
+    with layout.comm.together():
+        layout.guard.reserve(_BYTES_PER_ENTRY * int(indptr[-1]))
+    indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+
+    def fill(space: Workspace, panel: int) -> None:
+        space.add(clear(space.x), 1, matrix, panel, floor, measure=False)
+        tiles, _, live = space.x
+        rows = (live[: live[-1], None] * BLOCK + np.arange(BLOCK, dtype=np.int32)).ravel()
+        rows = layout.position[np.sort(layout.order[rows[rows < layout.n]])]
+        starts = indptr[(panel - own.start) * PANEL :][: PANEL + 1]
+        lines = np.empty((PANEL, len(rows)), matrix.dtype)
+        panel_to_rows(tiles, rows, floor, lines, (starts, indices, data))
+
+    panels.visit(matrix.dtype, fill)
+    rows = np.arange(own.start * PANEL, min(own.stop * PANEL, layout.n), dtype=np.int32)
+    indptr = indptr[: len(rows) + 1]
+    if np.array_equal(np.minimum(panels.cuts * PANEL, layout.n), layout.cuts):
+        return SparseRows(layout, (indptr, indices, data))
+    csr = scipy.sparse.csr_array((data, indices, narrow(indptr)), shape=(len(rows), layout.n))
+    return SparseRows.assemble(layout, layout.route(rows, csr), np.arange(layout.n, dtype=np.int32))

@@ -1,0 +1,1 @@
+"""The compiled loops. Importing any of these modules imports numba."""

@@ -1,0 +1,200 @@
+"""The one multiplication kernel: Y = alpha A X + beta X + gamma Y + delta E on a panel.
+
+A panel is `(tiles, norms, live)`: a dense column of tiles, their Frobenius norms, and the list of
+those in use, whose length is `live[-1]`. A tile not in use has norm 0 and arbitrary content.
+An operator is `(first, last, rows, norms, addresses)`: block column j has the entries
+`first[j]:last[j]`, in order of falling norm.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..jit import kernel, subroutine
+from ..shapes import BLOCKS_PER_PANEL
+from .vector import (
+    FLUSH_DENORMALS,
+    PREFETCH_DISTANCE,
+    add_block_products,
+    clear_tile,
+    dot_tiles,
+    mask_tile,
+    mix_tiles,
+    swap_denormal_mode,
+)
+
+# Products screened out of the diagonal are squares, which add up where others cancel and would
+# spoil every trace. The diagonal tiles are therefore screened this much more finely.
+DIAGONAL_SCREENING = 1 / 256
+# Tiles below this norm are multiplied first, so that large terms do not swallow them in float32.
+_SMALL_TILE = 0.03
+# The prefetch reads this far past the end of the list of products.
+TASK_PADDING = PREFETCH_DISTANCE + 1
+
+
+@subroutine
+def is_computed(row_block: int, panel: int) -> bool:
+    """Whether this tile of a symmetric result is computed, and not taken from its mirror image.
+
+    A chequerboard, unlike a triangle, halves the work of every panel. Diagonal tiles are computed.
+    """
+    other = row_block // BLOCKS_PER_PANEL
+    return ((other + panel) & 1) == (other < panel)
+
+
+@subroutine
+def open_tile(panel: Any, i: int) -> int:
+    """The address of tile i, which is zeroed and listed if it was not in use."""
+    tiles, norms, live = panel
+    address = np.int64(tiles.ctypes.data) + i * tiles.strides[0]
+    if norms[i] == 0:
+        clear_tile(tiles, (address,))
+        norms[i] = 1
+        live[live[-1]] = i
+        live[-1] += 1
+    return address
+
+
+@subroutine
+def _add_panel(y: Any, factor: float, x: Any) -> None:
+    tiles, _, live = x
+    for k in range(live[-1] if factor != 0 else 0):
+        source = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
+        mix_tiles(tiles, (open_tile(y, live[k]), 1.0, factor, source))
+
+
+@subroutine
+def _run_tasks(y: Any, alpha: float, x_tiles: Any, allowed: Any, count: int, scratch: Any) -> int:
+    """Sort the listed products by row and sum each row in registers. Returns how many were done.
+
+    A product is listed as the address of a block, and its row and column in one word.
+    """
+    listed, tasks, ends, touched = scratch
+    rows = 0
+    for k in range(count):
+        i = np.uint64(listed[k, 1] >> 32)
+        touched[rows] = i
+        rows += ends[i] == 0
+        ends[i] += 1
+    start = 0
+    for k in range(rows):
+        size = ends[touched[k]]
+        ends[touched[k]] = start
+        start += size
+    for k in range(count):
+        i = np.uint64(listed[k, 1] >> 32)
+        at = np.uint64(ends[i])
+        ends[i] += 1
+        tasks[at, 0] = listed[k, 0]
+        j = listed[k, 1] & 0xFFFFFFFF
+        tasks[at, 1] = np.int64(x_tiles.ctypes.data) + j * x_tiles.strides[0]
+    start = done = 0
+    for k in range(rows):
+        i = touched[k]
+        if len(allowed) == 0 or allowed[i] != 0:
+            first_task = np.int64(tasks.ctypes.data) + start * tasks.strides[0]
+            add_block_products(x_tiles, (open_tile(y, i), alpha, first_task, ends[i] - start))
+            done += ends[i] - start
+        start = ends[i]
+        ends[i] = 0
+    return done
+
+
+@subroutine
+def _add_product(
+    y: Any, alpha: float, a: Any, x: Any, allowed: Any, floor: float, panel: int, half: bool,
+    scratch: Any,
+) -> int:  # fmt: skip
+    """Y += alpha A X, without the products whose norms multiply to less than `floor`."""
+    first, last, rows, norms, addresses = a
+    x_tiles, x_norms, x_live = x
+    listed = scratch[0]
+    full = len(listed) - BLOCKS_PER_PANEL * len(x_norms) - TASK_PADDING
+    count = done = np.int64(0)
+    for small in range(1, -1, -1):
+        for k in range(x_live[-1]):
+            j = np.int64(x_live[k])
+            if (x_norms[j] < _SMALL_TILE) != small:
+                continue
+            least = floor / x_norms[j]
+            for entry in range(np.uint64(first[j]), np.uint64(last[j])):
+                if norms[entry] < least:
+                    break
+                i = np.int64(rows[entry])
+                listed[np.uint64(count), 0] = addresses[entry]
+                listed[np.uint64(count), 1] = i << 32 | j
+                wanted = (i // BLOCKS_PER_PANEL != panel) & (is_computed(i, panel) | (not half))
+                count += wanted  # Not a branch, which would be mispredicted half of the time.
+            if count > full:
+                done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
+                count = np.int64(0)
+    done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
+    count = np.int64(0)
+    for i in range(BLOCKS_PER_PANEL * max(panel, 0), BLOCKS_PER_PANEL * (panel + 1)):
+        for entry in range(last[i] - 1, first[i] - 1, -1):  # Row i is column i, transposed.
+            j = np.int64(rows[entry])
+            listed[count, 0] = addresses[entry] ^ 1
+            listed[count, 1] = i << 32 | j
+            count += norms[entry] * x_norms[j] > floor * DIAGONAL_SCREENING
+    return done + _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
+
+
+@subroutine
+def _screen(y: Any, x: Any, mask: Any, floor: float, traces: Any) -> None:
+    """Mask Y, measure its tiles and drop the small ones. Adds <Y, Y> and <Y, X> to `traces`."""
+    tiles, norms, live = y
+    kept = 0
+    for k in range(live[-1]):
+        i = live[k]
+        offset = i * tiles.strides[0]
+        tile = np.int64(tiles.ctypes.data) + offset
+        norms[i] = 0
+        if mask[2][-1]:
+            if mask[1][i] == 0:
+                continue
+            mask_tile(tiles, (tile, np.int64(mask[0].ctypes.data) + offset))
+        square = dot_tiles(tiles, (tile, tile))
+        traces[0] += square
+        if x[1][i] != 0:
+            traces[1] += dot_tiles(tiles, (tile, np.int64(x[0].ctypes.data) + offset))
+        if square > max(floor * floor, 1e-70):  # The norm must not underflow in float32.
+            norms[i] = np.sqrt(square)
+            live[kept] = i
+            kept += 1
+    live[-1] = kept
+
+
+@kernel
+def recur(
+    a: Any, x: Any, y: Any, e: Any, mask: Any, steps: Any, panel: int, half: bool, traces: Any,
+    scratch: Any,
+) -> int:  # fmt: skip
+    """For each row (alpha, beta, gamma, delta, floor) of `steps`, update Y and swap it with X.
+
+    Y keeps only the elements that are not zero in `mask`, unless that is empty. With `half` the
+    last step gives only the tiles that `is_computed` names. A negative `panel` has no diagonal.
+    Returns the number of block products.
+    """
+    mode = swap_denormal_mode(x[0], (FLUSH_DENORMALS,))
+    allowed = mask[1][: len(mask[1]) if mask[2][-1] else 0]
+    done = 0
+    for step in range(len(steps)):
+        alpha, gamma, floor = steps[step, 0], steps[step, 2], steps[step, 4]
+        tiles, norms, live = y
+        for k in range(live[-1] if gamma != 1 else 0):
+            if gamma == 0:
+                norms[live[k]] = 0
+            else:
+                tile = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
+                mix_tiles(tiles, (tile, gamma, 0.0, tile))
+        if gamma == 0:
+            live[-1] = 0
+        _add_panel(y, steps[step, 1], x)
+        _add_panel(y, steps[step, 3], e)
+        if alpha != 0:
+            last = half and step == len(steps) - 1
+            done += _add_product(y, alpha, a, x, allowed, floor / abs(alpha), panel, last, scratch)
+        _screen(y, x, mask, floor, traces[step])
+        x, y = y, x
+    swap_denormal_mode(x[0], (mode,))
+    return done

@@ -1,0 +1,176 @@
+"""Moving elements between sparse rows, panels and stored blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from ..jit import kernel
+from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
+from .recurrence import is_computed, open_tile
+from .vector import add_block, dot_tiles, extract_block, prefetch_block, square_of_block
+
+# Norms are sorted by their exponent and top three bits, that is, to within 9%.
+_LEVEL_SHIFT = 20
+LEVELS = 1 << (31 - _LEVEL_SHIFT)
+
+
+@kernel
+def add_blocks(
+    target: Any, factor: float, a: Any, panel: int, floor: float, half: bool, measure: bool
+) -> None:
+    """target += factor * the panel's blocks of A above `floor`: all, or the computed `half`.
+
+    With `measure`, the norms of the tiles are brought up to date.
+    """
+    first, last, rows, norms, addresses = a
+    tiles, tile_norms, live = target
+    for slot in range(BLOCKS_PER_PANEL):
+        j = panel * BLOCKS_PER_PANEL + slot
+        for entry in range(first[j], last[j]):
+            if norms[entry] < floor:
+                break
+            prefetch_block(tiles, (addresses[min(entry + 8, last[j] - 1)],))
+            if not half or is_computed(np.int64(rows[entry]), panel):
+                corner = open_tile(target, np.int64(rows[entry])) + slot * BLOCK * tiles.itemsize
+                add_block(tiles, (corner, PANEL, factor, addresses[entry]))
+    for k in range(live[-1] if measure else 0):
+        tile = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
+        tile_norms[live[k]] = max(np.sqrt(dot_tiles(tiles, (tile, tile))), 1e-35)
+
+
+@kernel
+def add_rows(target: Any, rows: Any, start: int, stop: int, columns: Any) -> None:
+    """Column c of the panel += row `start + c` of a CSR matrix, whose index k means `columns[k]`."""
+    indptr, indices, data = rows
+    tiles, norms, _ = target
+    for row in range(start, stop):
+        for k in range(indptr[row], indptr[row + 1]):
+            i = np.int64(columns[indices[k]])
+            if norms[i // BLOCK] == 0:
+                open_tile(target, i // BLOCK)
+            tiles[i // BLOCK, i % BLOCK * PANEL + row - start] += data[k]
+
+
+@kernel
+def pack(source: Any, panel: int, floor: float, values: Any, keys: Any, norms: Any) -> int:
+    """Store the computed half of the panel's blocks, those above `floor`. Returns their number.
+
+    A row of `keys` is a block's row, column and address.
+    """
+    tiles, _, live = source
+    count = 0
+    for k in range(live[-1]):
+        i = np.int64(live[k])
+        if not is_computed(i, panel):
+            continue
+        for slot in range(BLOCKS_PER_PANEL):
+            j = panel * BLOCKS_PER_PANEL + slot
+            if i < j and i // BLOCKS_PER_PANEL == panel:
+                continue
+            if i == j:
+                for r in range(BLOCK):
+                    for c in range(r):
+                        below, above = r * PANEL + slot * BLOCK + c, c * PANEL + slot * BLOCK + r
+                        tiles[i, below] = tiles[i, above] = (tiles[i, below] + tiles[i, above]) / 2
+            corner = np.int64(tiles.ctypes.data) + i * tiles.strides[0]
+            corner += slot * BLOCK * tiles.itemsize
+            norm = np.sqrt(square_of_block(tiles, (corner,)))
+            if norm > floor:
+                address = np.int64(values.ctypes.data) + count * values.strides[0]
+                extract_block(tiles, (address, corner))
+                keys[count, 0], keys[count, 1], keys[count, 2] = i, j, address
+                norms[count] = norm
+                count += 1
+    return count
+
+
+@kernel
+def gather_blocks(addresses: Any, out: Any) -> None:
+    """out[k] += the block at addresses[k]"""
+    for k in range(len(addresses)):
+        corner = np.int64(out.ctypes.data) + k * out.strides[0]
+        add_block(out, (corner, BLOCK, 1.0, addresses[k]))
+
+
+@kernel
+def list_by_column(keys: Any, norms: Any, low: int, high: int, fill: bool, a: Any) -> None:
+    """List stored blocks and their mirror images in the block columns `low:high` of A.
+
+    Each goes to `last` of its column, which moves on. Without `fill` they are only counted.
+    """
+    _, last, out_rows, out_norms, out_addresses = a
+    for k in range(len(norms)):
+        i, j = keys[k, 0], keys[k, 1]
+        for mirrored in range(1 + (i != j)):
+            if low <= j < high:
+                if fill:
+                    at = last[j]
+                    out_rows[at], out_norms[at] = i, norms[k]
+                    out_addresses[at] = keys[k, 2] ^ mirrored
+                last[j] += 1
+            i, j = j, i
+
+
+@kernel
+def sort_columns(a: Any, bits: Any, low: int, high: int, spare: Any, counts: Any) -> None:
+    """Order the block columns `low:high` by falling norm. `bits` is the norms, seen as int32."""
+    first, last, rows, _, addresses = a
+    for j in range(low, high):
+        lowest, highest = LEVELS, 0
+        for k in range(last[j] - first[j]):
+            entry = first[j] + k
+            spare[k, 0], spare[k, 1], spare[k, 2] = rows[entry], bits[entry], addresses[entry]
+            level = bits[entry] >> _LEVEL_SHIFT
+            counts[level] += 1
+            lowest, highest = min(lowest, level), max(highest, level)
+        start = first[j]
+        for level in range(highest, lowest - 1, -1):
+            start, counts[level] = start + counts[level], start
+        for k in range(last[j] - first[j]):
+            level = spare[k, 1] >> _LEVEL_SHIFT
+            at = counts[level]
+            counts[level] += 1
+            rows[at], bits[at], addresses[at] = spare[k, 0], spare[k, 1], spare[k, 2]
+        for level in range(lowest, highest + 1):
+            counts[level] = 0
+
+
+@kernel
+def add_column_dots(x: Any, y: Any, out: Any) -> None:
+    """out[c] += <column c of X, column c of Y>, in float64."""
+    for k in range(x[2][-1]):
+        i = x[2][k]
+        if y[1][i] != 0:
+            for r in range(BLOCK):
+                for c in range(PANEL):
+                    out[c] += np.float64(x[0][i, r * PANEL + c]) * y[0][i, r * PANEL + c]
+
+
+@kernel
+def count_large(x: Any, floor: float, counts: Any) -> None:
+    """counts[c] += the elements of column c above `floor`."""
+    tiles, _, live = x
+    for k in range(live[-1]):
+        for r in range(BLOCK):
+            line = tiles[live[k], r * PANEL :]
+            for c in range(len(counts)):
+                counts[c] += abs(line[c]) > floor
+
+
+@kernel
+def panel_to_rows(tiles: Any, order: Any, floor: float, lines: Any, out: Any) -> None:
+    """Write the elements that `count_large` counts as CSR rows, with indices in this `order`."""
+    starts, indices, data = out
+    for k in range(len(order)):  # Transposing first lets the second loop read in sequence.
+        i = np.uint32(order[k])
+        line = tiles[i // BLOCK, i % BLOCK * PANEL :]
+        for c in range(PANEL):
+            lines[c, k] = line[c]
+    for c in range(PANEL):
+        at, end = np.uint64(starts[c]), np.uint64(starts[c + 1])
+        for k in range(len(order)):
+            if at == end:
+                break
+            value = lines[c, k]
+            indices[at], data[at] = order[k], value
+            at += np.uint64(abs(value) > floor)  # Not a branch, which would be mispredicted.

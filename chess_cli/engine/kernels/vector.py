@@ -1,0 +1,278 @@
+"""Vector instructions, emitted as LLVM and sized for the host.
+
+Operands are raw addresses. `like` is any array of the working precision and only selects the type.
+The lowest bit of a block's address says that the block is to be read transposed.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..jit import TRIPLE, VECTOR_BITS, VECTOR_REGISTERS
+from ..shapes import BLOCK, BUNDLE, CACHE_LINE, PANEL, TILE
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+# A block is requested this many products before its turn, which covers the latency of memory.
+PREFETCH_DISTANCE = 4
+
+
+class _Emitter:
+    """Loads, stores and arithmetic on vectors of one precision."""
+
+    def __init__(self, builder: Any, bits: int, lanes: int | None = None) -> None:
+        self.builder, self.bits, self.size = builder, bits, bits // 8
+        self.scalar = ir.FloatType() if bits == 32 else ir.DoubleType()
+        self.lanes = lanes or VECTOR_BITS // bits
+        self.vector = ir.VectorType(self.scalar, self.lanes)
+        self.zero = ir.Constant(self.vector, None)
+
+    def _pointer(self, address: Any, offset: int, kind: Any) -> Any:
+        start = self.builder.inttoptr(address, self.scalar.as_pointer())
+        return self.builder.bitcast(self.builder.gep(start, [_I64(offset)]), kind.as_pointer())
+
+    def load(self, address: Any, offset: int = 0) -> Any:
+        return self.builder.load(self._pointer(address, offset, self.vector), align=self.size)
+
+    def store(self, value: Any, address: Any, offset: int = 0) -> None:
+        self.builder.store(value, self._pointer(address, offset, self.vector), align=self.size)
+
+    def shuffle(self, first: Any, second: Any, picks: list[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(_I32, len(picks)), picks)
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def spread(self, value: Any) -> Any:
+        if value.type != self.scalar:
+            value = self.builder.fptrunc(value, self.scalar)
+        single = self.builder.insert_element(self.zero, value, _I32(0))
+        return self.shuffle(single, single, [0] * self.lanes)
+
+    def broadcast(self, address: Any, offset: int) -> Any:
+        return self.spread(self.builder.load(self._pointer(address, offset, self.scalar)))
+
+    def fma(self, a: Any, b: Any, c: Any) -> Any:
+        name = f"llvm.fmuladd.v{self.lanes}f{self.bits}"
+        return _call(self.builder, name, self.vector, a, b, c)
+
+    def total(self, vector: Any) -> Any:
+        """The sum of the lanes, as float64."""
+        lanes = self.lanes
+        while lanes > 1:
+            lanes //= 2
+            halves = (list(range(start, start + lanes)) for start in (0, lanes))
+            vector = self.builder.fadd(*(self.shuffle(vector, vector, half) for half in halves))
+        return self.builder.fpext(self.builder.extract_element(vector, _I32(0)), ir.DoubleType())
+
+    def variables(self, count: int) -> list[Any]:
+        """Zeroed accumulators, which LLVM keeps in registers."""
+        return [cgutils.alloca_once_value(self.builder, self.zero) for _ in range(count)]
+
+    def add_product(self, variable: Any, a: Any, b: Any) -> None:
+        self.builder.store(self.fma(a, b, self.builder.load(variable)), variable)
+
+    def advance(self, address: Any, elements: Any) -> Any:
+        return self.builder.add(address, self.builder.mul(elements, _I64(self.size)))
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _word(builder: Any, address: Any, index: Any, kind: Any = _I64) -> Any:
+    return builder.load(builder.gep(builder.inttoptr(address, kind.as_pointer()), [index]))
+
+
+def _prefetch(builder: Any, address: Any, size: int) -> None:
+    for line in range(0, size, CACHE_LINE):
+        pointer = builder.inttoptr(builder.add(address, _I64(line)), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
+
+def _fence(builder: Any, tag: int) -> None:
+    """An empty instruction that keeps LLVM from merging two branches into one slow one."""
+    builder.asm(ir.FunctionType(ir.VoidType(), []), " " * tag, "", [], side_effect=True)
+
+
+def _instruction(returns: Any, *takes: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(emitter, *arguments)` callable from kernels as `emit(like, (arguments))`."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def typed(typing_context: Any, like: Any, arguments: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, takes, strict=True)
+                cast = [context.cast(builder, *each) for each in given]
+                result = emit(_Emitter(builder, like.dtype.bitwidth), *cast)
+                return context.get_dummy_value() if returns is types.void else result
+
+            return returns(like, arguments), generate
+
+        typed.__name__ = emit.__name__
+        return intrinsic(typed)
+
+    return decorate
+
+
+_int, _real = types.int64, types.float64
+
+
+@_instruction(types.void, _int, _real, _int, _int)
+def add_block_products(e: _Emitter, tile: Any, alpha: Any, tasks: Any, count: Any) -> None:
+    """tile += alpha * sum(block @ source) over `count` pairs of addresses (block, source tile).
+
+    The sum is taken in patches of the tile that fill half of the registers.
+    """
+    b = e.builder
+    across = 2
+    rows, columns = VECTOR_REGISTERS // 2 // across, across * e.lanes
+    with cgutils.for_range(b, _I64(TILE // (rows * columns))) as patch:
+        top = b.mul(b.udiv(patch.index, _I64(PANEL // columns)), _I64(rows))
+        left = b.mul(b.urem(patch.index, _I64(PANEL // columns)), _I64(columns))
+        sums = e.variables(rows * across)
+        with cgutils.for_range(b, count) as task:
+            at = b.shl(task.index, _I64(1))
+            flagged = _word(b, tasks, at)
+            source = e.advance(_word(b, tasks, b.add(at, _I64(1))), left)
+            ahead = _word(b, tasks, b.add(at, _I64(2 * PREFETCH_DISTANCE)))
+            _prefetch(b, ahead, BLOCK * BLOCK * e.size)
+            with b.if_else(b.trunc(flagged, ir.IntType(1))) as branches:
+                for branch, (down, along) in zip(branches, ((1, BLOCK), (BLOCK, 1)), strict=True):
+                    with branch:
+                        _fence(b, down)
+                        block = e.advance(b.and_(flagged, _I64(-2)), b.mul(top, _I64(down)))
+                        for k in range(BLOCK):
+                            x = [e.load(source, k * PANEL + v * e.lanes) for v in range(across)]
+                            for r in range(rows):
+                                a = e.broadcast(block, r * down + k * along)
+                                for v in range(across):
+                                    e.add_product(sums[r * across + v], a, x[v])
+                        _fence(b, down)
+        corner, factor = e.advance(tile, b.add(b.mul(top, _I64(PANEL)), left)), e.spread(alpha)
+        for number, variable in enumerate(sums):
+            offset = number // across * PANEL + number % across * e.lanes
+            e.store(e.fma(factor, b.load(variable), e.load(corner, offset)), corner, offset)
+
+
+@_instruction(types.void, _int)
+def clear_tile(e: _Emitter, tile: Any) -> None:
+    """tile = 0"""
+    for offset in range(0, TILE, e.lanes):
+        e.store(e.zero, tile, offset)
+
+
+@_instruction(types.void, _int, _real, _real, _int)
+def mix_tiles(e: _Emitter, tile: Any, keep: Any, take: Any, other: Any) -> None:
+    """tile = keep * tile + take * other"""
+    keep, take = e.spread(keep), e.spread(take)
+    for at in range(0, TILE, e.lanes):
+        e.store(e.fma(keep, e.load(tile, at), e.builder.fmul(take, e.load(other, at))), tile, at)
+
+
+@_instruction(types.void, _int, _int)
+def mask_tile(e: _Emitter, tile: Any, mask: Any) -> None:
+    """tile[mask == 0] = 0"""
+    for at in range(0, TILE, e.lanes):
+        inside = e.builder.fcmp_ordered("!=", e.load(mask, at), e.zero)
+        e.store(e.builder.select(inside, e.load(tile, at), e.zero), tile, at)
+
+
+def _dot(e: _Emitter, first: Any, second: Any, offsets: range) -> Any:
+    sums = [e.zero] * 4  # Independent sums hide the latency of the FMA.
+    for number, at in enumerate(offsets):
+        sums[number % 4] = e.fma(e.load(first, at), e.load(second, at), sums[number % 4])
+    add = e.builder.fadd
+    return e.total(add(add(sums[0], sums[1]), add(sums[2], sums[3])))
+
+
+@_instruction(_real, _int, _int)
+def dot_tiles(e: _Emitter, first: Any, second: Any) -> Any:
+    """sum(first * second)"""
+    return _dot(e, first, second, range(0, TILE, e.lanes))
+
+
+@_instruction(_real, _int)
+def square_of_block(e: _Emitter, corner: Any) -> Any:
+    """The sum of the squares of the block of a tile that starts at `corner`."""
+    return _dot(_Emitter(e.builder, e.bits, BLOCK), corner, corner, range(0, TILE, PANEL))
+
+
+@_instruction(types.void, _int, _int)
+def extract_block(e: _Emitter, block: Any, corner: Any) -> None:
+    """block = the block of a tile that starts at `corner`"""
+    e = _Emitter(e.builder, e.bits, BLOCK)
+    for r in range(BLOCK):
+        e.store(e.load(corner, r * PANEL), block, r * BLOCK)
+
+
+@_instruction(types.void, _int, _int, _real, _int)
+def add_block(e: _Emitter, corner: Any, stride: Any, factor: Any, flagged: Any) -> None:
+    """The 8 x 8 elements at `corner`, in rows `stride` apart, += factor * block"""
+    b = e.builder
+    e = _Emitter(b, e.bits, BLOCK)
+    rows = [e.load(b.and_(flagged, _I64(-2)), r * BLOCK) for r in range(BLOCK)]
+    columns = rows
+    low, high = [0, 8, 1, 9, 2, 10, 3, 11], [4, 12, 5, 13, 6, 14, 7, 15]
+    for _ in range(3):  # Three perfect shuffles transpose 8 x 8.
+        pairs = zip(columns[:4], columns[4:], strict=True)
+        columns = [e.shuffle(*pair, half) for pair in pairs for half in (low, high)]
+    transposed, factor = b.trunc(flagged, ir.IntType(1)), e.spread(factor)
+    for r in range(BLOCK):
+        row = e.advance(corner, b.mul(stride, _I64(r)))
+        e.store(e.fma(factor, b.select(transposed, columns[r], rows[r]), e.load(row)), row)
+
+
+@_instruction(types.void, _int)
+def prefetch_block(e: _Emitter, block: Any) -> None:
+    """Start to bring a block into the cache."""
+    _prefetch(e.builder, block, BLOCK * BLOCK * e.size)
+
+
+@_instruction(types.void, _int, _real, _int, _real, _real, _int, _int, _int, _int, _int)
+def add_sparse_row(e: _Emitter, *arguments: Any) -> None:
+    """out = keep * out + beta * own + alpha * sum(values[k] * vectors[indices[k]]), for a bundle"""
+    out, keep, own, beta, alpha, values, indices, count, vectors, width = arguments
+    b = e.builder
+    offsets = range(0, BUNDLE, e.lanes)
+    unroll = max(1, 4 // len(offsets))  # Four independent sums hide the latency of the FMA.
+    sums = [e.variables(len(offsets)) for _ in range(unroll)]
+
+    def add_term(k: Any, into: list[Any]) -> None:
+        value = e.broadcast(e.advance(values, k), 0)
+        row = e.advance(vectors, b.mul(b.zext(_word(b, indices, k, _I32), _I64), width))
+        for variable, offset in zip(into, offsets, strict=True):
+            e.add_product(variable, value, e.load(row, offset))
+
+    rounds = b.udiv(count, _I64(unroll))
+    with cgutils.for_range(b, rounds) as loop:
+        for number, into in enumerate(sums):
+            add_term(b.add(b.mul(loop.index, _I64(unroll)), _I64(number)), into)
+    with cgutils.for_range(b, count, start=b.mul(rounds, _I64(unroll))) as loop:
+        add_term(loop.index, sums[0])
+    for number, offset in enumerate(offsets):
+        result = b.fmul(e.spread(keep), e.load(out, offset))
+        result = e.fma(e.spread(beta), e.load(own, offset), result)
+        for partial in sums:
+            result = e.fma(e.spread(alpha), b.load(partial[number]), result)
+        e.store(result, out, offset)
+
+
+# The bits of x86's control register that flush denormal operands and results to zero.
+FLUSH_DENORMALS = 0x8040
+
+
+@_instruction(_int, _int)
+def swap_denormal_mode(e: _Emitter, mode: Any) -> Any:
+    """Set the flush bits to `mode` and return the old ones. Only x86 is slow on denormals."""
+    b = e.builder
+    if not TRIPLE.startswith("x86_64"):
+        return mode
+    cell = cgutils.alloca_once(b, _I32)
+    pointer = b.bitcast(cell, ir.IntType(8).as_pointer())
+    _call(b, "llvm.x86.sse.stmxcsr", ir.VoidType(), pointer)
+    old = b.load(cell)
+    b.store(b.or_(b.and_(old, _I32(~FLUSH_DENORMALS)), b.trunc(mode, _I32)), cell)
+    _call(b, "llvm.x86.sse.ldmxcsr", ir.VoidType(), pointer)
+    return b.zext(b.and_(old, _I32(FLUSH_DENORMALS)), _I64)

@@ -1,0 +1,57 @@
+"""Taking memory: aligned for vector loads, and only while the job still fits."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..errors import MachineError
+from ..parallel.communicator import Communicator
+from ..parallel.resources import available_memory
+from .shapes import CACHE_LINE
+
+REMEDY = (
+    "Use more nodes or a larger memory request, a looser --tolerance, a larger --width, "
+    "or a --buffer-pattern."
+)
+
+
+# Room for the indices and messages that go with an allocation.
+_MARGIN_BYTES = 64 * 2**20
+
+
+def aligned(rows: int, columns: int, dtype: DTypeLike = float) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    size = rows * columns * np.dtype(dtype).itemsize
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(rows, columns)
+
+
+def zeros_like(vectors: np.ndarray) -> np.ndarray:
+    zeros = aligned(*vectors.shape)
+    zeros.fill(0)
+    return zeros
+
+
+def size_text(size: float) -> str:
+    return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"
+
+
+class MemoryGuard:
+    """Watches the large allocations of one rank."""
+
+    def __init__(self, comm: Communicator) -> None:
+        self._comm = comm
+        self._credit = 0
+
+    def reserve(self, size: int) -> None:
+        """Raise unless `size` more bytes are free, with a margin for what is not announced."""
+        self._credit -= size
+        if self._credit >= 0:
+            return
+        free = available_memory(self._comm)
+        if free < size + _MARGIN_BYTES:
+            raise MachineError(
+                f"The matrices have filled in beyond the memory: {size_text(free)} is left for "
+                f"this rank, and the next step needs {size_text(size + _MARGIN_BYTES)}. {REMEDY}"
+            )
+        self._credit = (free - size) // 4  # Asking the system is slow, so ask again only later.

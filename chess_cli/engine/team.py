@@ -1,0 +1,58 @@
+"""The threads of one rank."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+
+class Team:
+    """Threads that take items from a queue. The caller is member 0, and the only one to use MPI."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(max(size - 1, 1), thread_name_prefix="chess")
+
+    def map(
+        self,
+        work: Callable[[int, Item], Any],
+        items: Sequence[Item],
+        between: Callable[[list[Any], int], None] | None = None,
+    ) -> list[Any]:
+        """`work(member, item)` for every item, in order.
+
+        After each of its own items the caller runs `between(results so far, items begun)`.
+        """
+        results: list[Any] = [None] * len(items)
+        tickets = itertools.count()
+        failed = False
+
+        def serve(member: int) -> None:
+            nonlocal failed
+            try:
+                while not failed and (number := next(tickets)) < len(items):
+                    results[number] = work(member, items[number])
+                    if between and member == 0:
+                        between(results, number + 1)
+            except BaseException:
+                failed = True
+                raise
+
+        others = [self._pool.submit(serve, m) for m in range(1, min(self.size, len(items)))]
+        try:
+            serve(0)
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+        return results
+
+    def split(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """`start:stop` in one run a thread."""
+        ends = [start + (stop - start) * k // self.size for k in range(self.size + 1)]
+        return list(itertools.pairwise(ends))
+
+    def close(self) -> None:
+        self._pool.shutdown()

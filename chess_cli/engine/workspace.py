@@ -1,0 +1,96 @@
+"""One thread's dense panels, and the memory that it packs finished ones into."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from .block_matrix import BlockMatrix, Blocks
+from .kernels.recurrence import TASK_PADDING, recur
+from .kernels.storage import add_blocks, add_rows, pack
+from .memory import aligned
+from .shapes import BLOCK, BLOCKS_PER_PANEL, PANEL, TILE
+
+Panel = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+FLOP_PER_BLOCK_PRODUCT = 2 * BLOCK * TILE
+# Products are sorted in batches of this many, whose lists and tiles stay in the level 2 cache.
+_BATCH = 8192
+# NumPy asks for huge pages from 4 MiB on; they save the scattered reads of blocks many TLB misses.
+_ARENA_BYTES = 16 * 2**20
+
+
+def clear(panel: Panel) -> Panel:
+    _, norms, live = panel
+    norms[live[: live[-1]]] = 0
+    live[-1] = 0
+    return panel
+
+
+class Workspace:
+    """The panels X, Y and E of the recurrence, and a mask. Only tiles in use are ever touched."""
+
+    def __init__(self, n: int, dtype: np.dtype, reserve: Callable[[int], None]) -> None:
+        """`reserve(bytes)` is called before more memory is taken."""
+        self.n, self.dtype, self._reserve = n, dtype, reserve
+        size = -(-n // PANEL) * BLOCKS_PER_PANEL
+        self.x, self.y, self.e, self.mask = (
+            (aligned(size, TILE, dtype), np.zeros(size, np.float32), np.zeros(size + 1, np.int32))
+            for _ in range(4)
+        )
+        lists = np.zeros((2, _BATCH + BLOCKS_PER_PANEL * size + TASK_PADDING, 2), np.int64)
+        self._scratch = (*lists, *np.zeros((2, size + 1), np.int32))
+        self.block_products = 0
+        self.seconds = 0.0
+        self.close_arena()
+
+    def add(
+        self, target: Panel, factor: float, matrix: BlockMatrix, panel: int, floor: float = 0,
+        half: bool = False, measure: bool = True,
+    ) -> None:  # fmt: skip
+        """target += factor * one panel of the matrix"""
+        add_blocks(target, float(factor), matrix.index, panel, float(floor), half, measure)
+
+    def add_rows(
+        self, target: Panel, csr: tuple[np.ndarray, ...], rows: range, columns: np.ndarray
+    ) -> None:
+        add_rows(target, csr, rows.start, rows.stop, columns)
+
+    def add_identity(self, target: Panel, panel: int, weights: np.ndarray | float = 1.0) -> None:
+        """target += the panel's columns of diag(weights)"""
+        tiles, norms, live = target
+        width = min(PANEL, self.n - panel * PANEL)
+        blocks = np.arange(-(-width // BLOCK)) + panel * BLOCKS_PER_PANEL
+        new = blocks[norms[blocks] == 0]
+        tiles[new], norms[new] = 0, 1
+        live[live[-1] : live[-1] + len(new)] = new
+        live[-1] += len(new)
+        start = panel * PANEL * PANEL
+        tiles.reshape(-1)[start : start + width * (PANEL + 1) : PANEL + 1] += weights
+
+    def recur(self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool) -> np.ndarray:
+        """Run the kernel. X then holds the last result and Y the one before. Returns the traces."""
+        traces = np.zeros((len(steps), 2))
+        start = time.perf_counter()
+        self.block_products += recur(
+            a.index, self.x, self.y, self.e, self.mask, steps, panel, half, traces, self._scratch
+        )
+        self.seconds += time.perf_counter() - start
+        if len(steps) % 2:
+            self.x, self.y = self.y, self.x
+        return traces
+
+    def pack(self, source: Panel, panel: int, floor: float) -> Blocks:
+        most = BLOCKS_PER_PANEL * int(source[2][-1])
+        if len(self._arena) < most:
+            rows = max(most, _ARENA_BYTES // (BLOCK * BLOCK * self.dtype.itemsize))
+            self._reserve(rows * BLOCK * BLOCK * self.dtype.itemsize)
+            self._arena = aligned(rows, BLOCK * BLOCK, self.dtype)
+        keys, norms = np.empty((most, 3), np.int64), np.empty(most, np.float32)
+        count = pack(source, panel, max(float(floor), 1e-35), self._arena, keys, norms)
+        values, self._arena = self._arena[:count], self._arena[count:]
+        return Blocks(keys[:count].copy(), norms[:count].copy(), values)
+
+    def close_arena(self) -> None:
+        """Start the next matrix in memory of its own, so that each can be freed alone."""
+        self._arena = np.empty((0, BLOCK * BLOCK), self.dtype)

@@ -1,0 +1,67 @@
+"""What the solvers return. After a dry run a result has only its report."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Result:
+    #: The report, as the commands write it but for their inputs and outputs.
+    report: dict[str, Any] = field(repr=False)
+
+
+@dataclass
+class MatrixResult(Result):
+    #: A SciPy sparse array, or a pair of them for two spins.
+    matrix: Any = None
+
+
+@dataclass
+class DensityResult(MatrixResult):
+    """`matrix` is the density kernel K."""
+
+    #: W = sum f e c c^H, if it was asked for.
+    energy_kernel: Any = None
+    #: Mulliken populations, the diagonal of K S. Two spins add a first axis.
+    populations: np.ndarray | None = field(default=None, repr=False)
+    #: Their sums by atom, if `atoms` was given.
+    atom_populations: np.ndarray | None = field(default=None, repr=False)
+    #: Energies, a rough density of states and the occupation, if they were asked for.
+    spectrum: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
+    _warm: Any = field(default=None, repr=False, init=False, compare=False)
+
+    @property
+    def mu(self) -> Any:
+        """The chemical potential; with a fixed moment, a list of the two."""
+        return self.report["mu"]
+
+    @property
+    def band_energy(self) -> float:
+        """Tr(K H)"""
+        return float(self.report["band_energy"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_warm": None}  # The engine's state has threads and raw addresses.
+
+
+@dataclass
+class EigenvalueResult(Result):
+    #: In ascending order.
+    eigenvalues: np.ndarray | None = None
+    #: Their places in the whole spectrum, from 1.
+    indices: np.ndarray | None = None
+    #: A column for each eigenvalue, with c^H S c = 1, if they were asked for.
+    vectors: np.ndarray | None = field(default=None, repr=False)
+    #: The basis functions, from 0, that the rows of `vectors` belong to.
+    rows: np.ndarray | None = field(default=None, repr=False)
+
+
+@dataclass
+class DensityOfStatesResult(Result):
+    energies: np.ndarray | None = field(default=None, repr=False)
+    #: Electrons a unit of energy. Two spins add a first axis.
+    density: np.ndarray | None = field(default=None, repr=False)
+    #: The part of `density` on each projection.
+    projected: dict[str, np.ndarray] = field(default_factory=dict, repr=False)

@@ -1,0 +1,64 @@
+"""Measuring the error of a finished matrix, by a route that shares no truncation with it.
+
+That route gives the error E times any vectors. Random vectors see every element, and show which
+columns are worst. Those columns are then computed, and their largest element is the measured error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.algebra import Rows
+from ..engine.layout import Layout
+
+Action = Callable[[np.ndarray], np.ndarray]
+
+# The largest element of all may lie in a column that is not among the worst by norm.
+# docs/accuracy.md gives the measured ratio.
+SAFETY = 2.0
+# Up to this size every column is checked.
+_ALL_COLUMNS = 64
+# Other than the seeds of the vectors that steered the solve.
+_SEED = 7
+
+
+@dataclass(frozen=True)
+class Measured:
+    #: The estimate of the largest element of the error.
+    largest: float
+    #: Vectors with sum(v v^T) = I, exactly or on average, and the error times them.
+    probes: np.ndarray
+    response: np.ndarray
+
+    def trace_with(self, layout: Layout, rows: Rows | None) -> float:
+        """Tr(E rows), as far as the probes tell."""
+        return float(self._terms(layout, rows).sum())
+
+    def trace_noise(self, layout: Layout, rows: Rows | None) -> float:
+        """The standard deviation of `trace_with`."""
+        terms = self._terms(layout, rows)
+        return 0.0 if layout.n <= _ALL_COLUMNS else float(terms.std() * np.sqrt(len(terms)))
+
+    def _terms(self, layout: Layout, rows: Rows | None) -> np.ndarray:
+        return layout.dots(self.probes if rows is None else rows @ self.probes, self.response)
+
+
+def measure(layout: Layout, error: Action, count: int, scale: np.ndarray | None = None) -> Measured:
+    """The error diag(scale) E diag(scale), from `count` random vectors and `count` columns."""
+    scale = np.ones(layout.n) if scale is None else scale
+    with np.errstate(all="ignore"):
+        if layout.n <= _ALL_COLUMNS:
+            columns, safety = np.arange(layout.n), 1.25
+            probes = layout.unit_vectors(columns)
+            response = elements = error(probes)
+        else:
+            probes = layout.random_vectors(count, _SEED) / np.sqrt(count)
+            response = error(probes)
+            norms = scale * layout.whole(np.linalg.norm(response, axis=1))
+            columns, safety = np.argsort(-norms)[:count], SAFETY
+            elements = error(layout.unit_vectors(columns))
+        elements = np.abs(elements) * np.outer(scale[layout.own], scale[columns])
+    largest = layout.comm.max(float(np.nan_to_num(elements, nan=np.inf).max(initial=0)))
+    # A complex element has two parts, and either may be wrong by this much.
+    return Measured(safety * largest * layout.unit**0.5, probes, response)

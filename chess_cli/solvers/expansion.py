@@ -1,0 +1,186 @@
+"""The Chebyshev expansion of one matrix: its moments, and any series of it.
+
+A sparse result is built column by column by the paper's recurrence, storing no polynomial. A result
+that is nearly full is summed after Liang et al. (J. Chem. Phys. 119, 4117), from few products.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..chebyshev.series import Interval, Series
+from ..chebyshev.spectrum import moments_from_traces
+from ..engine.algebra import Algebra, Matrix
+from ..parallel.resources import available_memory
+
+# The errors of a recurrence's steps add in quadrature; a floor is meant for about this many.
+_STEPS_PER_FLOOR = 16
+# The result is taken to be full, for the choice of a method, from this fraction of blocks on.
+FULL = 0.6
+
+
+class Expansion(ABC):
+    def __init__(self, algebra: Algebra, matrix: Matrix, interval: Interval) -> None:
+        self.algebra, self.matrix, self.interval = algebra, matrix, interval
+
+    @abstractmethod
+    def moments(
+        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+    ) -> np.ndarray:
+        """Tr T_k for k = 0 to at least `degree`.
+
+        With `groups`, n x m weights in the engine's order, a second axis has the m weighted traces.
+        """
+
+    @abstractmethod
+    def evaluate(self, series: Series, floor: float) -> Matrix:
+        """The matrix of a series on `interval`, whose values are O(1)."""
+
+
+def expand(
+    algebra: Algebra,
+    matrix: Matrix,
+    interval: Interval,
+    mask: Matrix | None = None,
+    fill: float = 0,
+) -> Expansion:
+    """The cheaper expansion for a result with about this `fill`."""
+    if algebra.name == "block" and (mask is not None or fill < FULL):
+        return Recurrence(algebra, matrix, interval, mask)
+    return Stored(algebra, matrix, interval)
+
+
+def _per_step(floor: float, degree: int) -> float:
+    return floor * min(1, math.sqrt(_STEPS_PER_FLOOR / max(degree, 1)))
+
+
+class Recurrence(Expansion):
+    algebra: Any  # Only the block engine has the recurrence.
+
+    def __init__(
+        self, algebra: Algebra, matrix: Matrix, interval: Interval, mask: Matrix | None
+    ) -> None:
+        super().__init__(algebra, matrix, interval)
+        self._mask = mask
+
+    def _steps(self, count: int, floor: float) -> np.ndarray:
+        """X' = 2 x X - X_before for the matrix x scaled to [-1, 1]; the first step has X = 0."""
+        scale = 2 / self.interval.radius
+        steps = np.tile([scale, -scale * self.interval.centre, -1, 0, floor], (count, 1))
+        steps[0, :2] = 0
+        return steps
+
+    def moments(
+        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+    ) -> np.ndarray:
+        steps = self._steps(max(degree + 1, 2) // 2 + 1, _per_step(floor, degree // 2))
+        steps[0, 3] = 1
+        steps[1, :2] /= 2
+        return moments_from_traces(
+            self.algebra.recurrence_traces(self.matrix, steps, self._mask, groups)
+        )
+
+    def evaluate(self, series: Series, floor: float) -> Matrix:
+        # In Clenshaw's order, an error made at a step is a change of that step's coefficient, and
+        # does not grow. The first steps are small, and so are screened hard.
+        steps = self._steps(series.degree + 1, _per_step(floor, series.degree))
+        steps[:, 3] = series.coefficients[::-1]
+        steps[-1, :2] /= 2
+        return self.algebra.recurrence(self.matrix, steps, self._mask)
+
+
+class Stored(Expansion):
+    """Keeps T_1 to T_m. Since T_jm = T_j(T_m), all higher ones follow in strides of m."""
+
+    def __init__(self, algebra: Algebra, matrix: Matrix, interval: Interval) -> None:
+        super().__init__(algebra, matrix, interval)
+        self._stored: list[Matrix] = []
+        self._floor = math.inf
+
+    def _store(self, degree: int, floor: float) -> list[Matrix]:
+        """T_1 to T_m, for the m that makes a series of this degree cheapest."""
+        algebra, n = self.algebra, self.algebra.layout.n
+        if floor < self._floor / 2:
+            scale = 1 / self.interval.radius
+            first = algebra.combine(
+                [(scale, self.matrix)], floor / 10, -scale * self.interval.centre
+            )
+            self._stored, self._floor = [first], floor
+        stored, comm = self._stored, algebra.layout.comm
+        full_bytes = n * n * algebra.dtype.itemsize * (1 if algebra.name == "dense" else 0.6)
+        # Multiplying by T_1 is cheaper than by T_m as far as it is sparser.
+        saving = max(full_bytes / max(algebra.size_in_bytes(stored[0]), 1), 1)
+        room = comm.min(available_memory(comm)) * comm.size / 2 / full_bytes + len(stored)
+        wanted = max(min(round(math.sqrt(2 * degree * saving)), degree, int(room) - 4), 1)
+        wanted = math.ceil(degree / math.ceil(degree / wanted)) if degree else 1
+        while len(stored) < wanted:
+            plus, shift = ([(-1.0, stored[-2])], 0) if len(stored) > 1 else ([], -1)
+            with algebra.part_of_progress(0, 0):
+                stored.append(algebra.product(stored[0], stored[-1], self._floor, 2, plus, shift))
+            algebra.progress(len(stored) / wanted / 2)
+        return stored
+
+    def moments(
+        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+    ) -> np.ndarray:
+        algebra, floor = self.algebra, _per_step(floor, degree)
+        stored = self._store(degree, floor)
+        m = len(stored)
+
+        def traces(by_column: np.ndarray) -> np.ndarray:
+            own = by_column.sum(-1) if groups is None else by_column @ groups[algebra.columns]
+            return np.asarray(algebra.layout.comm.sum(own))
+
+        diagonals = [algebra.diagonal(each) for each in stored]
+        moments = list(traces(np.array([np.ones_like(diagonals[0]), *diagonals])))
+        stride, before = stored[-1], None
+        while len(moments) <= degree:
+            top = len(moments) - 1
+            if top > m:
+                with algebra.part_of_progress(0, 0):
+                    plus, shift = ([], -1) if before is None else ([(-1.0, before)], 0)
+                    stride, before = (
+                        algebra.product(stored[-1], stride, floor, 2, plus, shift),
+                        stride,
+                    )
+            dots = traces(algebra.column_dots([stride], stored)[0])
+            moments += [2 * dot - moments[top - k] for k, dot in enumerate(dots, 1)]
+            algebra.progress(0.5 + len(moments) / degree / 2)
+        return np.array(moments)
+
+    def evaluate(self, series: Series, floor: float) -> Matrix:
+        algebra, floor = self.algebra, _per_step(floor, series.degree)
+        stored = self._stored if floor >= self._floor / 2 and len(self._stored) > 1 else None
+        stored = stored or self._store(series.degree, floor)
+        table = _in_strides(series.coefficients, len(stored))
+        # Clenshaw's recurrence in T_m, whose coefficients are the sums over a row of the table.
+        current = before = None
+        for j in range(len(table) - 1, -1, -1):
+            terms = [(c, each) for c, each in zip(table[j, 1:], stored, strict=True) if c]
+            terms += [] if before is None else [(-1.0, before)]
+            with algebra.part_of_progress(1 - (j + 1) / len(table) / 2, 1 - j / len(table) / 2):
+                if current is None:
+                    following = algebra.combine(terms, floor, table[j, 0])
+                else:
+                    alpha = 2 if j else 1
+                    following = algebra.product(
+                        stored[-1], current, floor, alpha, terms, table[j, 0]
+                    )
+            current, before = following, current
+        return current
+
+
+def _in_strides(coefficients: np.ndarray, m: int) -> np.ndarray:
+    """table[j, i] for which sum c_k T_k = sum table[j, i] T_i T_jm, with i from 0 to m."""
+    rows = max(math.ceil((len(coefficients) - 1) / m), 1)
+    rest = np.pad(coefficients, (0, rows * m + 1 - len(coefficients)))
+    table = np.zeros((rows, m + 1))
+    for j in range(rows - 1, 0, -1):  # T_(jm + i) = 2 T_i T_jm - T_(jm - i)
+        high = rest[j * m + 1 : (j + 1) * m + 1]
+        table[j, 1:] = 2 * high
+        rest[(j - 1) * m : j * m] -= high[::-1]
+    table[0] = rest[: m + 1]
+    return table

@@ -1,0 +1,38 @@
+"""The paper's two error measures (its equations 12 and 13), for `--verify`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..engine.algebra import Rows
+from . import lapack
+from .run import Run
+
+
+def can_diagonalise(run: Run) -> bool:
+    run.errors.update(lapack=None, lapack_mean=None)
+    if not lapack.fits(run):
+        run.warn("The comparison with LAPACK was left out, since the dense matrices do not fit.")
+        return False
+    return True
+
+
+def compare(
+    run: Run, name: str, ours: Sequence[Rows], exact: Sequence[Rows], places: Sequence[Rows] = ()
+) -> None:
+    """Report the largest difference relative to the largest element, and the paper's mean.
+
+    That mean is the root of the sum of squares over the entries of `places` (by default ours),
+    divided by their number.
+    """
+    largest = max(each.largest() for each in exact) or 1.0
+    worst, totals = 0.0, np.zeros(2)
+    for mine, theirs, pattern in zip(ours, exact, places or ours, strict=True):
+        difference = mine.plus(-1, theirs)
+        worst = max(worst, difference.largest())
+        stored = pattern.local() != 0
+        totals += (difference.local().multiply(stored).data ** 2).sum(), stored.nnz
+    squares, count = run.comm.sum(totals)
+    run.errors[name] = worst / largest
+    run.errors[f"{name}_mean"] = math.sqrt(squares) / max(count, 1)
