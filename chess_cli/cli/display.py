@@ -10,10 +10,10 @@ SECONDS_BETWEEN_LINES = 10.0
 LINE_INTERVAL_FRACTION = 0.05
 
 
-def duration(seconds: float) -> str:
+def duration(seconds: float, digits: int = 2) -> str:
     """A time in the unit that suits it."""
     if seconds < 100:
-        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
+        return f"{seconds:.{digits}f} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
@@ -41,7 +41,8 @@ class Display(logging.Handler):
         interval = max(SECONDS_BETWEEN_LINES, spent * LINE_INTERVAL_FRACTION)
         if 0 < fraction < 1 and now - self._last_line >= interval:
             self._last_line = now
-            self.write(f"{stage}: {fraction:.0%}, about {duration(spent / fraction - spent)} left")
+            left = duration(spent / fraction - spent, digits=0)
+            self.write(f"{stage}: {fraction:.0%}, about {left} left")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.write(record.getMessage(), is_warning=record.levelno >= logging.WARNING)

@@ -43,7 +43,7 @@ def _prediction(report: dict[str, Any]) -> Rows:
     if prediction["npl"]:
         yield "Degree", f"about {prediction['npl']:,}"
     yield "Memory", f"about {size(prediction['memory_bytes'])} a rank"
-    yield "Time", f"about {duration(prediction['seconds'])}"
+    yield "Time", f"about {duration(max(1, prediction['seconds']), digits=0)}"
 
 
 def _outcome(report: dict[str, Any]) -> Rows:

@@ -96,5 +96,5 @@ def _heat_map(axes: Axes, grid: np.ndarray, n: int, title: str) -> None:
 
 
 def _label_density(axes: Axes, energies: np.ndarray, unit: str) -> None:
-    axes.set(xlabel=f"Energy ({unit})", ylabel=f"States per {unit}")
+    axes.set(xlabel=f"Energy ({unit})", ylabel=f"Density of states (electrons per {unit})")
     axes.set_xlim(energies[0], energies[-1])

@@ -58,7 +58,7 @@ def chain(tmp_path, monkeypatch):
 @pytest.fixture
 def chess(capsys, monkeypatch):
     """Call `chess`, assert its exit code, and return what it printed (`.out`, `.err`)."""
-    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(os, "environ", {**os.environ, "OMP_NUM_THREADS": "1"})
 
     def call(*arguments, code=0):
         returned = run([str(argument) for argument in arguments])

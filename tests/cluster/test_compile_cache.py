@@ -1,0 +1,37 @@
+import shutil
+import stat
+
+import numpy as np
+from command_line import assert_matrix
+from launch import ROOT, run_chess
+
+POWER = ["power", "-a", 2]
+
+
+def test_four_ranks_with_a_read_only_install_and_home_then_a_cut_off_cache(chain, tmp_path):
+    install, temporary = tmp_path / "install", tmp_path / "temporary"
+    temporary.mkdir()
+    shutil.copytree(
+        ROOT / "chess_cli", install / "chess_cli", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    installed = set(install.rglob("*"))
+    for path in installed:
+        path.chmod(path.stat().st_mode & ~(stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH))
+    env = {
+        "PYTHONPATH": install,
+        "PYTHONDONTWRITEBYTECODE": 1,  # Root could write it regardless.
+        "HOME": "/dev/null",  # Not even root can write below this.
+        "TMPDIR": temporary,
+        "CHESS_ENGINE": "block",
+        **dict.fromkeys(["CHESS_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"]),
+    }
+    run_chess(*POWER, ranks=4, env=env)
+    assert_matrix("power.h5", np.linalg.matrix_power(chain.s, 2), 1e-8)
+    assert set(install.rglob("*")) == installed
+
+    smallest = min(temporary.rglob("*.kernel"), key=lambda path: path.stat().st_size)
+    cut = smallest.read_bytes()[:500]
+    smallest.write_bytes(cut)
+    run_chess(*POWER, "-o", "again.h5", env=env)
+    assert_matrix("again.h5", np.linalg.matrix_power(chain.s, 2), 1e-8)
+    assert smallest.stat().st_size > len(cut)
