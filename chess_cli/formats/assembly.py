@@ -92,6 +92,8 @@ def from_entries(
     add_repeats: bool = False,
 ) -> csc_array:
     """From rows and columns counted from 0, in any order. Stored zeros stay."""
+    if not (rows.ndim == 1 and rows.shape == columns.shape == values.shape):
+        raise InputError(f"{name}: the rows, columns and values differ in number. Write it again.")
     _check_range(name, rows, 0, n)
     _check_range(name, columns, 0, n)
     dtype = index_type(max(n, len(rows)))

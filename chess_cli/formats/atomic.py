@@ -1,6 +1,8 @@
 """Outputs appear whole or not at all: they are written beside their place, then renamed."""
 
 import errno
+import gzip
+import io
 import os
 import shutil
 import stat
@@ -8,7 +10,6 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import IO, Any
 
 from chess_cli.errors import ChessError, InputError, MachineError
@@ -70,12 +71,18 @@ def open_output(path: Path, gzipped: bool) -> Iterator[Any]:
         if not gzipped:
             yield raw
             return
-        import gzip
-
         # With no name and no time in the header, equal matrices give equal files.
-        with gzip.GzipFile("", "wb", _GZIP_LEVEL, raw, mtime=0) as out:
-            # GzipFile claims that it can seek, and zipfile would believe it.
-            yield SimpleNamespace(write=out.write, flush=out.flush)
+        with _ForwardGzip("", "wb", _GZIP_LEVEL, raw, mtime=0) as out:
+            yield out
+
+
+class _ForwardGzip(gzip.GzipFile):
+    """Admits that it cannot go back, so that zipfile does not plan on it."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if (offset, whence) != (0, os.SEEK_CUR):
+            raise io.UnsupportedOperation("seek")
+        return super().seek(offset, whence)
 
 
 @contextmanager

@@ -36,8 +36,9 @@ def read_array(source: Source, stream: IO[bytes], most_bytes: int) -> np.ndarray
             stream.seek(0)
             return npy.read_array(stream, allow_pickle=False)
     except (ValueError, TypeError, SyntaxError, TokenError, OverflowError, IndexError) as error:
+        cause = str(error).partition(":")[0][:200]
         raise source.error(
-            f"the NumPy array cannot be read ({str(error)[:200]}). Save a dense matrix with "
+            f"the NumPy array cannot be read ({cause}). Save a dense matrix with "
             "numpy.save, or a sparse one with scipy.sparse.save_npz."
         ) from None
 

@@ -88,6 +88,7 @@ def _bare_numbers(source: Source, head: str) -> str | None:
     header = lines[0].leading_integers(4) if lines else []
     if not header:
         return None
+    lines[0].refuse_doubtful(after=2)  # Decimal commas would change the shapes.
     n, widths = header[0], [line.width for line in lines]
     second = lines[1].leading_integers(3) if lines[1:] else []
     # A 1 x 1 triangle has no shape to know it by: it must be one whole line, and nothing else.

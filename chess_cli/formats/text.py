@@ -45,8 +45,8 @@ class Lines:
             wrong = longer[np.isin(codes, list(b"+-.0123456789"))]
         for line in wrong[:1]:
             start, stop = self._bounds[line : line + 2]
-            comma = self._words.decimal_comma(np.arange(start + width - 1, stop))
-            raise comma or self.error(
+            self._words.refuse_doubtful(slice(start + width - 1, stop))
+            raise self.error(
                 line,
                 f"expected '{layout}', but found {stop - start} item(s). The file is cut off, or "
                 "the counts in its header are wrong: correct it, or write it again.",
@@ -89,6 +89,9 @@ class Line:
 
     def is_number(self, column: int) -> bool:
         return not math.isnan(self.real(column))
+
+    def refuse_doubtful(self, after: int) -> None:
+        self._words.refuse_doubtful(slice(self._start + after, self._start + self.width))
 
     def leading_integers(self, most: int, after: int = 0) -> list[int]:
         """The plain integers with which the line starts, or goes on `after` some words."""

@@ -6,7 +6,6 @@ words. Fortran's `3*0.0` is three words.
 
 import re
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -15,12 +14,26 @@ from chess_cli.formats import numerals
 from chess_cli.formats.encoding import plain_characters
 from chess_cli.formats.numerals import MARGIN
 
-# Repeat counts may add this many bytes to one piece: millions of zeros, but no flood.
-MAX_REPEATED_BYTES = 1 << 24
+# Repeat counts may add this many bytes to one piece: a million zeros, but no flood.
+MAX_REPEATED_BYTES = 1 << 22
 
 _COMMENT = re.compile(rb"[#!%][^\n]*")
 _REPEAT = re.compile(rb"(?<![^\s,;])([1-9]\d{0,11})\*(\([^()\n]{1,99}\)|[-+.\d][^\s,;*]{0,63})")
 _DECIMAL_COMMA = re.compile(rb"""(?<![^\s;"'])[-+]?\d*,\d+(?:[eEdD]?[-+]?\d+)?,?(?![^\s;"'])""")
+_DOUBTFUL = (
+    (
+        b",",
+        _DECIMAL_COMMA,
+        "a number seems to have a decimal comma, which cannot be told from a comma between two "
+        "numbers. Write the file with decimal points.",
+    ),
+    (
+        b"(",
+        re.compile(rb"\([ \t]{0,9}[\d.][^\s,;()]{0,63}[ \t]{0,9}\)"),
+        "a number stands alone in parentheses, as spreadsheets may show a negative one. "
+        "Write it with its sign.",
+    ),
+)
 _PUNCTUATION = b",;()\"'"
 _TO_SPACES = bytes.maketrans(_PUNCTUATION, b" " * len(_PUNCTUATION))
 _PADDING = b" " * MARGIN
@@ -37,7 +50,6 @@ class Words:
         if b"*" in text:
             text = self._expand_repeats(text)
         self._as_typed = text = b"".join((_PADDING, text, _PADDING))
-        self._has_commas = b"," in text
         if any(mark in text for mark in _PUNCTUATION):
             text = text.translate(_TO_SPACES)
         self.text = text
@@ -100,32 +112,31 @@ class Words:
 
     def reals(self, chosen: Selection) -> np.ndarray:
         """The chosen words as finite numbers."""
-        if self._has_commas and self._beside_decimal_comma[chosen].any():
-            raise cast(InputError, self.decimal_comma(np.arange(len(self))[chosen]))
+        self.refuse_doubtful(chosen)
         values = numerals.reals(self.text, self.starts[chosen], self.ends[chosen])
         finite = np.isfinite(values)
         if not finite.all():
             raise self._not_a_number(np.arange(len(self))[chosen][np.argmin(finite)], "a number")
         return values
 
-    def decimal_comma(self, indices: np.ndarray) -> InputError | None:
-        """The error for the first of these words that may be half of a number like `0,5`."""
-        for index in indices[self._beside_decimal_comma[indices]][:1]:
-            return self.error(
-                index,
-                "a number seems to have a decimal comma, which cannot be told from a comma "
-                "between two numbers. Write the file with decimal points.",
-            )
-        return None
+    def refuse_doubtful(self, chosen: Selection) -> None:
+        """Refuse numbers whose punctuation has two readings, such as `0,5` and `(0.5)`."""
+        for marks, message in self._doubts:
+            if marks[chosen].any():
+                raise self.error(np.arange(len(self))[chosen][np.argmax(marks[chosen])], message)
 
     @cached_property
-    def _beside_decimal_comma(self) -> np.ndarray:
-        marks = np.zeros(len(self), bool)
-        spans = [match.span() for match in _DECIMAL_COMMA.finditer(self._as_typed)]
-        if spans:
-            first, after = np.searchsorted(self.starts, spans).T
-            marks[first] = marks[after - 1] = True
-        return marks
+    def _doubts(self) -> list[tuple[np.ndarray, str]]:
+        doubts = []
+        for sign, pattern, message in _DOUBTFUL:
+            if sign in self._as_typed and (
+                spans := [match.span() for match in pattern.finditer(self._as_typed)]
+            ):
+                marks = np.zeros(len(self), bool)
+                first, after = np.searchsorted(self.starts, spans).T
+                marks[first] = marks[after - 1] = True
+                doubts.append((marks, message))
+        return doubts
 
     def _not_a_number(self, index: int, expected: str) -> InputError:
         word = self.word(index)

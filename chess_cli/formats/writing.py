@@ -12,7 +12,6 @@ from scipy.sparse import issparse
 
 from chess_cli.errors import InputError
 from chess_cli.formats.atomic import atomic_stream, check_output
-from chess_cli.formats.limits import check_size
 from chess_cli.formats.names import OUTPUTS, UNITS, PathLike, check_holds, output_format
 from chess_cli.formats.streaming import ColumnStream
 from chess_cli.hermitian import as_share, check_finite, on_one_pattern
@@ -66,7 +65,6 @@ def write_file(
 
     def write() -> None:
         check_holds(path, name, spins=matrix.spins, complex_values=matrix.is_complex)
-        check_size(str(path), matrix.n, matrix.entries)
         check_output(path)
         module = import_module(f"chess_cli.formats.{OUTPUTS[name].module}")
         if name == "ssf-hdf5":
