@@ -107,3 +107,58 @@ def matrix_function(
     with Run("apply", Options(**options), 1e-8) as run:
         run.report.update(function="callable" if callable(function) else function, scale=scale)
         return apply_function(run, matrix, scalar, scale, pattern, buffer_pattern)
+
+
+def eigenvalues(
+    hamiltonian: Any,
+    overlap: Any = None,
+    indices: str | int | Iterable[int] | None = None,
+    *,
+    interval: tuple[float, float] | None = None,
+    electrons: float | None = None,
+    spin_degeneracy: int | None = None,
+    width: float | None = None,
+    refine: bool = False,
+    vectors: bool = False,
+    **options: Any,
+) -> EigenvalueResult:
+    """Some eigenvalues of H c = e S c: those with these `indices`, or those in `interval`.
+
+    Indices count from 1 upwards, as integers or as text: "151-156", "1,5,9-12" or "homo-2:lumo+2".
+    "homo" and "lumo" need `electrons`. With two spin channels, each is counted on its own.
+    The tolerance is relative to the spectral width and is 5e-5 by default; `refine` makes it 1e-8,
+    and so does `vectors`, which adds the eigenvectors. A `width` asks for the paper's half
+    occupation with that smearing. `chess_cli.api` lists the other keywords.
+    """
+    from .solvers.eigen.solver import DEFAULT_TOLERANCE, Eigenvalues, Question
+
+    question = Question(
+        indices, interval, electrons, spin_degeneracy, width, bool(refine), bool(vectors)
+    )
+    with Run("eigs", Options(**options), DEFAULT_TOLERANCE) as run:
+        return Eigenvalues(run, hamiltonian, overlap, question).solve()
+
+
+def density_of_states(
+    hamiltonian: Any,
+    overlap: Any = None,
+    *,
+    width: float | None = None,
+    points: int | None = None,
+    interval: tuple[float, float] | None = None,
+    projections: Mapping[str, Iterable[int]] | None = None,
+    spin_degeneracy: int | None = None,
+    **options: Any,
+) -> DensityOfStatesResult:
+    """Electrons a unit of energy, at `points` energies over `interval` or the whole spectrum.
+
+    Each level is broadened to exp(-((e - E) / width)^2) / (width sqrt(pi)). `projections` maps
+    labels to basis functions, counted from 0, and gives their Mulliken parts. The tolerance is
+    relative to the highest peak and is 1e-2 by default; `chess_cli.api` lists the other keywords.
+    """
+    from .solvers.dos import DEFAULT_TOLERANCE, DensityOfStates
+
+    with Run("dos", Options(**options), DEFAULT_TOLERANCE) as run:
+        return DensityOfStates(
+            run, hamiltonian, overlap, width, points, interval, projections, spin_degeneracy
+        ).solve()

@@ -48,14 +48,16 @@ class DensityResult(MatrixResult):
 
 @dataclass
 class EigenvalueResult(Result):
-    #: In ascending order.
+    #: In ascending order. With two spins, those of spin up come first.
     eigenvalues: np.ndarray | None = None
-    #: Their places in the whole spectrum, from 1.
+    #: Their places in their spin's spectrum, from 1.
     indices: np.ndarray | None = None
     #: A column for each eigenvalue, with c^H S c = 1, if they were asked for.
     vectors: np.ndarray | None = field(default=None, repr=False)
     #: The basis functions, from 0, that the rows of `vectors` belong to.
     rows: np.ndarray | None = field(default=None, repr=False)
+    #: With two spins, the channel of each eigenvalue: 1 for up and 2 for down.
+    spins: np.ndarray | None = None
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Selected eigenvalues: by half occupation as in the paper, or from a filtered subspace."""

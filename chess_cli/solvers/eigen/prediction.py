@@ -1,0 +1,63 @@
+"""What finding eigenvalues will take, from a first look at the spectrum."""
+
+import math
+
+from ...chebyshev.series import Interval
+from ...chebyshev.smearing import ERF
+from ...engine.memory import size_text
+from .. import forecast
+from ..bounds import padded
+from ..pencil import Pencil
+from ..run import Run
+from .moments import expected_fill
+
+# Operations a second and core in products with vectors, which wait for memory.
+_VECTOR_RATE = 8e9
+# The products that S^-1/2 and Z^T H Z take, and that an exact count takes in a wide gap.
+_ROOT_PRODUCTS, _COUNT_PRODUCTS = 7, 12
+# The orthonormal H has about this many times the entries of H.
+_FILL_IN = 3
+
+
+class Prediction:
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil, self.run = pencil, pencil.run
+
+        def look() -> list[float]:
+            sketch = pencil.sketch()
+            nodes = sketch.quadrature.nodes
+            bounds = padded(Interval(nodes.min(), nodes.max()))
+            total = sketch.quadrature.weights.sum()
+            quartiles = (sketch.quadrature.quantile(share * total) for share in (0.25, 0.75))
+            fill = sketch.fill(ERF.about(bounds.centre, bounds.width / 16), 1e-5)
+            return [*bounds, *quartiles, fill]
+
+        with self.run.timed("forecast", "Looking at the spectrum"):
+            *ends, self._fill = self.run.remember("Forecast", look)
+        self.bounds, self.quartiles = Interval(*ends[:2]), Interval(*ends[2:])
+        self._root = _ROOT_PRODUCTS if pencil.overlap else 0
+
+    def moments(self, degree: float) -> None:
+        """Announce exact moments."""
+        fill = expected_fill(degree, self.pencil.layout.n)
+        products, stored = forecast.series_cost(self.run, degree, fill)
+        products = self.pencil.spins * products + self._root
+        forecast.announce(self.run, "series", degree, fill, products, stored, 0)
+
+    def vectors(self, degree: float, products: float, held: float, counts: int = 0) -> None:
+        """Announce `products` products with a vector, `held` vectors, and some exact counts."""
+        pencil, run, n = self.pencil, self.run, self.pencil.layout.n
+        matrix_products = self._root + pencil.spins * counts * _COUNT_PRODUCTS
+        forecast.announce(run, "series", degree, self._fill, matrix_products, 2 + pencil.spins, 0)
+        entries = min(_FILL_IN * run.comm.sum(pencil.hamiltonians[0].entries), n * n)
+        seconds = 2 * entries * pencil.spins * products / _VECTOR_RATE / run.comm.sum(run.threads)
+        _add(run, seconds, (8 * n * held + 36 * entries) / run.comm.size)
+
+
+def _add(run: Run, seconds: float, memory: float) -> None:
+    prediction = run.report["prediction"]
+    prediction["seconds"] += seconds
+    prediction["memory_bytes"] += round(memory)
+    if seconds > 1:
+        run.note(f"The vectors add about {size_text(memory)} a rank and {math.ceil(seconds)} s.")
+    forecast.require_memory(run, memory / 2, memory, "Use more nodes, or ask for less at once.")
