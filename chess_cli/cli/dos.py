@@ -31,7 +31,7 @@ from chess_cli.cli.summary import UNIT_SYMBOLS
     "-o", "--output", default="dos.csv", show_default=True, help="Where to write the table, as CSV."
 )
 @options.plot("the density of states")
-@options.solver("The largest error of the density, relative to its highest peak.")
+@options.solver("The largest error, relative to the highest peak.  [default: 1e-2]")
 @SolverJob.command
 def dos(
     job: SolverJob,

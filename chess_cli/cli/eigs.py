@@ -22,13 +22,13 @@ from chess_cli.errors import InputError
     "--width",
     type=options.POSITIVE,
     metavar="W",
-    help="The smearing's width, in the units of H. A narrower one is sharper and slower.",
+    help="Find each value by half occupation, with this smearing (in the units of H).",
 )
 @click.option("--refine", is_flag=True, help="Converge the values to 1e-8 of the spectral width.")
 @options.file_option(
     "--vectors", help="Refine, and write the eigenvectors as .h5, .npy, .npz or .mtx."
 )
-@options.solver("The accuracy to reach, relative to the spectral width.")
+@options.solver("The largest error, relative to the spectral width.  [default: 5e-5]")
 @SolverJob.command
 def eigs(
     job: SolverJob,

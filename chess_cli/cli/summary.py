@@ -6,6 +6,7 @@ from typing import Any
 from chess_cli.cli.display import duration
 
 UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
+SPIN_NAMES = {1: " up", 2: " down"}
 # A screenful. The report has them all.
 EIGENVALUES_SHOWN = 30
 
@@ -73,12 +74,13 @@ def _energies(report: dict[str, Any], unit: str) -> Rows:
 
 
 def _eigenvalues(report: dict[str, Any], unit: str) -> Rows:
-    pairs = list(zip(report["indices"], report["eigenvalues"], strict=True))
-    for index, value in pairs[:EIGENVALUES_SHOWN]:
-        yield f"Eigenvalue {index}", f"{value: #.10g} {unit}"
-    if len(pairs) > EIGENVALUES_SHOWN:
-        yield "", f"and {len(pairs) - EIGENVALUES_SHOWN:,} more in the report"
-    if not pairs:
+    count = len(report["indices"])
+    for k, index in enumerate(report["indices"][:EIGENVALUES_SHOWN]):
+        spin = SPIN_NAMES[report["spins"][k]] if report["spins"] else ""
+        yield f"Eigenvalue {index}{spin}", f"{report['eigenvalues'][k]: #.10g} {unit}"
+    if count > EIGENVALUES_SHOWN:
+        yield "", f"and {count - EIGENVALUES_SHOWN:,} more in the report"
+    if not count:
         yield "Eigenvalues", "none in the interval"
 
 

@@ -29,20 +29,17 @@ def kernel_figure(grid: np.ndarray, n: int, spectrum: Any, mu: Any, unit: str) -
     """The density kernel's heat map, beside the occupation drawn over the density of states."""
     figure, (left, right) = _panels(2)
     _heat_map(left, grid, n, "Density kernel")
-    energies = spectrum[0]
-    densities, occupations = np.atleast_2d(spectrum[1]), np.atleast_2d(spectrum[2])
-    total = densities.sum(axis=0)
-    filled = (densities * occupations).sum(axis=0)
-    right.plot(energies, total, color="0.25", linewidth=1, label="density of states")
+    energies, density, occupation = spectrum
+    filled = density * occupation
+    right.plot(energies, density, color="0.25", linewidth=1, label="density of states")
     right.fill_between(energies, filled, color="C0", alpha=0.45, linewidth=0, label="occupied")
     for number, level in enumerate(np.atleast_1d(mu)):
         right.axvline(level, color="0.4", linestyle=":", label=None if number else "mu")
     _label_density(right, energies, unit)
     right.set_ylim(bottom=0)
     twin = right.twinx()
-    for occupation, style in zip(occupations, ("-", "--"), strict=False):
-        twin.plot(energies, occupation, style, color="C3", linewidth=1.2)
-    twin.set_ylim(bottom=min(0, occupations.min()))
+    twin.plot(energies, occupation, color="C3", linewidth=1.2)
+    twin.set_ylim(min(0, occupation.min()), 1.05 * max(1, occupation.max()))
     twin.set_ylabel("Occupation", color="C3")
     right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return figure

@@ -149,6 +149,14 @@ def test_eigs_with_vectors(chess, chain):
     np.testing.assert_allclose(abs(overlaps), np.eye(3), atol=1e-4)
 
 
+def test_eigs_of_two_spins_says_which_is_which(chess, chain):
+    write_matrix("down.h5", chain.h + chain.s)
+    printed = chess("eigs", *SYSTEM, "--hamiltonian", "down.h5", "--indices", 1, "--refine")
+    lines = [line.split() for line in printed.out.splitlines() if line.startswith("Eigenvalue")]
+    exact = {"up": chain.energies[0], "down": chain.energies[0] + 1}
+    assert {words[2]: float(words[3]) for words in lines} == pytest.approx(exact, abs=1e-7)
+
+
 def test_eigs_in_an_interval(chess, chain):
     chess("eigs", *SYSTEM, "--interval", 0, chain.energies[32:34].mean(), "--refine")
     assert read_report()["indices"] == [31, 32, 33]
