@@ -2,10 +2,11 @@
 
     python scripts/benchmark_reading.py [--entries 1e7] [--repeats 3] [--folder DIR]
 
-The matrix is symmetric with 1000 entries a column, scattered so that segments are about two
-entries long, as in the kernel of a shuffled supercell. That is the worst case for SSF. Every
-measurement is made in a fresh process, after its imports. The exit code is 1 if SSF text takes
-more than three times `scipy.io.mmread`'s time or three times the matrix's memory.
+The matrix is symmetric with 1000 entries a column, scattered so that segments are about two entries
+long, as in the kernel of a shuffled supercell. That is the worst case for SSF. Every measurement is
+made in a fresh process, after its imports; loading numba for a large text file is counted. The exit
+code is 1 if SSF text takes more than three times `scipy.io.mmread`'s time or three times the
+matrix's memory.
 """
 
 import argparse
@@ -59,6 +60,7 @@ def prepare(folder: Path, entries: int) -> tuple[int, int]:
         write_matrix(folder / name, matrix)
     write_as_bigdft(folder / "ssf.h5", folder / "bigdft.txt")
     scipy.io.mmwrite(folder / "peer.mtx", matrix, symmetry="general")
+    scipy.sparse.save_npz(folder / "expected.npz", matrix, compressed=False)
     return matrix.nnz, matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
 
 
@@ -73,7 +75,7 @@ def measure_read(folder: Path, name: str, peer: bool) -> tuple[float, int]:
     before, start = peak_bytes(), time.perf_counter()
     matrix = scipy.io.mmread(folder / name) if peer else read_matrix(folder / name)
     seconds, memory = time.perf_counter() - start, peak_bytes() - before
-    if not peer and (matrix != scipy.io.mmread(folder / "peer.mtx")).nnz:
+    if not peer and (matrix != scipy.sparse.load_npz(folder / "expected.npz")).nnz:
         raise SystemExit(f"{name} was misread")
     return seconds, memory
 
@@ -101,7 +103,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--entries", type=float, default=1e7, help="size of the matrix")
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run counts")
-    parser.add_argument("--folder", help="where the files go (250 bytes an entry)")
+    parser.add_argument("--folder", help="where the files go (300 bytes an entry)")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as name:
         folder = Path(name)

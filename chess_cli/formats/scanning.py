@@ -10,8 +10,8 @@ import numpy as np
 from chess_cli.formats.words import Selection, Words
 from chess_cli.parallel.communicator import allowed_cores
 
-# More threads than this outrun the one that reads the file.
-_MOST_THREADS = 4
+# Two threads already keep up with the one that reads the file; more would only cost memory.
+_MOST_THREADS = 2
 
 
 class ScannedWords(Words):
