@@ -89,8 +89,9 @@ class Series:
         count = max(_FEWEST_NODES, power_of_two(8 * self.degree))
         return self.interval.nodes(count), cosine_sum(self.coefficients, count)
 
-    def times(self, factor: float) -> "Series":
-        return Series(self.coefficients * factor, self.interval, self.error * abs(factor))
+    def influence(self, k: int) -> float:
+        """About how much of an error in T_k reaches the sum, through it and all that follow it."""
+        return float(np.abs(self.coefficients[k:]).sum())
 
 
 def power_of_two(least: float) -> int:

@@ -72,6 +72,10 @@ class Rows(ABC):
     def plus(self, factor: float, other: "Rows") -> "Rows":
         """self + factor * other"""
 
+    def without_small(self, floor: float) -> "Rows":
+        """Rows that are faster to multiply, and may lack the elements below `floor`."""
+        return self
+
     @abstractmethod
     def rescale(self, factor: float, scale: np.ndarray | None = None) -> None:
         """self = factor diag(scale) self diag(scale). `scale` has all n numbers."""
@@ -137,6 +141,18 @@ class Algebra(ABC):
         shift: float = 0,
     ) -> Matrix:
         """alpha a b + sum(factor * term for factor, term in plus) + shift I"""
+
+    def averaged_product(
+        self,
+        a: Matrix,
+        b: Matrix,
+        floor: float,
+        alpha: float = 1,
+        plus: Terms = (),
+        shift: float = 0,
+    ) -> Matrix:
+        """`product` with (a b + b a) / 2, which keeps a long recurrence stable."""
+        return self.product(a, b, floor, alpha, plus, shift)
 
     @abstractmethod
     def combine(self, terms: Terms, floor: float, shift: float = 0) -> Matrix:

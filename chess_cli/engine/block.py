@@ -72,6 +72,21 @@ class BlockAlgebra(Algebra):
 
         return self._matrix(self._compute(steps, job, a))
 
+    def averaged_product(
+        self,
+        a: BlockMatrix,
+        b: BlockMatrix,
+        floor: float,
+        alpha: float = 1,
+        plus: Terms = (),
+        shift: float = 0,
+    ) -> BlockMatrix:
+        """`product` takes half of the tiles from a b and, as their mirror images, half from b a."""
+        with self.part_of_progress(0, 0.5):
+            half = self.product(a, b, floor / 2, alpha / 2)
+        with self.part_of_progress(0.5, 1):
+            return self.product(b, a, floor / 2, alpha / 2, [*plus, (1, half)], shift)
+
     def combine(self, terms: Terms, floor: float, shift: float = 0) -> BlockMatrix:
         self._align(*(term for _, term in terms))
 

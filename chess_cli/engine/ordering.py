@@ -1,7 +1,9 @@
 """Numbering the basis so that strongly coupled functions share blocks, panels and ranks.
 
-Only the graph of the matrices is used, and of that only the strongest links of each function, so
-the cost is linear and no rank needs another's entries.
+Inputs have no coordinates, so some are made up: random numbers, diffused along the strongest links,
+become smooth functions of position. Panels are grown along those links and then rounded by k-means
+in those coordinates, which is as good as knowing the atoms' positions. The cost is linear, and no
+rank needs another's entries.
 """
 
 from collections.abc import Sequence
@@ -10,19 +12,25 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
-from .kernels.graph import grow_groups, improve_groups, strongest_links, sweep_outwards
-from .shapes import BLOCK, PANEL
+from .kernels.graph import grow_groups, strongest_links, swap_to_nearer, sweep_outwards
+from .kernels.rows import multiply_rows
+from .memory import aligned, zeros_like
+from .shapes import BLOCK, BLOCKS_PER_PANEL, BUNDLE, PANEL
 from .sparse_rows import as_csr
 from .team import Team
 
+Graph = scipy.sparse.csr_array
+
 # Enough links to reach beyond a function's own panel.
-LINKS = 24
-# A root of the elements weighs many weak links against one strong one.
-WEIGHT_EXPONENT = 0.5
-# Rounds of swaps; later ones find almost none.
-IMPROVEMENTS = 3
+_LINKS = 24
+# A root of the elements lets many weak links count against one strong one.
+_WEIGHT_EXPONENT = 0.25
+# This many steps, each to 90% of the neighbours' mean, smooth over a few panels.
+_DIFFUSION_STEPS, _DIFFUSION_RATE = 50, 0.9
+# Later rounds of swaps gain under 1%.
+_PANEL_ROUNDS, _BLOCK_ROUNDS = 7, 3
 # This few neighbouring panels reach almost the same columns, so their order does not matter.
-SMALLEST_PART = 8
+_SMALLEST_PART = 8
 
 
 def order_basis(
@@ -32,59 +40,99 @@ def order_basis(
     graphs = [_links(comm, team, share, unit) for share in shares]
     order = None
     if comm.rank == 0:
-        links, weights = (np.hstack(each) for each in zip(*graphs, strict=True))
-        size = PANEL // unit
-        panels = _groups(links, weights, size, np.zeros(len(links), np.int32))
-        panels = _neighbours_together(links, weights, panels, size)[panels]
-        blocks = _groups(links, weights, BLOCK // unit, panels)
-        order = np.argsort(blocks, kind="stable")
+        order = _order(team, sum(graphs[1:], graphs[0]), PANEL // unit, BLOCK // unit)
         order = (unit * order[:, None] + np.arange(unit)).ravel().astype(np.int32)
     return comm.broadcast(order)
 
 
-def _links(
-    comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """On rank 0, each vertex's strongest links in one matrix, and their weights."""
-    n = share.shape[0]
+def _links(comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: int) -> Graph:
+    """On rank 0, each vertex's strongest links in one matrix."""
     csr = as_csr(share.indptr, share.indices, share.data)
     own = unit * np.flatnonzero(np.diff(csr[0])[::unit])
-    links, weights = np.zeros((len(own), LINKS), np.int32), np.zeros((len(own), LINKS))
+    links, weights = np.zeros((len(own), _LINKS), np.int32), np.zeros((len(own), _LINKS))
     runs = [slice(*run) for run in team.split(0, len(own))]
     team.map(lambda _, run: strongest_links(csr, own[run], links[run], weights[run]), runs)
     weights /= comm.max(weights.max(initial=0.0)) or 1
     parcels = comm.exchange({0: [own // unit, links // unit, weights.astype(np.float32)]})
-    size = n // unit if comm.rank == 0 else 0
-    links, weights = np.zeros((size, LINKS), np.int32), np.zeros((size, LINKS), np.float32)
+    n = share.shape[0] // unit if comm.rank == 0 else 0
+    links, weights = np.zeros((n, _LINKS), np.int32), np.zeros((n, _LINKS))
     for vertices, their_links, their_weights in parcels.values():
-        links[vertices], weights[vertices] = their_links, their_weights**WEIGHT_EXPONENT
-    weights[links == np.arange(size)[:, None]] = 0
-    return links, weights
+        links[vertices], weights[vertices] = their_links, their_weights**_WEIGHT_EXPONENT
+    return Graph((weights.ravel(), links.ravel(), _LINKS * np.arange(n + 1)), shape=(n, n))
 
 
-def _groups(links: np.ndarray, weights: np.ndarray, size: int, within: np.ndarray) -> np.ndarray:
-    """A group number for each vertex. Groups have `size` vertices, but for the last."""
-    n = len(links)
-    order = np.empty(n, np.int32)
-    pool = np.argsort(within, kind="stable").astype(np.int32)
-    scratch = (*np.zeros((2, n), np.float32), *np.empty((2, n), np.int32), pool)
-    grow_groups(links, weights, size, within, np.zeros(n, bool), order, scratch)
-    group = np.empty(n, np.int32)
-    group[order] = np.arange(n) // size
-    members = np.pad(order, (0, -n % size), constant_values=-1).reshape(-1, size)
-    for _ in range(IMPROVEMENTS):
-        improve_groups(links, weights, members, group, within, np.zeros(len(members), np.float32))
+def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
+    n = graph.shape[0]
+    grown = np.empty(n, np.int32)
+    scratch = (*np.zeros((2, n)), *np.empty((2, n), np.int32))
+    grow_groups(
+        as_csr(graph.indptr, graph.indices, graph.data**2), panel, np.zeros(n, bool), grown, scratch
+    )
+    if n < 2 * panel:
+        return grown
+    graph = graph[grown]  # In this numbering, neighbours are near each other in memory.
+    graph.indices = np.argsort(grown).astype(np.int32)[graph.indices]
+    points = _coordinates(team, graph)
+    whole = n // panel * panel  # A last panel that is not full stays as it was grown.
+    panels = np.arange(whole, dtype=np.int32).reshape(-1, panel)
+    _round_off(graph, points, panels, len(panels), _PANEL_ROUNDS)
+    blocks = panels[_neighbours_together(graph, panels)]
+    while blocks.shape[1] > block:
+        blocks = _halved(points, blocks)
+    _round_off(graph, points, blocks, BLOCKS_PER_PANEL, _BLOCK_ROUNDS)
+    return np.concatenate((grown[blocks.ravel()], grown[whole:]))
+
+
+def _coordinates(team: Team, graph: Graph) -> np.ndarray:
+    n = graph.shape[0]
+    totals = np.repeat(graph.sum(axis=1), np.diff(graph.indptr))
+    means = as_csr(graph.indptr, graph.indices, graph.data / np.maximum(totals, 1e-300))
+    points = aligned(n, BUNDLE)
+    points[:] = np.random.default_rng(0).standard_normal((n, BUNDLE))
+    pair = [points, zeros_like(points)]
+
+    def step(_: int, run: tuple[int, int]) -> None:
+        multiply_rows(means, pair[0], _DIFFUSION_RATE, 1 - _DIFFUSION_RATE, 0.0, pair[1], *run)
+
+    for _ in range(_DIFFUSION_STEPS):
+        team.map(step, team.split(0, n))
+        pair.reverse()
+    return pair[0]
+
+
+def _groups(n: int, members: np.ndarray) -> np.ndarray:
+    """The group of each vertex, or -1."""
+    group = np.full(n, -1, np.int32)
+    group[members] = np.arange(len(members))[:, None]
     return group
 
 
-def _neighbours_together(
-    links: np.ndarray, weights: np.ndarray, group: np.ndarray, size: int
-) -> np.ndarray:
-    """New numbers for the groups, by recursive bisection, so that any run of them is compact."""
-    count = int(group.max()) + 1
-    source, slot = np.nonzero((weights > 0) & (group[links] != group[:, None]))
-    pairs = (group[source], group[links[source, slot]])
-    graph = scipy.sparse.csr_array((np.ones(len(source), bool), pairs), shape=(count, count))
+def _round_off(
+    graph: Graph, points: np.ndarray, members: np.ndarray, span: int, rounds: int
+) -> None:
+    csr, group = as_csr(graph.indptr, graph.indices, graph.data), _groups(len(points), members)
+    for _ in range(rounds):
+        swap_to_nearer(csr, points, points[members].mean(axis=1), members, group, span)
+
+
+def _halved(points: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Cut each group across its longest axis, which a few power iterations find."""
+    spread = points[members] - points[members].mean(axis=1, keepdims=True)
+    along = np.take_along_axis(spread, np.abs(spread).sum(1).argmax(1)[:, None, None], axis=2)
+    for _ in range(6):
+        along = spread @ (spread.mT @ along)
+        along /= np.abs(along).max(axis=1, keepdims=True) + 1e-300
+    members = np.take_along_axis(members, along[:, :, 0].argsort(axis=1), axis=1)
+    return members.reshape(2 * len(members), -1)
+
+
+def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
+    """A sequence of the groups, by recursive bisection, in which any run of them is compact."""
+    count, group = len(members), _groups(links.shape[0], members)
+    source, target = np.repeat(group, np.diff(links.indptr)), group[links.indices]
+    between = (links.data > 0) & (source != target) & (source >= 0) & (target >= 0)
+    pairs = (source[between], target[between])
+    graph = Graph((np.ones(len(pairs[0]), bool), pairs), shape=(count, count))
     graph = graph + graph.T
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
     unvisited = np.zeros(count, bool)
@@ -95,12 +143,11 @@ def _neighbours_together(
         sweep_outwards(indptr, indices, part, int(start), unvisited, out)
         return out
 
-    full = len(group) // size  # A group that is not full has to stay last.
     sequence = np.arange(count, dtype=np.int32)
-    pending = [(0, full)]
+    pending = [(0, count)]
     while pending:
         low, high = pending.pop()
-        if high - low <= SMALLEST_PART:
+        if high - low <= _SMALLEST_PART:
             continue
         part = sequence[low:high]
         one_end = sweep(part, part[0])[-1]
@@ -109,10 +156,10 @@ def _neighbours_together(
             swept = sweep(part, swept[-1])
         sequence[low:high] = swept
         pending += [((low + high) // 2, high), (low, (low + high) // 2)]
-    return np.argsort(sequence).astype(np.int32)
+    return sequence
 
 
-def _ends_near(graph: scipy.sparse.csr_array, swept: np.ndarray, earlier: np.ndarray) -> bool:
+def _ends_near(graph: Graph, swept: np.ndarray, earlier: np.ndarray) -> bool:
     """Whether the groups numbered last lie nearer the end of the sweep than its start."""
     previous = earlier[-max(len(swept) // 4, 1) :]
     ends = graph.indptr

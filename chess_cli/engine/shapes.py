@@ -7,6 +7,6 @@ PANEL = 32
 BLOCKS_PER_PANEL = PANEL // BLOCK
 # A tile is one block row of a panel, stored row by row.
 TILE = BLOCK * PANEL
-# Vectors are multiplied 16 at a time: two cache lines of float64 a row.
-BUNDLE = 16
+# Vectors are multiplied 16 at a time, or 8 in half of the time: a cache line of float64 a row.
+BUNDLE, HALF_BUNDLE = 16, 8
 CACHE_LINE = 64

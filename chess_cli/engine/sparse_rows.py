@@ -9,7 +9,7 @@ from .algebra import Rows
 from .kernels.rows import dot_rows, move_rows, multiply_rows
 from .layout import Layout, by_owner
 from .memory import aligned
-from .shapes import BUNDLE, CACHE_LINE
+from .shapes import HALF_BUNDLE, CACHE_LINE
 
 # Below this many products, waking a thread takes longer than the work.
 _WORTH_A_THREAD = 1_000_000
@@ -125,6 +125,13 @@ class SparseRows(Rows):
         total = self.local() + factor * other.local()
         return SparseRows(self.layout, (total.indptr, total.indices, total.data))
 
+    def without_small(self, floor: float) -> Rows:
+        indptr, indices, data = self.csr
+        kept = np.flatnonzero((data > floor) | (data < -floor))
+        return SparseRows(
+            self.layout, (np.searchsorted(kept, indptr), self.columns[indices[kept]], data[kept])
+        )
+
     def rescale(self, factor: float, scale: np.ndarray | None = None) -> None:
         indptr, indices, data = self.csr
         data *= factor
@@ -164,12 +171,12 @@ def _moved(
 
 
 def _bundled(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """The parts stacked, aligned and padded to whole bundles; a part that is so already, itself."""
+    """The parts stacked, aligned and padded to half bundles; a part that is so already, itself."""
     first, width = parts[0], parts[0].shape[1]
     ready = first.flags.carray and first.dtype == float and first.ctypes.data % CACHE_LINE == 0
-    if len(parts) == 1 and ready and width % BUNDLE == 0:
+    if len(parts) == 1 and ready and width % HALF_BUNDLE == 0:
         return first
-    stacked = aligned(sum(len(part) for part in parts), -(-width // BUNDLE) * BUNDLE)
+    stacked = aligned(sum(len(part) for part in parts), -(-width // HALF_BUNDLE) * HALF_BUNDLE)
     stacked[:, width:] = 0
     np.concatenate(parts, out=stacked[:, :width])
     return stacked

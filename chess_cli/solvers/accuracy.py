@@ -21,7 +21,7 @@ _SINGLE = 2e-6
 # Errors made before a gap is opened turn states across it, and more so the narrower it is.
 # From this part of the spectrum's width on, that is no worse than any other error.
 WIDE_GAP = 0.25
-_MOST_ATTEMPTS = 5
+_MOST_ATTEMPTS, _MOST_CARE = 5, 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Accuracy:
     target: float
     #: The gap, or what a smearing has in its place, as a part of the spectrum's width.
     gap: float = 1.0
-    #: How many times more Lanczos steps, and margin on counts, than usual.
+    #: How many times more Lanczos steps than usual.
     care: int = 1
     allow_single: bool = True
 
@@ -42,9 +42,19 @@ class Accuracy:
     def output_floor(self) -> float:
         return _OUTPUT_FLOOR * self.target
 
+    def with_floor_below(self, floor: float) -> "Accuracy":
+        return replace(self, target=min(self.target, floor / _FLOOR))
+
     def floor_across(self, gap: float) -> float:
         """The floor for a matrix in which the gap is this part of the spectrum's width."""
         return max(self.floor * min(1.0, gap / WIDE_GAP), EPSILON / 16)
+
+    def floor_for_range(self, gap: float) -> float:
+        """The floor for the density matrix of a system with this gap.
+
+        It reaches further the narrower the gap is, so more screened products add up in an element.
+        """
+        return max(self.floor * min(1.0, gap / WIDE_GAP) ** 0.75, EPSILON / 16)
 
     def dtype(self, amplification: float = 1) -> np.dtype:
         single = self.allow_single and self.target >= _SINGLE * max(amplification, 1)
@@ -80,13 +90,13 @@ def until_accurate(
         try:
             outcome = attempt(accuracy)
         except Redo as redo:
-            if run.report["attempts"] > 2 * _MOST_ATTEMPTS:
+            if run.report["attempts"] > 2 * _MOST_ATTEMPTS or redo.accuracy.care > _MOST_CARE:
                 raise ToleranceError(
                     "The spectrum could not be resolved. Give a --width, or use --method lapack."
                 ) from None
             accuracy = redo.accuracy
         else:
-            excess = outcome.excess if outcome.excess >= 0 else math.inf  # NaN fails too.
+            excess = outcome.excess
             failures += 1
             stalled = excess > before / 2 and failures > 2 and run.algebra.dtype == np.float64
             if excess <= 1 or stalled or failures == _MOST_ATTEMPTS or accuracy.target < EPSILON:
@@ -104,7 +114,7 @@ def _tightened(accuracy: Accuracy, excess: float, failures: int) -> Accuracy:
     return replace(
         accuracy,
         target=accuracy.target / min(2.5 * excess * failures, 1e3),
-        care=accuracy.care * (2 if excess > 30 or failures > 1 else 1),
+        care=min(accuracy.care * (2 if excess > 30 or failures > 1 else 1), _MOST_CARE),
         allow_single=accuracy.allow_single and failures < 2,
     )
 

@@ -94,7 +94,10 @@ class Density:
                 occupation if smearing > gap.width else ERF.about(gap.centre, blur / 4),
                 accuracy.floor,
             )
-            return [*bounds, gap.centre, max(gap.width, 1e-6 * bounds.width), fill]
+            # Where the count leaves room for other gaps, the right one is likely to be narrower.
+            window = quadrature.around_count(states).cut_to(bounds) if states else gap
+            width = gap.width * min(1.25 * ratio(gap.width, window.width), 1)
+            return [*bounds, gap.centre, max(width, 1e-3 * bounds.width), fill]
 
         warm = pencil.warm if pencil.warm and pencil.warm.algebra is run.algebra else None
         with run.timed("forecast", "Looking at the spectrum"):

@@ -6,6 +6,7 @@ that is nearly full is summed after Liang et al. (J. Chem. Phys. 119, 4117), fro
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ from ..parallel.resources import available_memory
 
 # The errors of a recurrence's steps add in quadrature; a floor is meant for about this many.
 _STEPS_PER_FLOOR = 16
+# However little a polynomial counts, it stays accurate enough to be a polynomial of the matrix.
+_LEAST_INFLUENCE = 0.02
+# A recurrence of plain products is stable for this many steps. Then errors grow by up to 1.8 a step.
+_SHORT_CHAIN = 20
 # The result is taken to be full, for the choice of a method, from this fraction of blocks on.
 FULL = 0.6
 
@@ -28,11 +33,16 @@ class Expansion(ABC):
 
     @abstractmethod
     def moments(
-        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+        self,
+        degree: int,
+        floor: float,
+        groups: scipy.sparse.csr_array | None = None,
+        like: Series | None = None,
     ) -> np.ndarray:
         """Tr T_k for k = 0 to at least `degree`.
 
         With `groups`, n x m weights in the engine's order, a second axis has the m weighted traces.
+        If the moments serve only a series much `like` a known one, late steps are screened harder.
         """
 
     @abstractmethod
@@ -57,6 +67,11 @@ def _per_step(floor: float, degree: int) -> float:
     return floor * min(1, math.sqrt(_STEPS_PER_FLOOR / max(degree, 1)))
 
 
+def _slack(like: Series | None, k: int) -> float:
+    """How many times the usual floor T_k can be made with."""
+    return 1 / min(max(like.influence(k), _LEAST_INFLUENCE), 1) if like else 1
+
+
 class Recurrence(Expansion):
     algebra: Any  # Only the block engine has the recurrence.
 
@@ -74,9 +89,14 @@ class Recurrence(Expansion):
         return steps
 
     def moments(
-        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+        self,
+        degree: int,
+        floor: float,
+        groups: scipy.sparse.csr_array | None = None,
+        like: Series | None = None,
     ) -> np.ndarray:
         steps = self._steps(max(degree + 1, 2) // 2 + 1, _per_step(floor, degree // 2))
+        steps[:, 4] *= [_slack(like, k) for k in range(len(steps))]
         steps[0, 3] = 1
         steps[1, :2] /= 2
         return moments_from_traces(
@@ -100,7 +120,7 @@ class Stored(Expansion):
         self._stored: list[Matrix] = []
         self._floor = math.inf
 
-    def _store(self, degree: int, floor: float) -> list[Matrix]:
+    def _store(self, degree: int, floor: float, like: Series | None) -> list[Matrix]:
         """T_1 to T_m, for the m that makes a series of this degree cheapest."""
         algebra, n = self.algebra, self.algebra.layout.n
         if floor < self._floor / 2:
@@ -114,20 +134,36 @@ class Stored(Expansion):
         # Multiplying by T_1 is cheaper than by T_m as far as it is sparser.
         saving = max(full_bytes / max(algebra.size_in_bytes(stored[0]), 1), 1)
         room = comm.min(available_memory(comm)) * comm.size / 2 / full_bytes + len(stored)
-        wanted = max(min(round(math.sqrt(2 * degree * saving)), degree, int(room) - 4), 1)
-        wanted = math.ceil(degree / math.ceil(degree / wanted)) if degree else 1
+        sizes = np.arange(1, max(min(degree, int(room) - 4), 1) + 1)
+        products = sizes + (np.maximum(sizes - _SHORT_CHAIN, 0) if algebra.name == "block" else 0)
+        wanted = sizes[np.argmin(products / saving + 2 * np.ceil(degree / sizes))]
         while len(stored) < wanted:
-            plus, shift = ([(-1.0, stored[-2])], 0) if len(stored) > 1 else ([], -1)
-            with algebra.part_of_progress(0, 0):
-                stored.append(algebra.product(stored[0], stored[-1], self._floor, 2, plus, shift))
-            algebra.progress(len(stored) / wanted / 2)
+            k = len(stored) + 1
+            before = stored[-2] if k > 2 else None
+            stored.append(
+                self._next(stored[0], stored[-1], before, k, self._floor * _slack(like, k))
+            )
+            algebra.progress(k / wanted / 2)
         return stored
 
+    def _next(self, x: Matrix, last: Matrix, before: Matrix | None, k: int, floor: float) -> Matrix:
+        """T_k(x) from the two before it, of which None is the identity."""
+        plus, shift = ([], -1) if before is None else ([(-1.0, before)], 0)
+        with self.algebra.part_of_progress(0, 0):
+            return self._product(k)(x, last, floor, 2, plus, shift)
+
+    def _product(self, link: int) -> Callable[..., Matrix]:
+        return self.algebra.product if link <= _SHORT_CHAIN else self.algebra.averaged_product
+
     def moments(
-        self, degree: int, floor: float, groups: scipy.sparse.csr_array | None = None
+        self,
+        degree: int,
+        floor: float,
+        groups: scipy.sparse.csr_array | None = None,
+        like: Series | None = None,
     ) -> np.ndarray:
         algebra, floor = self.algebra, _per_step(floor, degree)
-        stored = self._store(degree, floor)
+        stored = self._store(degree, floor, like)
         m = len(stored)
 
         def traces(by_column: np.ndarray) -> np.ndarray:
@@ -140,12 +176,10 @@ class Stored(Expansion):
         while len(moments) <= degree:
             top = len(moments) - 1
             if top > m:
-                with algebra.part_of_progress(0, 0):
-                    plus, shift = ([], -1) if before is None else ([(-1.0, before)], 0)
-                    stride, before = (
-                        algebra.product(stored[-1], stride, floor, 2, plus, shift),
-                        stride,
-                    )
+                following = self._next(
+                    stored[-1], stride, before, top // m, floor * _slack(like, top)
+                )
+                stride, before = following, stride
             dots = traces(algebra.column_dots([stride], stored)[0])
             moments += [2 * dot - moments[top - k] for k, dot in enumerate(dots, 1)]
             algebra.progress(0.5 + len(moments) / degree / 2)
@@ -154,7 +188,7 @@ class Stored(Expansion):
     def evaluate(self, series: Series, floor: float) -> Matrix:
         algebra, floor = self.algebra, _per_step(floor, series.degree)
         stored = self._stored if floor >= self._floor / 2 and len(self._stored) > 1 else None
-        stored = stored or self._store(series.degree, floor)
+        stored = stored or self._store(series.degree, floor, series)
         table = _in_strides(series.coefficients, len(stored))
         # Clenshaw's recurrence in T_m, whose coefficients are the sums over a row of the table.
         current = before = None
@@ -166,7 +200,7 @@ class Stored(Expansion):
                     following = algebra.combine(terms, floor, table[j, 0])
                 else:
                     alpha = 2 if j else 1
-                    following = algebra.product(
+                    following = self._product(len(table) - j)(
                         stored[-1], current, floor, alpha, terms, table[j, 0]
                     )
             current, before = following, current

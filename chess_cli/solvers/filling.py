@@ -1,7 +1,6 @@
 """Filling the states of orthonormal Hamiltonians: choosing a method, mu and the width."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,15 +21,16 @@ from ..engine.algebra import Matrix
 from ..errors import ToleranceError
 from .accuracy import Accuracy, Redo
 from .expansion import expand
-from .folding import Folding, NoGap, expected_folds
-from .pencil import Pencil, Survey
+from .folding import Folding, NoGap, Projectors, expected_folds
+from .pencil import Pencil
+from .survey import Survey
 
 # The series' own error, in floors. It has one sign over whole bands, and so adds up in the energy.
 POLYNOMIAL_ERROR = 1.0
 # The paper compares each width with one this much wider.
 _WIDER = 1.25
 # In the search for a gap, counts need only tell one state from none.
-_SEARCH_ERROR = 1e-4
+_SEARCH_TOLERANCE = 1e-3
 # Levels closer than this part of the spectrum's width count as one degenerate level.
 DEGENERATE = 1e-7
 # A large system without a gap is smeared over this part of its valence spread.
@@ -173,7 +173,7 @@ class Filler:
         degenerate = DEGENERATE * self.bounds.width
         # In a large system, a gap of a few spacings of the levels is what any metal has.
         metallic = self._spread(wanted) * min(12 / self.total, 0.01)
-        return degenerate if self.survey.exact else max(metallic, degenerate)
+        return degenerate if self.survey.small else max(metallic, degenerate)
 
     def _nested_is_worth_trying(self, wanted: Occupancy) -> bool:
         window = self._window(wanted)
@@ -187,16 +187,22 @@ class Filler:
         )
         return nested_is_cheaper(self.bounds, window, self.error, own_fill / self.fill)
 
+    def _folded(self, wanted: Occupancy, accuracy: Accuracy) -> tuple[Projectors, Interval]:
+        """The projectors and the gap."""
+        folding = Folding(
+            self.run, self.survey, accuracy, wanted.whole_states, wanted.mu, self.fill
+        )
+        found = folding.projectors(self.hamiltonians, self._narrowest_gap(wanted))
+        seen = self.survey.gap_around(found.inside)
+        # Both lie outside the gap. An end that Lanczos leaves infinite has no state beyond it.
+        nearer = Interval(max(seen.low, found.window.low), min(seen.high, found.window.high))
+        ends = (x if math.isfinite(end) else end for x, end in zip(nearer, seen, strict=True))
+        return found, Interval(*ends)
+
     def _nested(self, wanted: Occupancy) -> Filling:
-        folding = Folding(self.run, self.survey, self.accuracy, wanted.whole_states, wanted.mu)
         narrowest = self._narrowest_gap(wanted)
         with self.run.timed("expansion"):
-            found = folding.projectors(self.hamiltonians, narrowest)
-        seen = self.survey.gap_around(found.inside)
-        gap = Interval(max(seen.low, found.window.low), min(seen.high, found.window.high))
-        gap = Interval(
-            *(x if math.isfinite(end) else end for x, end in zip(gap, seen, strict=True))
-        )
+            found, gap = self._folded(wanted, self.accuracy)
         mu = gap.centre if wanted.mu is None else wanted.mu
         if 2 * min(mu - gap.low, gap.high - mu) < (narrowest if wanted.width else 0):
             raise NoGap
@@ -232,43 +238,49 @@ class Filler:
         )
 
     def _cold_series(self, wanted: Occupancy) -> Filling:
-        """Narrow the smearing until a wider one gives the same energy, as in the paper."""
-        run, exact = self.run, self.survey.exact
-        most = 2500 if not exact else 60_000 if self.survey.n <= 400 else 15_000
-        earlier = (run.options.earlier("gap") or 0) / self.pencil.unit
-        width = (
-            max(min(self._window(wanted).width, earlier or math.inf), self.bounds.width / 200) / 5
-        )
-        # What screening drops of a column is missing from its moments, in second order.
-        floor = max(self.accuracy.floor, 3e-3 / self.total**0.5) if not exact else 0
-        error = 1e-13 if exact else _SEARCH_ERROR
-        while True:
-            degree = math.ceil(ERF.degree(self.bounds, width, error))
-            spectrum = self._spectrum(degree, floor, masked=False)
-            noise = 0.1 if wanted.may_have_gap else 10 * error
+        if self.survey.exact:
+            return self._narrowed_series(wanted)
+        # Moments of a large matrix to the degree that resolves its gap take longer than the series
+        # itself. A few folds at a loose threshold find and count it for a small part of that.
+        loose = replace(self.accuracy, target=max(self.accuracy.target, _SEARCH_TOLERANCE))
+        try:
+            with self.run.timed("gap"):
+                gap = self._folded(wanted, loose)[1] if wanted.may_have_gap else None
+        except NoGap:
+            gap = None
+        except Redo as redo:
+            raise Redo(replace(redo.accuracy, target=self.accuracy.target)) from None
+        if gap is None:
+            return self._without_gap(wanted, _DEFAULT_WIDTH * self._spread(wanted))
+        return self._gapped_series(wanted, gap)
 
-            def solve(w: float, spectrum: Spectrum = spectrum, noise: float = noise) -> float:
+    def _narrowed_series(self, wanted: Occupancy) -> Filling:
+        """Narrow the smearing until a wider one gives the same energy, as in the paper."""
+        most = 60_000 if self.survey.n <= 400 else 15_000  # A few seconds' work.
+        earlier = (self.run.options.earlier("gap") or math.inf) / self.pencil.unit
+        width = max(min(self._window(wanted).width, earlier), self.bounds.width / 200) / 5
+        while True:
+            degree = math.ceil(ERF.degree(self.bounds, width, 1e-13))
+            spectrum = self._spectrum(degree)
+
+            def mu_for(width: float, noise: float, spectrum: Spectrum = spectrum) -> float:
                 if wanted.states is None:
                     assert wanted.mu is not None
                     return wanted.mu
-                return spectrum.chemical_potential(ERF, w, wanted.states, noise)
+                return spectrum.chemical_potential(ERF, width, wanted.states, noise)
 
-            mu = solve(width)
+            mu = mu_for(width, 0.1)
+            # Less entropy than one state 1.5 widths away has: the smearing lies inside a gap.
             if wanted.may_have_gap and spectrum.entropy(ERF, mu, width) < 0.03:
-                return self._gapped_series(wanted, self.survey.gap_around(mu, max(degree, 400)))
-            if exact and self._energy_has_settled(spectrum, width, lambda w: solve(w, noise=1e-11)):
+                return self._gapped_series(wanted, self.survey.gap_around(mu))
+            narrow, wide = (
+                spectrum.energy(ERF, mu_for(w, 1e-11), w) for w in (width, _WIDER * width)
+            )
+            if abs(wide - narrow) < 1e-10 * self.bounds.width:  # A level that is partly filled.
                 return self._without_gap(wanted, width / 1.5)
             if 2 * degree > most:
-                return self._without_gap(
-                    wanted, width if exact else _DEFAULT_WIDTH * self._spread(wanted)
-                )
+                return self._without_gap(wanted, width)
             width /= 2
-
-    def _energy_has_settled(
-        self, spectrum: Spectrum, width: float, mu_for: Callable[[float], float]
-    ) -> bool:
-        narrow, wide = (spectrum.energy(ERF, mu_for(w), w) for w in (width, _WIDER * width))
-        return abs(wide - narrow) < 1e-10 * self.bounds.width
 
     def _gapped_series(self, wanted: Occupancy, gap: Interval) -> Filling:
         inside = gap.cut_to(self.bounds)
@@ -302,14 +314,13 @@ class Filler:
         estimate = smearing.degree(self.bounds, width, count_error)
         if estimate > MAX_DEGREE:
             raise DegreeTooHigh(estimate, "Give a larger --width or --temperature, or none.")
-        degree = math.ceil(estimate) + 2
+        degree, like = math.ceil(estimate) + 2, None
         if not exact:  # The estimate is for a mu in the middle, and is generous.
             window = self._window(wanted)
             likely = min(max(self.bounds.centre, window.low - width), window.high + width)
-            degree = (
-                fit(smearing.about(likely, width), self.bounds, self.error, estimate).degree + 1
-            )
-        spectrum = self._spectrum(degree, self.accuracy.floor, masked=True)
+            like = fit(smearing.about(likely, width), self.bounds, self.error, estimate)
+            degree = like.degree + 1
+        spectrum = self._spectrum(degree, like)
         mu, slope = wanted.mu, None
         if wanted.states is not None:
             room = min(wanted.states, self.total - wanted.states)
@@ -342,13 +353,11 @@ class Filler:
         count = spectrum.count(ERF, gap.centre, sharpest)
         return gap if wanted.states is None or abs(count - wanted.states) < 0.4 else None
 
-    def _spectrum(self, degree: int, floor: float, masked: bool) -> Spectrum:
-        run, expansions = self.run, self._expansions
-        if self.mask is not None and not masked:
-            expansions = [expand(run.algebra, h, self.bounds) for h in self.hamiltonians]
+    def _spectrum(self, degree: int, like: Series | None = None) -> Spectrum:
+        run, expansions, floor = self.run, self._expansions, self.accuracy.floor
 
         def compute() -> np.ndarray:
-            return sum(each.moments(degree, floor)[: degree + 1] for each in expansions)  # type: ignore[return-value]
+            return sum(each.moments(degree, floor, like=like)[: degree + 1] for each in expansions)  # type: ignore[return-value]
 
         name = f"Moments to degree {degree}"
         with run.timed("moments"), run.stage(name, degree):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chebyshev.series import EPSILON, DegreeTooHigh, Function, Interval, Series, fit, power_degree
 from ..engine.algebra import Matrix, Rows
-from ..engine.shapes import BUNDLE
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..errors import InputError
 from ..results import MatrixResult
 from . import forecast, lapack, verify
@@ -145,7 +145,7 @@ class FunctionSolver:
     def _bound(self, care: int) -> list[Interval]:
         """The Ritz range, the bounds, and the hole if there is one."""
         run, function, n = self.run, self.function, self.algebra.layout.n
-        lanczos, domain = Lanczos(self.rows), function.domain
+        lanczos, domain = Lanczos(self.rows, count=HALF_BUNDLE), function.domain
         inner = lanczos.extend(steps_for_bounds(n, care)).extremes()
         outer, hole = padded(inner), []
         if domain == "unknown" and not function.is_finite_on(outer, self.unit) and inner.low > 0:
@@ -309,7 +309,7 @@ class FunctionSolver:
 
         def compute() -> list[Matrix]:
             if a == -1:
-                return [root.from_orthonormal(algebra.combine([], 0, 1), floor)]
+                return [root.inverse(floor)]
             z = root.multiplied_out(floor)
             return [z if a < 0 else algebra.product(loaded, z, floor)]
 
@@ -340,8 +340,10 @@ class FunctionSolver:
         if not largest:
             return ratio(measured, 0)
         # A series that has not converged shows in its own error, and hardly in the difference.
-        unseen = exact.error + EPSILON * (16 * largest + self._amplification(exact) / 4)
-        return (measured + unseen) / largest
+        unseen = exact.error + EPSILON * largest * (
+            16 + self._amplification(exact) / np.abs(exact.sampled()[1]).max() / 2
+        )
+        return ratio(measured + unseen, largest)
 
     def exact(self) -> tuple[Rows, float]:
         """The result by LAPACK, and its error."""

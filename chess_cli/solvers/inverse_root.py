@@ -86,6 +86,13 @@ class InverseRoot:
             matrix = self.algebra.sandwich(factor, matrix, floor)
         return matrix
 
+    def inverse(self, floor: float) -> Matrix:
+        """S^-1 = Z Z^T"""
+        matrix = self.algebra.product(self.factors[-1], self.factors[-1], floor)
+        for factor in reversed(self.factors[:-1]):
+            matrix = self.algebra.sandwich(factor, matrix, floor)
+        return matrix
+
     def multiplied_out(self, floor: float) -> Matrix:
         """Z itself. Its factors commute, so it is the symmetric root."""
         product = self.factors[-1]

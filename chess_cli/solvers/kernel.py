@@ -108,4 +108,7 @@ def largest_element(pencil: Pencil, rows: Rows) -> float:
 
 
 def ratio(error: float, scale: float) -> float:
+    """error / scale, but never NaN, which would pass every comparison with a tolerance."""
+    if not math.isfinite(error + scale):
+        return math.inf
     return error / scale if scale else (math.inf if error else 0.0)

@@ -26,7 +26,7 @@ class KernelCheck:
         """`allowed` is the error to be resolved, and `most_degree` limits the cost for a step."""
         self.pencil, self.hamiltonian, self.filling = pencil, hamiltonian, filling
         # The bounds are those of the screened Hamiltonian, and this is the exact one.
-        margin = 0.01 * filling.bounds.width
+        margin = (0.2 if pencil.masked else 0.01) * filling.bounds.width
         self.bounds = Interval(filling.bounds.low - margin, filling.bounds.high + margin)
         gap = filling.gap if filling.is_step else None
         self.by_residuals = gap is not None and gap.width < np.inf

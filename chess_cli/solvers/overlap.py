@@ -9,18 +9,23 @@ import numpy as np
 from ..chebyshev.folds import Squeeze
 from ..chebyshev.series import EPSILON, Interval, fit, power_degree
 from ..engine.algebra import Matrix, Rows
+from ..engine.shapes import HALF_BUNDLE
 from ..errors import InputError
 from .bounds import NotPositive, checked_bounds, positive_bounds
 from .check import Action
-from .inverse_root import InverseRoot, plan
+from .inverse_root import BENIGN_CONDITION, InverseRoot, plan
 from .space import Share, Space
 from .vectors import Lanczos, apply_series
 
 # The series' own error, which unlike screening has one sign over whole bands, in floors.
 _POLYNOMIAL_ERROR = 0.5
 # Up to this degree, solving by a series of S is cheaper than refining with an approximate inverse.
-_LONGEST_SOLVE = 40
+_LONGEST_SOLVE = 8
+# The approximate inverse keeps elements above this, and gains about two digits a round.
+_INVERSE_FLOOR = 1e-4
 _ROUGH_ERROR, _ROUGH_DEGREE = 0.03, 8
+# For a first look at the spectrum, elements below this do not matter.
+ROUGH_FLOOR = 2e-3
 
 
 class Overlap:
@@ -72,7 +77,9 @@ class Overlap:
 
         def find() -> Interval:
             try:
-                inner, outer = positive_bounds(Lanczos(self.rows), self.rows.layout.n, care)
+                inner, outer = positive_bounds(
+                    Lanczos(self.rows, count=HALF_BUNDLE), self.rows.layout.n, care
+                )
             except NotPositive as found:
                 self._lowest_seen = found.lowest
                 self.rows.rescale(1, None if self.scale is None else 1 / self.scale)
@@ -115,7 +122,8 @@ class Overlap:
         series = Squeeze.of(self.bounds, _ROUGH_DEGREE).series
         if power_degree(self.bounds, _ROUGH_ERROR) <= 2 * _ROUGH_DEGREE:
             series = fit(lambda x: x**-0.5, self.bounds, _ROUGH_ERROR * self.bounds.centre**-0.5)
-        return lambda vectors: apply_series(self.rows, series, vectors)
+        rows = self.rows.without_small(ROUGH_FLOOR * self.bounds.low)
+        return lambda vectors: apply_series(rows, series, vectors)
 
     def solver(self, error: float) -> Action:
         """v -> S^-1 v, to a relative `error` or to rounding, whatever was screened from `root`."""
@@ -133,16 +141,20 @@ class Overlap:
             return None
         layout, algebra = self.rows.layout, self.run.algebra
         if self._inverse is None:
-            floor = self._made_for[2]
-            identity = algebra.combine([], 0, shift=1)
-            inverse = algebra.unload(self.root.from_orthonormal(identity, floor), floor)
-            probes = layout.random_vectors(16, 3)
+            floor = _INVERSE_FLOOR / max(self.condition / BENIGN_CONDITION, 1)
+            inverse = algebra.unload(
+                self.root.inverse(floor / 10), 0 if self.space.exact else floor
+            )
+            probes = layout.random_vectors(HALF_BUNDLE, 3)
             left = probes - inverse @ (self.rows @ probes)
-            self._inverse = inverse, 4 * float(np.sqrt(layout.dots(left, left).max() / layout.n))
+            # The largest row norm of what a round leaves of an error.
+            worst = self.run.comm.max(float((left**2).mean(axis=1).max(initial=0)))
+            self._inverse = inverse, math.sqrt(worst)
         inverse, contraction = self._inverse
         if not contraction < 0.3:
             return None
-        rounds = math.ceil(math.log(error) / math.log(max(contraction, EPSILON)))
+        # One round alone would share the errors of S^-1/2, which are what a check looks for.
+        rounds = max(math.ceil(math.log(error) / math.log(max(contraction, EPSILON))), 2)
 
         def solve(vectors: np.ndarray) -> np.ndarray:
             solution = inverse @ vectors

@@ -2,28 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import EPSILON, Interval
-from ..chebyshev.spectrum import Spectrum
 from ..engine.algebra import Algebra, Matrix, Rows
 from ..errors import InputError
 from .accuracy import Accuracy
-from .bounds import checked_bounds, gap_around, padded, ritz_range, steps_for_bounds
 from .check import Action
 from .forecast import Sketch
 from .inverse_root import BENIGN_CONDITION
-from .overlap import Overlap
+from .overlap import ROUGH_FLOOR, Overlap
 from .space import Share, Space, channels_of
-from .vectors import Composed, Lanczos, Operator
+from .vectors import Composed, Operator
 from .verify import compare
 
-# Surveys leave out elements below this part of the gap, which moves levels by about as much.
-_SURVEY_FLOOR = 2e-4
 # Small problems get S^-1/2 this much more accurately than they need, which costs them nothing.
 _EXACT_BONUS = 1e-3
 
@@ -65,7 +59,7 @@ class Pencil:
         """Start the engine and scale the matrices."""
         space, run, warm = self.space, self.run, self.warm
         space.start([settings, self.spins], masked=masked, earlier=warm.algebra if warm else None)
-        self.layout = run.algebra.layout
+        self.layout, self.masked = run.algebra.layout, masked
         self._signature = None
         if self._s is not None:
             self._signature = run.comm.sum(self._s @ np.random.default_rng(0).random(space.n))
@@ -135,6 +129,7 @@ class Pencil:
         root = self.overlap.rough_root() if self.overlap else lambda vectors: vectors
 
         def rough(h: Rows) -> Operator:
+            h = h.without_small(ROUGH_FLOOR)
             return Composed(self.layout, lambda vectors: root(h @ root(vectors)))
 
         return Sketch([rough(h) for h in self.hamiltonians])
@@ -181,54 +176,7 @@ class Pencil:
     def rounding(self, bounds: Interval, resolution: float) -> float:
         """What rounding the inputs alone may change in a result that resolves this energy."""
         reach = abs(self.shift / self.unit) + max(map(abs, bounds))
-        return EPSILON * (16 + self.condition / 2 + reach / resolution)
+        return EPSILON * (16 + self.condition / 2 + self.condition**0.5 * reach / resolution)
 
 
 _NO_OVERLAP = {"npl": 0, "bounds": [1.0, 1.0], "stages": []}
-
-
-class Survey:
-    """Lanczos on orthogonalised Hamiltonians: their bounds, a rough count of states, and gaps."""
-
-    def __init__(self, pencil: Pencil, matrices: list[Matrix], accuracy: Accuracy) -> None:
-        self.run, self.exact = pencil.run, pencil.space.exact
-        run, self.n = self.run, pencil.layout.n
-        with run.timed("bounds", "Bounding H"):
-            floor = 0 if self.exact else _SURVEY_FLOOR * min(accuracy.gap, 0.25) / accuracy.care
-            #: How far leaving out small elements may have moved a level, in parts of the width.
-            self.blur = 6 * floor + 1e-9
-            self.rows = [run.algebra.unload(matrix, floor) for matrix in matrices]
-            self._recurrences = [Lanczos(rows) for rows in self.rows]
-            self._steps = steps_for_bounds(self.n, accuracy.care)
-            self.inner = ritz_range(self._recurrences, self._steps)
-            outer = (
-                padded(self.inner)
-                if self.inner.width
-                else Interval(-1.0, 1.0).moved(self.inner.low)
-            )
-
-            def check() -> Interval:
-                return checked_bounds(run, self.rows, self.inner, outer, pencil.guessed_bounds())
-
-            self.bounds = Interval(*run.remember("Bounds of H", check))
-
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        return Quadrature([recurrence.extend(self._steps) for recurrence in self._recurrences])
-
-    def spectrum(self, steps: int) -> Spectrum:
-        return Quadrature([recurrence.extend(steps) for recurrence in self._recurrences]).spectrum
-
-    def ends(self) -> Interval:
-        """The lowest and the highest eigenvalue."""
-        return ritz_range(self._recurrences, 4 * self._steps)
-
-    def gap_around(self, energy: float, most_steps: float = 400, narrowest: float = 0) -> Interval:
-        """The eigenvalues next to `energy`. An end is infinite if there is none on its side."""
-        accuracy, most = (1e-7, 8 * self.n + 100) if self.exact else (3e-4, math.ceil(most_steps))
-
-        def find() -> Interval:
-            return gap_around(self._recurrences, energy, self.bounds, accuracy, most, narrowest)
-
-        with self.run.timed("gap"):
-            return Interval(*self.run.remember(f"Gap around {energy:.6g}", find))

@@ -19,6 +19,8 @@ from ..version import VERSION
 from .options import Options
 
 REPORT_VERSION = 1
+# Below this size, BLAS loses more by waiting for its threads than it gains.
+_THREADED_BLAS = 600
 _LOG = logging.getLogger("chess_cli")
 
 
@@ -85,7 +87,7 @@ class Run:
         self.algebra = algebra
         self.report.update(n=n, engine=algebra.name)
         self._flop_before, self._kernel_seconds_before = algebra.flop, algebra.kernel_seconds
-        if algebra.name == "dense":
+        if algebra.name == "dense" and algebra.layout.n >= _THREADED_BLAS:
             self._blas.limit(limits=self.threads)
 
     def note(self, text: str) -> None:

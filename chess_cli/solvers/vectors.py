@@ -10,7 +10,7 @@ from ..chebyshev.series import Interval, Series
 from ..chebyshev.spectrum import moments_from_traces
 from ..engine.layout import Layout
 from ..engine.memory import zeros_like
-from ..engine.shapes import BUNDLE
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
 
 # Lanczos has found an invariant subspace when the next vector is this small. Matrices are O(1).
 _BREAKDOWN = 1e-13
@@ -64,7 +64,7 @@ def apply_series(operator: Operator, series: Series, vectors: np.ndarray) -> np.
 def vector_moments(operator: Operator, interval: Interval, products: int, seed: int) -> np.ndarray:
     """The sums over random vectors of <v, T_k v>, for k up to twice `products`."""
     layout = operator.layout
-    previous = start = layout.random_vectors(BUNDLE, seed)
+    previous = start = layout.random_vectors(HALF_BUNDLE, seed)
     traces = np.empty((products + 1, 2))
     with np.errstate(all="ignore"):  # Wrong bounds overflow, which is how they are noticed.
         for row, current in zip(traces, polynomials(operator, interval, start), strict=False):
@@ -79,9 +79,15 @@ class Lanczos:
     They are not orthogonalised again: lost orthogonality repeats Ritz values, but keeps the weights.
     """
 
-    def __init__(self, operator: Operator, seed: int = 0, start: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        seed: int = 0,
+        start: np.ndarray | None = None,
+        count: int = BUNDLE,
+    ) -> None:
         self._operator, self._layout = operator, operator.layout
-        start = self._layout.random_vectors(BUNDLE, seed) if start is None else start
+        start = self._layout.random_vectors(count, seed) if start is None else start
         self.vectors, self._previous = zeros_like(start), zeros_like(start)
         np.divide(start, np.sqrt(self._layout.dots(start, start)), out=self.vectors)
         self._alphas: list[np.ndarray] = []

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import kernel
+from .vector import squared_distance
 
 
 @kernel
@@ -32,84 +33,76 @@ def strongest_links(rows: Any, own: Any, links: Any, weights: Any) -> None:
 
 
 @kernel
-def grow_groups(
-    links: Any, weights: Any, size: int, within: Any, taken: Any, order: Any, scratch: Any
-) -> None:
-    """List in `order` groups of `size` vertices, each grown by its strongest links.
-
-    A group stays inside one value of `within`, and those are used up in turn. `order` starts as the
-    vertices sorted by `within`.
-    """
-    pull, border, candidates, queue, pool = scratch
+def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> None:
+    """List in `order` groups of `size` vertices of a CSR graph, each grown by its strongest links."""
+    indptr, links, weights = graph
+    pull, border, candidates, queue = scratch
     count = head = tail = cursor = 0
-    for placed in range(len(pool)):
+    for placed in range(len(order)):
         if placed % size == 0:
             for k in range(count):
                 pull[candidates[k]] = 0
             count = 0
-        while taken[pool[cursor]]:
+        while taken[cursor]:
             cursor += 1
         best, best_score = -1, 0.0
         for k in range(count):
-            v = candidates[k]
+            v = np.uint32(candidates[k])
             # Favouring vertices next to finished groups leaves fewer holes between groups.
             score = pull[v] * (1 + border[v])
-            if not taken[v] and score > best_score:
-                best, best_score = v, score
+            if score > best_score:
+                best, best_score = candidates[k], score
         while best < 0 and head < tail:
             if not taken[queue[head]]:
                 best = queue[head]
             head += 1
         if best < 0:
-            best = pool[cursor]
-        taken[best] = True
-        order[placed] = best
-        for k in range(links.shape[1]):
-            v = links[best, k]
-            if weights[best, k] > 0 and not taken[v] and within[v] == within[best]:
+            best = cursor
+        taken[best], pull[best], order[placed] = True, 0, best
+        for k in range(indptr[best], indptr[best + 1]):
+            v = np.uint32(links[k])
+            if weights[k] > 0 and not taken[v]:
                 if pull[v] == 0:
                     candidates[count] = v
                     count += 1
                 if border[v] == 0:
                     queue[tail] = v
                     tail += 1
-                pull[v] += weights[best, k]
-                border[v] += weights[best, k]
+                pull[v] += weights[k]
+                border[v] += weights[k]
 
 
 @kernel
-def improve_groups(
-    links: Any, weights: Any, members: Any, group: Any, within: Any, bond: Any
-) -> int:
-    """Swap vertices between groups wherever that puts more weight inside them. Returns how often.
+def swap_to_nearer(
+    graph: Any, points: Any, centres: Any, members: Any, group: Any, span: int
+) -> None:
+    """One round of k-means that keeps the groups' sizes: a vertex swaps with one of the nearest
+    group that it is linked to, if both together come nearer their centres.
 
-    `members` has a row a group, with -1 for none. `bond` is zeroed scratch, one number a group.
+    `members` has a row a group. Swaps stay within runs of `span` groups.
     """
-    swaps = 0
+    indptr, links, _ = graph
+    row = points.strides[0]
+    first_point, first_centre = np.int64(points.ctypes.data), np.int64(centres.ctypes.data)
     for u in range(len(group)):
-        home = target = group[u]
-        for k in range(links.shape[1]):
-            if within[links[u, k]] == within[u]:
-                bond[group[links[u, k]]] += weights[u, k]
-        for k in range(links.shape[1]):
-            other = group[links[u, k]]
-            if other != home and bond[other] > (0 if target == home else bond[target]):
-                target = other
-        leaving = bond[target] - bond[home]
-        for k in range(links.shape[1]):
-            bond[group[links[u, k]]] = 0
-        if target == home or leaving <= 0:
+        home, point = group[u], first_point + u * row
+        low = home // span * span
+        target, least = -1, np.inf
+        for k in range(indptr[u], indptr[u + 1]):
+            other = group[np.uint32(links[k])]
+            if other != home and other != target and low <= other < low + span:
+                distance = squared_distance(points, (point, first_centre + other * row))
+                if distance < least:
+                    target, least = other, distance
+        if target < 0 or home < 0:
             continue
-        best, best_gain = -1, 1e-6
+        here, there = first_centre + home * row, first_centre + target * row
+        best, best_gain = -1, least - squared_distance(points, (point, here))
         for slot in range(members.shape[1]):
-            v = members[target, slot]
-            if v < 0:
-                continue
-            gain = leaving
-            for k in range(links.shape[1]):
-                other = group[links[v, k]]
-                side = np.int64(other == home) - np.int64(other == target)
-                gain += weights[v, k] * (side - 2 * np.int64(links[v, k] == u))
+            point = first_point + members[target, slot] * row
+            gain = squared_distance(points, (point, there)) - squared_distance(
+                points, (point, here)
+            )
             if gain > best_gain:
                 best, best_gain = slot, gain
         if best >= 0:
@@ -119,8 +112,6 @@ def improve_groups(
                     members[home, slot] = v
             members[target, best] = u
             group[u], group[v] = target, home
-            swaps += 1
-    return swaps
 
 
 @kernel

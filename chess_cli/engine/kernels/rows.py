@@ -6,7 +6,7 @@ import numpy as np
 
 from ..jit import kernel
 from ..shapes import BUNDLE
-from .vector import add_sparse_row
+from .vector import add_row_to_bundle, add_row_to_half_bundle
 
 
 @kernel
@@ -15,7 +15,7 @@ def multiply_rows(
 ) -> None:
     """out = keep * out + alpha * rows @ vectors + beta * vectors, in the rows `low:high`.
 
-    The width is a multiple of BUNDLE.
+    The width is a multiple of half a bundle.
     """
     indptr, indices, data = rows
     width = vectors.shape[1]
@@ -28,9 +28,11 @@ def multiply_rows(
             source = np.int64(vectors.ctypes.data) + column * vectors.itemsize
             target = np.int64(out.ctypes.data) + (row * width + column) * out.itemsize
             own = source + row * width * vectors.itemsize
-            add_sparse_row(
-                out, (target, keep, own, beta, alpha, values, where, count, source, width)
-            )
+            arguments = (target, keep, own, beta, alpha, values, where, count, source, width)
+            if column + BUNDLE <= width:
+                add_row_to_bundle(out, arguments)
+            else:
+                add_row_to_half_bundle(out, arguments)
 
 
 @kernel

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..jit import TRIPLE, VECTOR_BITS, VECTOR_REGISTERS
-from ..shapes import BLOCK, BUNDLE, CACHE_LINE, PANEL, TILE
+from ..shapes import BLOCK, BUNDLE, CACHE_LINE, HALF_BUNDLE, PANEL, TILE
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 # A block is requested this many products before its turn, which covers the latency of memory.
@@ -193,6 +193,16 @@ def dot_tiles(e: _Emitter, first: Any, second: Any) -> Any:
     return _dot(e, first, second, range(0, TILE, e.lanes))
 
 
+@_instruction(_real, _int, _int)
+def squared_distance(e: _Emitter, first: Any, second: Any) -> Any:
+    """sum((first - second) ** 2), over a bundle"""
+    total = e.zero
+    for at in range(0, BUNDLE, e.lanes):
+        difference = e.builder.fsub(e.load(first, at), e.load(second, at))
+        total = e.fma(difference, difference, total)
+    return e.total(total)
+
+
 @_instruction(_real, _int)
 def square_of_block(e: _Emitter, corner: Any) -> Any:
     """The sum of the squares of the block of a tile that starts at `corner`."""
@@ -230,12 +240,11 @@ def prefetch_block(e: _Emitter, block: Any) -> None:
     _prefetch(e.builder, block, BLOCK * BLOCK * e.size)
 
 
-@_instruction(types.void, _int, _real, _int, _real, _real, _int, _int, _int, _int, _int)
-def add_sparse_row(e: _Emitter, *arguments: Any) -> None:
-    """out = keep * out + beta * own + alpha * sum(values[k] * vectors[indices[k]]), for a bundle"""
+def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
+    """out = keep * out + beta * own + alpha * sum(values[k] * vectors[indices[k]]), `lanes` wide"""
     out, keep, own, beta, alpha, values, indices, count, vectors, width = arguments
     b = e.builder
-    offsets = range(0, BUNDLE, e.lanes)
+    offsets = range(0, lanes, e.lanes)
     unroll = max(1, 4 // len(offsets))  # Four independent sums hide the latency of the FMA.
     sums = [e.variables(len(offsets)) for _ in range(unroll)]
 
@@ -257,6 +266,19 @@ def add_sparse_row(e: _Emitter, *arguments: Any) -> None:
         for partial in sums:
             result = e.fma(e.spread(alpha), b.load(partial[number]), result)
         e.store(result, out, offset)
+
+
+_ROW_ARGUMENTS = (_int, _real, _int, _real, _real, _int, _int, _int, _int, _int)
+
+
+@_instruction(types.void, *_ROW_ARGUMENTS)
+def add_row_to_bundle(e: _Emitter, *arguments: Any) -> None:
+    _add_sparse_row(e, BUNDLE, *arguments)
+
+
+@_instruction(types.void, *_ROW_ARGUMENTS)
+def add_row_to_half_bundle(e: _Emitter, *arguments: Any) -> None:
+    _add_sparse_row(e, HALF_BUNDLE, *arguments)
 
 
 # The bits of x86's control register that flush denormal operands and results to zero.
