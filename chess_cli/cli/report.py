@@ -8,11 +8,11 @@ from typing import Any
 from chess_cli.formats.atomic import atomic_path
 from chess_cli.version import VERSION
 
-REPORT_VERSION = 1
-
 
 def outline(command: str, n: int, units: str, ranks: int, threads: int) -> dict[str, Any]:
     """The keys of every report. A solver that fails early leaves most of them null."""
+    from chess_cli.solvers.run import REPORT_VERSION
+
     return {
         "report_version": REPORT_VERSION,
         "version": VERSION,

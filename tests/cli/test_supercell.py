@@ -2,8 +2,10 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 from supercell import supercell
+from threadpoolctl import threadpool_limits
 
 
+@threadpool_limits.wrap(limits=1)  # On a busy machine, BLAS's threads wait for each other.
 def test_the_bloch_answer_is_that_of_the_tiled_matrices():
     system = supercell("metal", (3, 1, 1), shuffle=True)
     hamiltonian, overlap = system.matrix("H").toarray(), system.matrix("S").toarray()
