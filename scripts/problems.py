@@ -148,5 +148,5 @@ def exact_density(
 
 
 def exact_function(matrix, function) -> np.ndarray:
-    values, vectors = scipy.linalg.eigh(dense(matrix))
+    values, vectors = scipy.linalg.eigh(dense(matrix), driver="evd")
     return (vectors * function(values)) @ vectors.conj().T

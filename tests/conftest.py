@@ -12,3 +12,10 @@ def public():
     if not folder.is_dir():
         pytest.skip("the reference files of other projects are absent")
     return folder
+
+
+@pytest.fixture(params=["dense", "block"])
+def engine(request, monkeypatch):
+    """Run a test on the dense twin and on the block engine, whatever the size."""
+    monkeypatch.setenv("CHESS_ENGINE", request.param)
+    return request.param

@@ -70,7 +70,7 @@ class BlockAlgebra(Algebra):
             space.recur(a, steps, panel, True)
             return space.pack(space.x, panel, STORED_ABOVE * floor)
 
-        return self._matrix(self._compute(steps, job, a))
+        return self._matrix(self._compute(steps, job, a, b, *(term for _, term in others)))
 
     def averaged_product(
         self,
@@ -212,15 +212,18 @@ class BlockAlgebra(Algebra):
             halo.fetch_for_recurrence(a, steps, mask, self._pilot, self.panels.own)
 
     def _compute(
-        self, steps: np.ndarray, job: Callable[[Workspace, int], Any], *fetched: BlockMatrix
+        self, steps: np.ndarray, job: Callable[[Workspace, int], Any], *operands: BlockMatrix
     ) -> list[Any]:
-        name = steps.astype(np.float32).tobytes()
+        name = b""
+        if self.journal:  # Saved panels are used only for the same steps on the same matrices.
+            sizes = np.array([matrix.own_entries[1].sum(dtype=float) for matrix in operands])
+            name = np.float32([*steps.ravel(), *self.layout.comm.sum(sizes)]).tobytes()
         results, flop, seconds = self.panels.compute(
             self.dtype, name, job, self.progress, self.journal
         )
         self.flop += flop
         self.kernel_seconds += seconds
-        for matrix in fetched:
+        for matrix in operands:
             matrix.forget()
         return results
 

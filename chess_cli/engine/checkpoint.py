@@ -57,8 +57,7 @@ class Checkpoint:
         self.comm = comm
         key = hashlib.sha256(json.dumps([FORMAT_VERSION, identity]).encode()).hexdigest()[:20]
         self.folder = Path(folder) / key
-        #: The stage in hand, which batches belong to.
-        self.stage = ""
+        self.begin("")
         #: What has been taken from the folder.
         self.resumed: list[str] = []
         self._job = ""
@@ -90,6 +89,10 @@ class Checkpoint:
                     f"The checkpoint in {root} is of other inputs or options and is not used."
                 )
         return {"format_version": FORMAT_VERSION, "values": {}, "stages": {}}
+
+    def begin(self, stage: str) -> None:
+        """Name the stage that the coming jobs, and their batches, belong to."""
+        self._stage, self._jobs = stage, 0
 
     def value(self, name: str) -> Any:
         return self._state["values"].get(name)
@@ -131,12 +134,15 @@ class Checkpoint:
         self._commit(["*.npz"])
 
     def open_batches(self, job: bytes) -> list[Arrays]:
-        self._job = "batch-" + hashlib.sha256(self.stage.encode() + job).hexdigest()[:16]
+        self._jobs += 1
+        self._job = (
+            "batch-" + hashlib.sha256(f"{self._stage} {self._jobs}".encode() + job).hexdigest()[:16]
+        )
         found = self.folder.glob(f"{self._job}-*.npz") if self.comm.rank == 0 else ()
         names = self.comm.broadcast(sorted(path.name for path in found))
         batches = self._read(names) if names else None
         if batches is not None:
-            self.resumed.append(f"panels of {self.stage}")
+            self.resumed.append(f"panels of {self._stage}")
         return batches or []
 
     def save_batch(self, arrays: Arrays) -> None:

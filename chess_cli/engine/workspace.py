@@ -83,7 +83,8 @@ class Workspace:
     def pack(self, source: Panel, panel: int, floor: float) -> Blocks:
         most = BLOCKS_PER_PANEL * int(source[2][-1])
         if len(self._arena) < most:
-            rows = max(most, _ARENA_BYTES // (BLOCK * BLOCK * self.dtype.itemsize))
+            whole = len(source[1]) * (len(source[1]) // 2 + BLOCKS_PER_PANEL) + most
+            rows = max(most, min(whole, _ARENA_BYTES // (BLOCK * BLOCK * self.dtype.itemsize)))
             self._reserve(rows * BLOCK * BLOCK * self.dtype.itemsize)
             self._arena = aligned(rows, BLOCK * BLOCK, self.dtype)
         keys, norms = np.empty((most, 3), np.int64), np.empty(most, np.float32)

@@ -21,6 +21,8 @@ _SINGLE = 2e-6
 # Errors made before a gap is opened turn states across it, and more so the narrower it is.
 # From this part of the spectrum's width on, that is no worse than any other error.
 WIDE_GAP = 0.25
+# No error is stated below this, since LAPACK itself cannot confirm one.
+ROUNDING = 1e-13
 _MOST_ATTEMPTS, _MOST_CARE = 5, 8
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.algebra import Rows
 from ..engine.layout import Layout
 
 Action = Callable[[np.ndarray], np.ndarray]
@@ -31,17 +30,11 @@ class Measured:
     probes: np.ndarray
     response: np.ndarray
 
-    def trace_with(self, layout: Layout, rows: Rows | None) -> float:
-        """Tr(E rows), as far as the probes tell."""
-        return float(self._terms(layout, rows).sum())
-
-    def trace_noise(self, layout: Layout, rows: Rows | None) -> float:
-        """The standard deviation of `trace_with`."""
-        terms = self._terms(layout, rows)
-        return 0.0 if layout.n <= _ALL_COLUMNS else float(terms.std() * np.sqrt(len(terms)))
-
-    def _terms(self, layout: Layout, rows: Rows | None) -> np.ndarray:
-        return layout.dots(self.probes if rows is None else rows @ self.probes, self.response)
+    def trace_with(self, layout: Layout, action: Action) -> tuple[float, float]:
+        """Tr(E A) for the A with this action, as far as the probes tell, and its deviation."""
+        terms = layout.dots(action(self.probes), self.response)
+        noise = 0.0 if layout.n <= _ALL_COLUMNS else terms.std() * np.sqrt(len(terms))
+        return float(terms.sum()), float(noise)
 
 
 def measure(layout: Layout, error: Action, count: int, scale: np.ndarray | None = None) -> Measured:

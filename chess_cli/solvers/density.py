@@ -237,9 +237,10 @@ class Density:
                 doubt = min(ratio(abs(excess - wrong) + noise, filling.slope * filling.width), 1.0)
                 for kernel in group:
                     kernel.allow_for_mu(doubt)
-            wrong = excess
-        grand = sum(kernel.grand_potential_error for kernel in group)
-        return wrong, grand + self.pencil.to_user(filling.mu) * wrong
+            wrong, noise = excess, 0
+        grand, grand_noise = np.sum([kernel.grand_potential_error for kernel in group], axis=0)
+        mu = self.pencil.to_user(filling.mu)
+        return abs(wrong) + noise, abs(grand + mu * wrong) + grand_noise + abs(mu) * noise
 
     def _exact_kernels(self, like: list[Kernel] | None = None) -> list[Kernel]:
         """By LAPACK; with the widths that the kernels `like` were given, if any."""

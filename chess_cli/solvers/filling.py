@@ -33,6 +33,8 @@ _WIDER = 1.25
 _SEARCH_TOLERANCE = 1e-3
 # Levels closer than this part of the spectrum's width count as one degenerate level.
 DEGENERATE = 1e-7
+# Lanczos steps that resolve a twentieth of the valence spread.
+_METAL_STEPS = 150
 # A large system without a gap is smeared over this part of its valence spread.
 _DEFAULT_WIDTH = 0.02
 
@@ -164,16 +166,33 @@ class Filler:
         low, high = (
             quadrature.quantile(s) for s in (0.75 * states, 0.75 * states + self.total / 4)
         )
-        return max(min(high, self.bounds.high) - low, DEGENERATE * self.bounds.width)
+        spread, close = min(high, self.bounds.high) - low, 1e-4 * self.bounds.width
+        if spread > close:
+            return spread
+        # They are one degenerate level, and what matters is how far the next one is.
+        distances = np.abs(quadrature.nodes[quadrature.weights > 0.01] - low)
+        return float(distances[distances > close].min(initial=self.bounds.width))
 
     def _narrowest_gap(self, wanted: Occupancy) -> float:
         """The narrowest gap that is filled as a step."""
         if wanted.width:
             return wanted.width / step_width(wanted.smearing, 1, self.error / 10)
-        degenerate = DEGENERATE * self.bounds.width
-        # In a large system, a gap of a few spacings of the levels is what any metal has.
-        metallic = self._spread(wanted) * min(12 / self.total, 0.01)
-        return degenerate if self.survey.small else max(metallic, degenerate)
+        return DEGENERATE * self.bounds.width
+
+    def _is_no_gap(self, wanted: Occupancy, window: Interval) -> bool:
+        """A small system is resolved down to degeneracy. A large one is a metal if its gap is a few
+        spacings of its levels, with many states close by on both sides."""
+        if window.width < self._narrowest_gap(wanted):
+            return True
+        spread = self._spread(wanted)
+        if self.survey.small or window.width > spread * min(12 / self.total, 0.01):
+            return False
+        spectrum, reach = self.survey.spectrum(_METAL_STEPS), spread / 20
+        counts = [
+            spectrum.count(ERF, window.centre + k * reach, reach / 2) for k in (-2, -0.5, 0.5, 2)
+        ]
+        # A tenth of what an even spread of the states would put there.
+        return min(counts[1] - counts[0], counts[3] - counts[2]) > 0.002 * self.total
 
     def _nested_is_worth_trying(self, wanted: Occupancy) -> bool:
         window = self._window(wanted)
@@ -192,7 +211,7 @@ class Filler:
         folding = Folding(
             self.run, self.survey, accuracy, wanted.whole_states, wanted.mu, self.fill
         )
-        found = folding.projectors(self.hamiltonians, self._narrowest_gap(wanted))
+        found = folding.projectors(self.hamiltonians, lambda ends: self._is_no_gap(wanted, ends))
         seen = self.survey.gap_around(found.inside)
         # Both lie outside the gap. An end that Lanczos leaves infinite has no state beyond it.
         nearer = Interval(max(seen.low, found.window.low), min(seen.high, found.window.high))

@@ -8,6 +8,7 @@ ends as the projector below some energy, and its trace proves whether that is th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,8 +46,11 @@ _MOST_FOLDS = 150
 _MOST_TRIES = 12
 
 
+Verdict = Callable[[Interval], bool]
+
+
 class NoGap(Exception):
-    """The gap is narrower than the narrowest that was asked for."""
+    """The gap is too narrow to be filled as a step."""
 
 
 class _WrongGap(Exception):
@@ -100,13 +104,13 @@ class Folding:
     def _to_energy(self, x: float) -> float:
         return self.survey.bounds.high - x * self.survey.bounds.width
 
-    def projectors(self, hamiltonians: list[Matrix], narrowest: float) -> Projectors:
-        """Raises NoGap if the gap is below `narrowest`, an energy."""
+    def projectors(self, hamiltonians: list[Matrix], is_no_gap: Verdict) -> Projectors:
+        """Raises NoGap once the energies between the HOMO and the LUMO get that verdict."""
         stages = len(self.run.report["stages"])
         start = self._resume() or self._begin(hamiltonians, surveyed=True)
         for _ in range(_MOST_TRIES):
             try:
-                return self._converge(start, narrowest)
+                return self._converge(start, is_no_gap)
             except _WrongGap as wrong:
                 self._aim_beyond(wrong.missing)
             self.run.note("The folds opened a gap next to the Fermi level's, and start again.")
@@ -131,7 +135,7 @@ class Folding:
             self._narrow(self.survey.quadrature.mapped(factor, top), xs, self.survey.blur)
         return xs
 
-    def _converge(self, xs: list[Matrix], narrowest: float) -> Projectors:
+    def _converge(self, xs: list[Matrix], is_no_gap: Verdict) -> Projectors:
         """`xs` is updated in place, so that no earlier X stays in memory."""
         window, accuracy = self.window, self.accuracy
         while window.distance > self._ripple or (finished := self._finished(xs)) is None:
@@ -139,7 +143,7 @@ class Folding:
             due = since >= (1 if window.distance < _NEARLY_DONE else 2)
             if due and window.width > _WIDE and not window.certain:
                 self._survey_again(xs)
-            if window.gap * self.survey.bounds.width < narrowest or len(window.folds) > _MOST_FOLDS:
+            if is_no_gap(self._ends()) or len(window.folds) > _MOST_FOLDS:
                 raise NoGap
             # Screening has blurred a gap that is far narrower than it was set for.
             if window.gap < accuracy.gap / (8 if window.certain else 500):
@@ -148,8 +152,14 @@ class Folding:
             self.run.save("Folds", xs, vars(window))
         xs.clear()
         self.run.progress("Folding", 1)
-        ends = Interval(self._to_energy(window.first_high), self._to_energy(window.first_low))
-        return Projectors(finished, self._inside(), ends, window.distance / 2, len(window.folds))
+        return Projectors(
+            finished, self._inside(), self._ends(), window.distance / 2, len(window.folds)
+        )
+
+    def _ends(self) -> Interval:
+        return Interval(
+            self._to_energy(self.window.first_high), self._to_energy(self.window.first_low)
+        )
 
     def _inside(self) -> float:
         return self._to_energy(self.window.inside or self.window.unfolded(0.5))

@@ -12,7 +12,7 @@ from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..errors import InputError
 from ..results import MatrixResult
 from . import forecast, lapack, verify
-from .accuracy import Accuracy, missed_tolerance, until_accurate
+from .accuracy import ROUNDING, Accuracy, missed_tolerance, until_accurate
 from .bounds import (
     NotPositive,
     checked_bounds,
@@ -340,8 +340,8 @@ class FunctionSolver:
         if not largest:
             return ratio(measured, 0)
         # A series that has not converged shows in its own error, and hardly in the difference.
-        unseen = exact.error + EPSILON * largest * (
-            16 + self._amplification(exact) / np.abs(exact.sampled()[1]).max() / 2
+        unseen = exact.error + largest * (
+            ROUNDING + EPSILON * self._amplification(exact) / np.abs(exact.sampled()[1]).max() / 2
         )
         return ratio(measured + unseen, largest)
 
@@ -351,7 +351,7 @@ class FunctionSolver:
         values = self.function.scaled(self.unit, 1)(basis.energies)
         rows = basis.matrix(values)
         return rows, max(
-            basis.error(values) * ratio(np.abs(values).max(), rows.largest()), 16 * EPSILON
+            basis.error(values) * ratio(np.abs(values).max(), rows.largest()), ROUNDING
         )
 
     def round_trip(self) -> Rows | None:

@@ -70,17 +70,18 @@ class Kernel:
     def count_error(self) -> tuple[float, float]:
         """Tr(E S), and its standard deviation."""
         assert self._measured is not None
-        layout, overlap = self.pencil.layout, self.pencil.overlap and self.pencil.overlap.rows
-        return self._measured.trace_with(layout, overlap), self._measured.trace_noise(
-            layout, overlap
-        )
+        return self._measured.trace_with(self.pencil.layout, self.pencil.times_overlap)
 
     @property
-    def grand_potential_error(self) -> float:
-        """Tr(E (H - mu S)), in the user's units."""
+    def grand_potential_error(self) -> tuple[float, float]:
+        """Tr(E (H - mu S)) in the user's units, and its standard deviation."""
         assert self._measured is not None
-        energy = self._measured.trace_with(self.pencil.layout, self.hamiltonian)
-        return self.pencil.unit * (energy - self.filling.mu * self.count_error[0])
+        pencil, mu = self.pencil, self.filling.mu
+
+        def action(vectors: np.ndarray) -> np.ndarray:
+            return pencil.unit * (self.hamiltonian @ vectors - mu * pencil.times_overlap(vectors))
+
+        return self._measured.trace_with(pencil.layout, action)
 
     def allow_for_mu(self, doubt: float) -> None:
         """Add what an error of `doubt` widths in mu does to the elements."""

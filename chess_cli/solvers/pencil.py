@@ -9,7 +9,7 @@ import numpy as np
 from ..chebyshev.series import EPSILON, Interval
 from ..engine.algebra import Algebra, Matrix, Rows
 from ..errors import InputError
-from .accuracy import Accuracy
+from .accuracy import ROUNDING, Accuracy
 from .check import Action
 from .forecast import Sketch
 from .inverse_root import BENIGN_CONDITION
@@ -176,7 +176,7 @@ class Pencil:
     def rounding(self, bounds: Interval, resolution: float) -> float:
         """What rounding the inputs alone may change in a result that resolves this energy."""
         reach = abs(self.shift / self.unit) + max(map(abs, bounds))
-        return EPSILON * (16 + self.condition / 2 + self.condition**0.5 * reach / resolution)
+        return ROUNDING + EPSILON * (self.condition / 2 + self.condition**0.5 * reach / resolution)
 
 
 _NO_OVERLAP = {"npl": 0, "bounds": [1.0, 1.0], "stages": []}

@@ -127,7 +127,7 @@ class Run:
         algebra.progress = lambda done: self.progress(label, span[0] + done * (span[1] - span[0]))
         algebra.progress(0)
         if self.checkpoint:
-            self.checkpoint.stage = self.part + name
+            self.checkpoint.begin(self.part + name)
         start, flop = time.perf_counter(), algebra.flop
         yield
         algebra.progress(1)
