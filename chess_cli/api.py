@@ -1,7 +1,7 @@
 """The solvers' public functions.
 
-Matrices are SciPy sparse or NumPy arrays, real symmetric or complex Hermitian; a pair of them is two
-spin channels. Every function takes these keywords besides its own:
+Matrices are SciPy sparse or NumPy arrays, real symmetric or complex Hermitian; a pair of them is
+two spin channels. Every function takes these keywords besides its own:
 
     tolerance    The largest error of any element, relative to the result's largest element.
     method       "auto", "series", "nested" or "lapack".
@@ -49,13 +49,14 @@ def density_matrix(
 ) -> DensityResult:
     """The density kernel K = sum f_i c_i c_i^H of H c = e S c, with Tr(KS) = `electrons`.
 
-    `electrons` counts both spins; `mu` fixes the chemical potential instead. With two spin channels,
-    `moment` fixes the electrons up minus those down. With one, a state holds `spin_degeneracy`
-    electrons, by default 2. `smearing` is "erf", "fermi", "mp1" or "cold", and has a `width`;
-    `temperature` is Fermi smearing in kelvin. With neither, the result is at zero temperature.
-    The result has exactly the entries of `pattern`, and the recursion stays in `buffer_pattern`.
-    `atoms` gives each basis function's atom, from 0, for populations by atom. `spectrum` asks for a
-    rough density of states. The default tolerance is 1e-5; `chess_cli.api` lists the other keywords.
+    `electrons` counts both spins; `mu` fixes the chemical potential instead. With two spin
+    channels, `moment` fixes the electrons up minus those down. With one, a state holds
+    `spin_degeneracy` electrons, by default 2. `smearing` is "erf", "fermi", "mp1" or "cold", and
+    has a `width`; `temperature` is Fermi smearing in kelvin. With neither, the result is at zero
+    temperature. The result has exactly the entries of `pattern`, and the recursion stays in
+    `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by atom.
+    `spectrum` asks for a rough density of states. The default tolerance is 1e-5; `chess_cli.api`
+    lists the other keywords.
     """
     from .solvers.density import Density
     from .solvers.request import Request
@@ -96,8 +97,8 @@ def matrix_function(
 ) -> MatrixResult:
     """function(scale * matrix), for "exp", "log", "sign", "sqrt" or any callable.
 
-    A callable takes numbers or arrays, and must be real and smooth from the lowest eigenvalue to the
-    highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
+    A callable takes numbers or arrays, and must be real and smooth from the lowest eigenvalue to
+    the highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
     `chess_cli.api` lists the other keywords.
     """
     from .solvers.function import apply_function
@@ -156,9 +157,11 @@ def density_of_states(
     labels to basis functions, counted from 0, and gives their Mulliken parts. The tolerance is
     relative to the highest peak and is 1e-2 by default; `chess_cli.api` lists the other keywords.
     """
-    from .solvers.dos import DEFAULT_TOLERANCE, DensityOfStates
+    from .solvers.dos.curves import Grid
+    from .solvers.dos.solver import DEFAULT_TOLERANCE, DensityOfStates
 
+    grid = Grid(width, points, interval)
     with Run("dos", Options(**options), DEFAULT_TOLERANCE) as run:
         return DensityOfStates(
-            run, hamiltonian, overlap, width, points, interval, projections, spin_degeneracy
+            run, hamiltonian, overlap, grid, projections, spin_degeneracy
         ).solve()

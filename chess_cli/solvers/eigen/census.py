@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...chebyshev.series import Interval
-from ..pencil import Survey
-from .orthonormal import ROUGH, Orthonormal
+from ..survey import Survey
+from .orthonormal import ROUGH, Orthonormal, widen
 
 # Resolves a hundredth of the spectrum's width, and much less beside a gap.
 _STEPS = 100
@@ -24,6 +24,8 @@ class Census(Survey):
         with self.run.timed("bounds"):
             lanczos = self._recurrences[0].extend(_STEPS)
         nodes, vectors = np.linalg.eigh(lanczos.matrices())
+        widen(self, Interval(float(nodes.min()), float(nodes.max())))
+        self._vectors = len(nodes)
         weights = vectors[:, 0] ** 2 * self.states / len(nodes)
         # A node stands for the states up to halfway to the next, or for one level if converged.
         spacing = np.diff(nodes, prepend=-np.inf, append=np.inf)
@@ -45,7 +47,7 @@ class Census(Survey):
     def doubt(self, count: float) -> float:
         """The standard deviation of a count."""
         variance = 2 * max(count * (self.states - count), 0) / self.states
-        return math.sqrt(variance / self.quadrature.vectors)
+        return math.sqrt(variance / self._vectors)
 
     def wide_gap(self, low: float, high: float) -> Interval | None:
         """A wide gap that has between `low` and `high` states below it, if one is seen."""

@@ -70,9 +70,9 @@ class Channel:
         return values, self.mix(x, turn), self.mix(hx, turn) - self.mix(sx, turn * values)
 
     def rounding(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """What rounding H and S may do to each level. Long vectors come from a nearly singular S."""
+        """What rounding H and S may do to each level. A nearly singular S has long vectors."""
         size = 1 + abs(self.pencil.shift / self.pencil.unit) + np.abs(values)
-        return np.asarray(16 * EPSILON * size * (1 + self.layout.dots(vectors, vectors)))
+        return np.asarray(32 * EPSILON * size * (1 + self.layout.dots(vectors, vectors)))
 
     def user_norms(self, residuals: np.ndarray) -> np.ndarray:
         """The lengths of H c - e S c in the user's basis."""

@@ -7,7 +7,7 @@ from ...chebyshev.folds import Fold
 from ...chebyshev.series import Interval
 from .orthonormal import Orthonormal
 
-# The floor, in parts of the gap as it has been opened so far. Levels move by a few hundredths of it.
+# The floor, in parts of the gap as far as it is open. Levels move by a few hundredths of it.
 FLOOR = 2e-3
 # What screening takes from a trace grows as n floor^2, and is about 0.01 at this over sqrt(n).
 _TRACE_FLOOR = 0.02

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...chebyshev.series import EPSILON, MAX_DEGREE, DegreeTooHigh, Interval, Series, fit
 from ...chebyshev.smearing import ERF
-from ..pencil import Survey
+from ..survey import Survey
 from .levels import Level
 from .moments import REACH, Broadening, exact_moments, gaussian
 from .orthonormal import Orthonormal
@@ -40,9 +40,10 @@ class HalfOccupation:
         basis.sharpen(FLOOR * min(width, 0.01))
         moments = exact_moments(basis, spin, self.bounds, self.degree)
         self._spectrum = Broadening(moments, self.bounds, width)
-        self._noise = COUNT_ERROR + n * max(float(np.finfo(basis.run.algebra.dtype).eps), EPSILON)
+        rounding = float(np.finfo(basis.run.algebra.dtype).eps)
+        self._noise = COUNT_ERROR + n * rounding
         self._blur = _WORST_BLUR * basis.blur(spin, basis.rows(spin), self.bounds)
-        self._blur += basis.pencil.rounding(self.bounds, 1)
+        self._blur += basis.pencil.rounding(self.bounds, 1) + basis.floor + 4 * rounding
 
     def _count(self, energies: np.ndarray) -> np.ndarray:
         return self._spectrum.sum(ERF.occupation, energies, 1)

@@ -5,34 +5,42 @@ import scipy.sparse
 
 from ...chebyshev.series import Function, Interval
 from ...chebyshev.spectrum import Spectrum
+from ...errors import ToleranceError
 from ..expansion import expand
 from .orthonormal import Orthonormal
 
 # Beyond this many widths, a Gaussian and the tail of erf are zero to rounding.
 REACH = 6.0
-# From this degree on, the polynomials of any matrix that fits in memory are full.
-_FULL_DEGREE = 100
 # Keeps temporary arrays small.
 _ENERGIES_AT_ONCE = 256
-
-
-def expected_fill(degree: float, n: int) -> float:
-    """Of the polynomials. Those of a huge matrix are taken column by column, and never stored."""
-    return 1.0 if degree >= _FULL_DEGREE and n <= 30_000 else 0.5
 
 
 def exact_moments(basis: Orthonormal, spin: int, bounds: Interval, degree: int) -> np.ndarray:
     """Tr T_k, in which each of the user's states counts once."""
     run, pencil = basis.run, basis.pencil
-    fill = expected_fill(degree, pencil.layout.n)
 
     def compute() -> np.ndarray:
-        expansion = expand(run.algebra, basis.matrices[spin], bounds, fill=fill)
+        expansion = expand(run.algebra, basis.matrices[spin], bounds)
         return expansion.moments(degree, basis.floor)[: degree + 1]
 
     name = f"Moments to degree {degree}" + (f", spin {spin + 1}" if pencil.spins > 1 else "")
     with run.timed("moments"), run.stage(name, degree):
-        return np.array(run.remember(f"{name}, {basis.floor:g}", compute)) / pencil.space.unit
+        moments = np.array(run.remember(f"{name}, {basis.floor:g}", compute))
+    require_bounded(moments)
+    return moments / pencil.space.unit
+
+
+def require_bounded(moments: np.ndarray) -> None:
+    """|T_k| <= 1 inside the bounds, and it grows without limit for any state outside."""
+    if not np.abs(moments).max() <= 1.01 * moments[0]:
+        raise ToleranceError(
+            "The Chebyshev moments grow, so a state lies outside of the bounds that were found. "
+            "Use --method lapack, or for eigenvalues --refine."
+        )
+
+
+def in_pieces(energies: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(energies, len(energies) // _ENERGIES_AT_ONCE + 1)
 
 
 class Broadening:
@@ -48,8 +56,9 @@ class Broadening:
 
     def sum(self, function: Function, energies: np.ndarray, far_below: float = 0) -> np.ndarray:
         """sum_i function((e_i - energy) / width), which is `far_below` or 0 beyond the reach."""
-        pieces = np.array_split(energies, len(energies) // _ENERGIES_AT_ONCE + 1)
-        sums = np.concatenate([self._sum(function, piece, far_below) for piece in pieces])
+        sums = np.concatenate(
+            [self._sum(function, piece, far_below) for piece in in_pieces(energies)]
+        )
         return sums.reshape(len(energies), *self._shape)
 
     def _sum(self, function: Function, energies: np.ndarray, far_below: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A = Z^T H Z with Z = S^-1/2, made only as accurately as it has been asked for so far."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,11 +10,15 @@ from ...chebyshev.series import Interval
 from ...engine.algebra import Matrix, Rows
 from ...engine.shapes import BUNDLE
 from ..accuracy import WIDE_GAP, Accuracy
-from ..pencil import Pencil, Survey
+from ..bounds import padded
+from ..pencil import Pencil
 from ..run import Run
+from ..survey import Survey
 
 # Screening below this gains nothing over rounding.
 LEAST_FLOOR = 1e-13
+#: A narrower spectrum is one point, to rounding.
+FLAT = 1e-12
 #: For a Survey that has only to bound the spectrum and to picture it.
 ROUGH = Accuracy(1e-3, WIDE_GAP)
 
@@ -28,6 +32,18 @@ def part(run: Run, name: str) -> Iterator[None]:
         yield
     finally:
         run.part = outer
+
+
+def hull(intervals: Sequence[Interval]) -> Interval:
+    return Interval(min(each.low for each in intervals), max(each.high for each in intervals))
+
+
+def widen(survey: Survey, ends: Interval) -> None:
+    """Take in better ends of the spectrum. The bounds stay as they are unless those come near."""
+    survey.inner = hull([survey.inner, ends])
+    (low, high), outer = survey.bounds, padded(survey.inner)
+    if low > (outer.low + 3 * ends.low) / 4 or high < (outer.high + 3 * ends.high) / 4:
+        survey.bounds = hull([survey.bounds, outer])
 
 
 class Orthonormal:
@@ -54,7 +70,11 @@ class Orthonormal:
 
     def survey(self, spin: int) -> Survey:
         with part(self.run, f"Spin {spin + 1}"):
-            return Survey(self.pencil, [self.matrices[spin]], ROUGH)
+            survey = Survey(self.pencil, [self.matrices[spin]], ROUGH)
+        # A high degree magnifies any state outside, and longer recurrences cost little beside it.
+        with self.run.timed("bounds"):
+            widen(survey, survey.ends())
+        return survey
 
     def rows(self, spin: int, floor: float = 0) -> Rows:
         floor = 0 if self.pencil.space.exact else max(floor, self.floor)

@@ -9,14 +9,14 @@ from .. import forecast
 from ..bounds import padded
 from ..pencil import Pencil
 from ..run import Run
-from .moments import expected_fill
+from .orthonormal import FLAT
 
 # Operations a second and core in products with vectors, which wait for memory.
-_VECTOR_RATE = 8e9
+_VECTOR_RATE = 10e9
 # The products that S^-1/2 and Z^T H Z take, and that an exact count takes in a wide gap.
 _ROOT_PRODUCTS, _COUNT_PRODUCTS = 7, 12
 # The orthonormal H has about this many times the entries of H.
-_FILL_IN = 3
+_FILL_IN = 2
 
 
 class Prediction:
@@ -26,7 +26,8 @@ class Prediction:
         def look() -> list[float]:
             sketch = pencil.sketch()
             nodes = sketch.quadrature.nodes
-            bounds = padded(Interval(nodes.min(), nodes.max()))
+            ends = Interval(nodes.min(), nodes.max())
+            bounds = padded(ends) if ends.width > FLAT else Interval(-1.0, 1.0).moved(ends.low)
             total = sketch.quadrature.weights.sum()
             quartiles = (sketch.quadrature.quantile(share * total) for share in (0.25, 0.75))
             fill = sketch.fill(ERF.about(bounds.centre, bounds.width / 16), 1e-5)
@@ -39,10 +40,13 @@ class Prediction:
 
     def moments(self, degree: float) -> None:
         """Announce exact moments."""
-        fill = expected_fill(degree, self.pencil.layout.n)
-        products, stored = forecast.series_cost(self.run, degree, fill)
-        products = self.pencil.spins * products + self._root
-        forecast.announce(self.run, "series", degree, fill, products, stored, 0)
+        run, pencil = self.run, self.pencil
+        if run.algebra.name == "dense":
+            products, stored = forecast.series_cost(run, degree, 1)
+            products = pencil.spins * products + self._root
+            forecast.announce(run, "series", degree, 1, products, stored, 0)
+        else:  # The recurrence's columns fill up, but it runs twice as fast as single vectors.
+            self.vectors(degree, pencil.layout.n * degree / 4, 0)
 
     def vectors(self, degree: float, products: float, held: float, counts: int = 0) -> None:
         """Announce `products` products with a vector, `held` vectors, and some exact counts."""

@@ -21,7 +21,7 @@ from .subspace import Goal, Subspace, Window, in_bundles
 
 #: The most wanted levels in a window. Filters cost the same for any number, but projecting grows.
 MOST_LEVELS = 400
-# The ends of the spectrum count as gaps of this many widths, from which the filter is nearly linear.
+# The spectrum's ends count as gaps of this many widths, from which the filter is nearly linear.
 _OUTSIDE = 8.0
 # The filter may reach this far across a gap, and so keeps clear of the levels on the other side.
 _ACROSS = 0.75
@@ -51,6 +51,11 @@ class Search:
             Anchor(low, 0, Interval(low - outside, self.ends.low)),
             Anchor(high, self._n, Interval(self.ends.high, high + outside)),
         ]
+        # If H is a multiple of S, a window would need all n vectors to find what is plain.
+        self._plain = not vectors and not self.channel.hamiltonian.largest()
+        if self._plain:
+            level = Level(0.0, basis.pencil.rounding(self.bounds, 1), 0.0)
+            self.levels = dict.fromkeys(range(1, self._n + 1), level)
 
     def likely_count(self, energy: float) -> int:
         return round(float(self.census.count(energy)))
@@ -71,7 +76,7 @@ class Search:
     def within(self, interval: Interval) -> list[int]:
         census, (low, high) = self.census, interval.cut_to(self.bounds)
         with part(self.run, f"Spin {self.channel.spin + 1}"):
-            while low < high:
+            while low < high and not self._plain:
                 stop = census.energy(float(census.count(low)) + MOST_LEVELS)
                 full = census.count(high) - census.count(low) > 1.2 * MOST_LEVELS
                 low = self._cover(Interval(low, stop if full and stop > low else high), interval)
@@ -140,7 +145,7 @@ class Search:
         span = Interval(min(low, span.low), span.high)
         clearance = near[-1].clearance if near else math.inf
         window = self._converge(Goal(span.centre, span.radius), span.radius, 1, clearance)
-        if any(_touches(Level(*pair), interval) for pair in zip(window.values, window.errors)):
+        if any(_touches(level, interval) for level in map(Level, window.values, window.errors)):
             self._number(window, self._anchor_in(window))
         return window.span.high
 

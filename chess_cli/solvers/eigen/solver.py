@@ -23,7 +23,7 @@ from .channel import Channel
 from .diagonalised import Diagonalised
 from .half_occupation import COUNT_ERROR, FLOOR, HalfOccupation, count_series
 from .levels import Finder, Level, split_by_spin
-from .orthonormal import Orthonormal, part
+from .orthonormal import FLAT, Orthonormal, hull, part
 from .prediction import Prediction
 from .search import MOST_LEVELS, Search, reach_in_states
 from .selection import Selection, occupied_states
@@ -165,12 +165,12 @@ class Eigenvalues:
         run.errors["polynomial"] = 0.0  # A filter stands for no function.
 
     def _half_occupation(self, basis: Orthonormal) -> None:
-        """The paper's way. Where nothing else may be used, it narrows the width to the tolerance."""
+        """The paper's way. Under --method series, the width narrows to meet a tolerance."""
         run, pencil = self.run, self.pencil
         width = self._width / pencil.unit if self._width else self._first_width
         basis.sharpen(FLOOR * min(width, 0.01))
         surveys = [basis.survey(spin) for spin in range(pencil.spins)]
-        bounds = _hull([survey.bounds for survey in surveys])
+        bounds = hull([survey.bounds for survey in surveys])
         width = width if self._width else _WIDTH * bounds.width
         narrowest = ERF.degree(bounds, 1, COUNT_ERROR / self._n) / MAX_DEGREE
         while True:
@@ -233,7 +233,7 @@ class Eigenvalues:
             spins=spins if pencil.spins == 2 else None,
             residuals=pencil.unit * np.array(residuals) if measured else None,
             npl=max(finder.degree for finder in finders),
-            bounds=pencil.to_user(np.array(_hull([finder.bounds for finder in finders]))),
+            bounds=pencil.to_user(np.array(hull([finder.bounds for finder in finders]))),
             nnz=run.comm.sum(pencil.hamiltonians[0].entries) // pencil.space.unit**2,
             converged=self._met,
         )
@@ -290,11 +290,7 @@ class Eigenvalues:
         )
 
 
-def _hull(intervals: Sequence[Interval]) -> Interval:
-    return Interval(min(each.low for each in intervals), max(each.high for each in intervals))
-
-
 def _spread(ends: Sequence[Interval]) -> float:
     """The spectral width. A spectrum of one point is held to the size of its numbers instead."""
-    width = _hull(ends).width
-    return width if width > 1e-12 else 1.0
+    width = hull(ends).width
+    return width if width > FLAT else 1.0

@@ -1,16 +1,17 @@
 """Chebyshev moments from probe vectors, in total and on groups of basis functions.
 
-A probe has random signs on every `colours`-th row, and a set of probes covers each row once. It errs
-only by the elements that join rows of one colour, which the engine's order keeps far apart. With a
-colour for each row, the moments are exact.
+A probe has random signs on every `colours`-th row, and a set of probes covers each row once. It
+errs only by the elements that join rows of one colour, which the engine's order keeps far apart.
+With a colour for each row, the moments are exact.
 
-Mulliken's part of a matrix on a function is the diagonal of Z matrix Z^T S. For T_j T_k, that is the
-product of the function's rows of Z T_j and of S Z T_k.
+Mulliken's part of a matrix on a function is the diagonal of Z matrix Z^T S. For T_j T_k, that is
+the product of the function's rows of Z T_j and of S Z T_k.
 """
 
 import math
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -18,9 +19,9 @@ import scipy.sparse
 from ...chebyshev.series import Interval, Series
 from ...chebyshev.spectrum import moments_from_traces
 from ...engine.algebra import Rows
+from ..eigen.orthonormal import Orthonormal
 from ..expansion import expand
 from ..vectors import polynomials
-from .orthonormal import Orthonormal
 
 #: Probes that are multiplied together. More would no longer stay in the cache.
 BATCH = 32
@@ -35,8 +36,17 @@ class Prober:
         self._basis, self._rows, self._bounds, self._groups = basis, rows, bounds, groups
         self._layout, self._degree = rows.layout, degree
 
-    def moments(self, colours: int, first: int, seed: int) -> np.ndarray:
-        """What the batch of probes from colour `first` on adds: the total, then each group."""
+    def remembered(self, name: str, colours: int, seed: int) -> np.ndarray:
+        """The moments of one set of probes: a column for the total, then one for each group."""
+        run = self._basis.run
+
+        def compute() -> Any:
+            return sum(self._batch(colours, first, seed) for first in range(0, colours, BATCH))
+
+        return np.array(run.remember(name, compute) if run.checkpoint else compute())
+
+    def _batch(self, colours: int, first: int, seed: int) -> np.ndarray:
+        self._basis.run.algebra.progress(first / colours)
         layout = self._layout
         own = layout.rows // layout.unit % colours - first
         probes = (own[:, None] == np.arange(min(BATCH, colours - first))).astype(float)
@@ -66,7 +76,7 @@ class Prober:
 
 
 class StridingProber(Prober):
-    """For dense matrices, where T_m costs no more than T_1: T_(jm + i) = 2 T_jm T_i - T_(jm - i)."""
+    """For dense matrices, where T_m is as cheap as T_1: T_(jm + i) = 2 T_jm T_i - T_(jm - i)."""
 
     def __init__(
         self, basis: Orthonormal, spin: int, bounds: Interval, degree: int,

@@ -1,0 +1,131 @@
+"""The total and projected density of states, against dense diagonalisation."""
+
+import json
+
+import numpy as np
+import pytest
+from launch import run_chess
+from spectra import Problem, dos_trial, engine, problem
+
+from chess_cli import InputError, ToleranceError, density_of_states, write_matrix
+
+PARTS = {"first": range(20), "others": [3, 25, 59, 25], "none": []}
+
+
+def error_of(result, case, parts):
+    width = result.report["width"]
+    total = case.density(result.energies, width)
+    errors = [result.density - total]
+    for label, functions in parts.items():
+        exact = case.density(result.energies, width, sorted(set(functions)))
+        errors.append(result.projected[label] - exact)
+    return np.abs(errors).max() / total.max()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    ("name", "method"), [("dense", "auto"), ("block", "auto"), ("block", "lapack")]
+)
+@pytest.mark.parametrize("parts", [{}, PARTS])
+def test_against_dense(name, method, is_complex, parts):
+    case = problem("skewed", 60, 1, is_complex)
+    with engine(name):
+        result = density_of_states(
+            case.h, case.s, width=0.05, projections=parts, tolerance=1e-6, method=method
+        )
+    assert error_of(result, case, parts) <= 3 * result.report["errors"]["estimate"] <= 3e-6
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_large_matrix_takes_fewer_probes_than_columns(is_complex):
+    case, parts = problem("insulator", 1100, 2, is_complex), {"some": range(300)}
+    result = density_of_states(case.h, case.s, width=0.05, projections=parts)
+    assert result.report["probes"] < 1100
+    assert error_of(result, case, parts) <= result.report["errors"]["estimate"] <= 1e-2
+
+
+def test_the_default_grid_holds_every_electron_and_resolves_the_valence_band():
+    case = problem("core", 100, 3)
+    result = density_of_states(case.h, case.s, spin_degeneracy=1, verify=True)
+    assert np.trapezoid(result.density, result.energies) == pytest.approx(100, rel=1e-3)
+    assert result.report["width"] < case.spread / 500
+    assert result.report["errors"]["lapack"] <= result.report["errors"]["estimate"]
+
+
+def test_two_spins_on_a_given_grid():
+    case = problem("metal", 50, 4)
+    down = Problem(case.h + 0.2 * case.s, case.s)
+    grid = {"width": 0.04, "points": 33, "interval": (-0.3, 0.5)}
+    result = density_of_states([case.h, down.h], case.s, projections={"a": [7]}, **grid)
+    energies = np.linspace(-0.3, 0.5, 33)
+    np.testing.assert_array_equal(result.energies, energies)
+    for found, functions in ((result.density, slice(None)), (result.projected["a"], [7])):
+        exact = [each.density(energies, 0.04, functions, per_state=1) for each in (case, down)]
+        np.testing.assert_allclose(found, exact, atol=1e-2)
+
+
+@pytest.mark.parametrize("h", [np.array([[2.0]]), 2 * np.eye(5)])
+def test_a_single_level(h):
+    result = density_of_states(h, width=0.1)
+    exact = 2 * len(h) * np.exp(-(((result.energies - 2) / 0.1) ** 2)) / (0.1 * np.sqrt(np.pi))
+    np.testing.assert_allclose(result.density, exact, atol=1e-3)
+    default = density_of_states(h)
+    assert np.trapezoid(default.density, default.energies) == pytest.approx(2 * len(h), rel=1e-3)
+
+
+def test_a_range_without_levels():
+    case = problem("insulator", 60)
+    for interval in ((-0.05, 0.05), (40, 50)):
+        result = density_of_states(case.h, case.s, width=0.02, interval=interval)
+        np.testing.assert_allclose(result.density, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"points": 1}, InputError, "--points"),
+        ({"points": 10**9}, InputError, "--points"),
+        ({"width": -1}, InputError, "above 0"),
+        ({"interval": (1, 1)}, InputError, "lower number first"),
+        ({"projections": {"a": [3]}}, InputError, "from 0 to 2"),
+        ({"projections": [[0]]}, InputError, "label"),
+        ({"method": "nested"}, InputError, "nested"),
+        ({"width": 1e-8}, ToleranceError, "larger --width"),
+        ({"tolerance": 1e-17, "width": 0.5}, ToleranceError, "not reached"),
+    ],
+)
+def test_refusals(options, error, message):
+    with pytest.raises(error, match=message):
+        density_of_states(np.diag([0.0, 1, 2]), **options)
+
+
+def test_dry_run_and_checkpoint(tmp_path):
+    case, options = problem("metal", 60), {"width": 0.05, "checkpoint": tmp_path}
+    planned = density_of_states(case.h, case.s, dry_run=True, **options)
+    first, again, other = (
+        density_of_states(case.h, case.s, projections={"a": part}, **options)
+        for part in ([1], [1], [2])
+    )
+    assert planned.density is None
+    assert planned.report["prediction"]["npl"] == pytest.approx(first.report["npl"], rel=0.1)
+    np.testing.assert_array_equal(again.projected["a"], first.projected["a"])
+    assert again.report["resumed"] and error_of(other, case, {"a": [2]}) < 1e-2
+
+
+@pytest.mark.parametrize(("ranks", "n"), [(None, 100), (3, 100), (3, 1100)])
+def test_the_command(tmp_path, ranks, n):
+    case = problem("insulator", n, 5)
+    write_matrix(tmp_path / "H.h5", case.h)
+    write_matrix(tmp_path / "S.h5", case.s)
+    options = ["--hamiltonian", "H.h5", "--overlap", "S.h5", "--project", "part=1-40"]
+    run_chess("dos", *options, "--width", 0.1, ranks=ranks, cwd=tmp_path)
+    energies, total, part = np.loadtxt(tmp_path / "dos.csv", delimiter=",", skiprows=1).T
+    estimate = json.loads((tmp_path / "report.json").read_text())["errors"]["estimate"]
+    exact = [case.density(energies, 0.1, functions) for functions in (slice(None), slice(40))]
+    np.testing.assert_allclose([total, part], exact, rtol=0, atol=estimate * total.max())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_holds(seed):
+    over_estimate, over_allowed = dos_trial(seed, 160)
+    assert over_estimate <= 3 and over_allowed <= 1
