@@ -58,15 +58,23 @@ def density_matrix(
     `spectrum` asks for a rough density of states. The default tolerance is 1e-5; `chess_cli.api`
     lists the other keywords.
     """
-    from .solvers.density import Density
-    from .solvers.request import Request
+    from .solvers.density.request import Request
+    from .solvers.density.solver import Density
 
     request = Request(
-        electrons, mu, moment, spin_degeneracy, smearing, width, temperature, bool(energy_kernel)
+        electrons,
+        mu,
+        moment,
+        spin_degeneracy,
+        smearing,
+        width,
+        temperature,
+        bool(energy_kernel),
+        atoms,
+        spectrum,
     )
     with Run("foe", Options(**options), 1e-5) as run:
-        solver = Density(run, hamiltonian, overlap, request, pattern, buffer_pattern)
-        return solver.solve(atoms, spectrum)
+        return Density(run, hamiltonian, overlap, request, pattern, buffer_pattern).solve()
 
 
 def matrix_power(
@@ -77,8 +85,8 @@ def matrix_power(
     The patterns are those of `density_matrix`. The default tolerance is 1e-8; `chess_cli.api` lists
     the other keywords.
     """
-    from .solvers.function import apply_function
-    from .solvers.scalar_function import ScalarFunction
+    from .solvers.functions.channels import apply_function
+    from .solvers.functions.scalar import ScalarFunction
 
     function = ScalarFunction.power(exponent)
     with Run("power", Options(**options), 1e-8) as run:
@@ -101,8 +109,8 @@ def matrix_function(
     the highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
     `chess_cli.api` lists the other keywords.
     """
-    from .solvers.function import apply_function
-    from .solvers.scalar_function import ScalarFunction
+    from .solvers.functions.channels import apply_function
+    from .solvers.functions.scalar import ScalarFunction
 
     scalar, scale = ScalarFunction.named(function), number(scale, "--scale")
     with Run("apply", Options(**options), 1e-8) as run:

@@ -172,16 +172,16 @@ def summarise(trials: list[Trial]) -> str:
     solved = [t for t in trials if t.error is not None]
     free = [t for t in solved if t.converged and not t.fixed_pattern]
     ratios = np.array([t.estimate / t.error for t in solved if t.error])
+    worst_trace = max(10 * t.trace_error / t.tolerance for t in free)
+    quantiles = ", ".join(f"{x:.2f}" for x in np.quantile(ratios, [0, 0.5, 0.95]))
     rows = {
         "problems": len(trials),
         "with a fixed pattern": sum(t.fixed_pattern for t in trials),
         "tolerance not reached (exit code 3)": sum(not t.converged for t in trials),
         "needed more than one attempt": sum(t.attempts > 1 for t in free),
         "largest error / tolerance": f"{max(t.error / t.tolerance for t in free):.2f}",
-        "largest trace error / (tolerance / 10)": f"{max(10 * t.trace_error / t.tolerance for t in free):.2f}",
-        "estimate / error: least, median, 95%": ", ".join(
-            f"{x:.2f}" for x in np.quantile(ratios, [0, 0.5, 0.95])
-        ),
+        "largest trace error / (tolerance / 10)": f"{worst_trace:.2f}",
+        "estimate / error: least, median, 95%": quantiles,
         "faults": sum(bool(t.faults) for t in trials),
     }
     return "\n".join(f"{label:42}{value}" for label, value in rows.items())
@@ -200,8 +200,9 @@ def main() -> None:
         trials.append(trial := run_trial(seed, args.largest))
         error = "none" if trial.error is None else f"{trial.error:.1e}"
         print(
-            f"{seed:4} tolerance {trial.tolerance:.0e} error {error:7} estimate {trial.estimate:.1e}"
-            f" attempts {trial.attempts} {time.perf_counter() - start:5.1f} s  {trial.title}",
+            f"{seed:4} tolerance {trial.tolerance:.0e} error {error:7}",
+            f"estimate {trial.estimate:.1e} attempts {trial.attempts}",
+            f"{time.perf_counter() - start:5.1f} s  {trial.title}",
             *(["pattern"] if trial.fixed_pattern else []),
             *([] if trial.converged else ["EXIT 3"]),
             *(f"FAULT: {fault}" for fault in trial.faults),

@@ -17,7 +17,7 @@ class Fold(NamedTuple):
 
     @classmethod
     def lowering(cls, edge: float) -> "Fold":
-        """Folds [0, edge] onto itself near 0, and rises from there to 1 (Rubensson's scale-and-fold)."""
+        """Folds [0, edge] onto itself near 0, and rises to 1 (Rubensson's scale-and-fold)."""
         scale = 2 / (2 - edge)
         return cls(scale**2, 2 * scale * (1 - scale), (1 - scale) ** 2)
 

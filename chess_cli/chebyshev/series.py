@@ -8,6 +8,7 @@ c_0 is not halved, unlike in equation 1 of the paper (Mohr et al., arXiv:1704.00
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..errors import ToleranceError
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# Fifty times the paper's highest degree. Beyond it, rounding in the recurrence alone is above 1e-10.
+# Fifty times the paper's highest degree. Beyond it, the recurrence's rounding is above 1e-10.
 MAX_DEGREE = 200_000
 EPSILON = float(np.finfo(float).eps)
 # Enough samples that no feature wider than a thousandth of the interval falls between them.
@@ -88,6 +89,13 @@ class Series:
         """Energies so close that no wiggle falls between them, and the values there."""
         count = max(_FEWEST_NODES, power_of_two(8 * self.degree))
         return self.interval.nodes(count), cosine_sum(self.coefficients, count)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """About the error of the sum for a relative error of 1 in the matrix and in the terms."""
+        energies, values = self.sampled()
+        slopes = np.abs(np.diff(values[::4]) / np.diff(energies[::4]))
+        return float(np.abs(values).max() + slopes.max() * max(map(abs, self.interval)))
 
     def influence(self, k: int) -> float:
         """About how much of an error in T_k reaches the sum, through it and all that follow it."""

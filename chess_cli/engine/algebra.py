@@ -1,7 +1,7 @@
 """The small interface behind which the block engine and its dense twin hide.
 
-Every matrix is real and symmetric, and its columns are spread over the ranks. It comes in two forms:
-a `Matrix` is multiplied with other matrices, in the working precision and with screening; `Rows` are
+Every matrix is real and symmetric, and its columns are spread over the ranks. It has two forms. A
+`Matrix` is multiplied with other matrices, in the working precision and with screening. `Rows` are
 multiplied with vectors, in float64 and exactly. All methods are collective.
 """
 
@@ -72,6 +72,11 @@ class Rows(ABC):
     def plus(self, factor: float, other: "Rows") -> "Rows":
         """self + factor * other"""
 
+    def times(self, factor: float) -> "Rows":
+        scaled = self.plus(0, self)
+        scaled.rescale(factor)
+        return scaled
+
     def without_small(self, floor: float) -> "Rows":
         """Rows that are faster to multiply, and may lack the elements below `floor`."""
         return self
@@ -95,7 +100,7 @@ class Algebra(ABC):
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.dtype = np.dtype(np.float64)
+        self.dtype: np.dtype[Any] = np.dtype(np.float64)
         #: This rank's count of floating-point operations in matrix products, and their time.
         self.flop = 0.0
         self.kernel_seconds = 0.0

@@ -54,9 +54,14 @@ class BlockAlgebra(Algebra):
         return blocks_to_rows(self.panels, matrix, floor)
 
     def product(
-        self, a: BlockMatrix, b: BlockMatrix, floor: float, alpha: float = 1, plus: Terms = (),
+        self,
+        a: BlockMatrix,
+        b: BlockMatrix,
+        floor: float,
+        alpha: float = 1,
+        plus: Terms = (),
         shift: float = 0,
-    ) -> BlockMatrix:  # fmt: skip
+    ) -> BlockMatrix:
         self._prepare(a, b, *(term for _, term in plus))
         if self.layout.comm.size > 1:
             halo.fetch_for_product(a, b, floor / abs(alpha))
@@ -126,9 +131,12 @@ class BlockAlgebra(Algebra):
         return self._matrix(self._compute(steps, job, a))
 
     def recurrence_traces(
-        self, a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None,
+        self,
+        a: BlockMatrix,
+        steps: np.ndarray,
+        mask: BlockMatrix | None,
         groups: scipy.sparse.csr_array | None,
-    ) -> np.ndarray:  # fmt: skip
+    ) -> np.ndarray:
         """[step, 0] is Tr(X' X') and [step, 1] is Tr(X' X), for the steps of `recurrence`.
 
         With `groups`, an n x m matrix of weights, a last axis has the m weighted traces.
@@ -174,8 +182,8 @@ class BlockAlgebra(Algebra):
                     add_column_dots(space.x, partner, dots[i, j, panel - first])
 
         self.panels.visit(self.dtype, job)
-        dots = dots.reshape(len(matrices), len(others), len(self.panels.own) * PANEL)
-        return dots[:, :, : self.columns.stop - self.columns.start]
+        by_column = dots.reshape(len(matrices), len(others), len(self.panels.own) * PANEL)
+        return by_column[:, :, : self.columns.stop - self.columns.start]
 
     def size_in_bytes(self, matrix: BlockMatrix) -> int:
         listed = self.layout.comm.sum(len(matrix.own_entries[0]))
@@ -217,7 +225,7 @@ class BlockAlgebra(Algebra):
         name = b""
         if self.journal:  # Saved panels are used only for the same steps on the same matrices.
             sizes = np.array([matrix.own_entries[1].sum(dtype=float) for matrix in operands])
-            name = np.float32([*steps.ravel(), *self.layout.comm.sum(sizes)]).tobytes()
+            name = np.append(steps, self.layout.comm.sum(sizes)).astype(np.float32).tobytes()
         results, flop, seconds = self.panels.compute(
             self.dtype, name, job, self.progress, self.journal
         )

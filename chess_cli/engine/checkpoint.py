@@ -31,7 +31,7 @@ _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
 def digest(share: scipy.sparse.csc_array, comm: Communicator) -> int:
-    """A number that changes with any element, but not with how the columns are spread over ranks."""
+    """A number that changes with any element, but not with which rank holds which column."""
     total = 0
     for low in range(0, share.shape[1], 1024):
         ends = share.indptr[low : low + 1025]

@@ -44,7 +44,7 @@ def blocks_to_rows(panels: Panels, matrix: BlockMatrix, floor: float) -> SparseR
     def fill(space: Workspace, panel: int) -> None:
         space.add(clear(space.x), 1, matrix, panel, floor, measure=False)
         tiles, _, live = space.x
-        rows = (live[: live[-1], None] * BLOCK + np.arange(BLOCK, dtype=np.int32)).ravel()
+        rows: np.ndarray = np.ravel(live[: live[-1], None] * BLOCK + np.arange(BLOCK))
         rows = layout.position[np.sort(layout.order[rows[rows < layout.n]])]
         starts = indptr[(panel - own.start) * PANEL :][: PANEL + 1]
         lines = np.empty((PANEL, len(rows)), matrix.dtype)

@@ -97,9 +97,14 @@ class DenseAlgebra(Algebra):
         return DenseRows(self.layout, values)
 
     def product(
-        self, a: np.ndarray, b: np.ndarray, floor: float, alpha: float = 1, plus: Terms = (),
+        self,
+        a: np.ndarray,
+        b: np.ndarray,
+        floor: float,
+        alpha: float = 1,
+        plus: Terms = (),
         shift: float = 0,
-    ) -> np.ndarray:  # fmt: skip
+    ) -> np.ndarray:
         result = self._multiply(a, b)
         if a is not b or self.layout.comm.size > 1:
             result = self._symmetrise(result)

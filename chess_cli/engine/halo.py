@@ -38,9 +38,12 @@ def fetch_for_sandwich(
 
 
 def fetch_for_recurrence(
-    a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None, space: Workspace,
+    a: BlockMatrix,
+    steps: np.ndarray,
+    mask: BlockMatrix | None,
+    space: Workspace,
     panels: Sequence[int],
-) -> None:  # fmt: skip
+) -> None:
     for each in (space.x, space.y, space.e):
         clear(each)
     weights = _weights(PANEL * len(panels)).reshape(-1, PANEL)

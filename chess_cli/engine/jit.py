@@ -102,4 +102,5 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
-    return numba.njit(nogil=True, error_model="numpy", _nrt=False, **options)(function)
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **options}
+    return numba.njit(**settings)(function)

@@ -7,6 +7,7 @@ rank needs another's entries.
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +20,7 @@ from .shapes import BLOCK, BLOCKS_PER_PANEL, BUNDLE, PANEL
 from .sparse_rows import as_csr
 from .team import Team
 
-Graph = scipy.sparse.csr_array
+Graph: TypeAlias = scipy.sparse.csr_array
 
 # Enough links to reach beyond a function's own panel.
 _LINKS = 24

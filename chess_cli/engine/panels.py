@@ -1,4 +1,4 @@
-"""Running one job over all panels: by threads, on the ranks that own them, balanced and resumable."""
+"""One job over all panels: by threads, on the ranks that own them, balanced and resumable."""
 
 import time
 from collections.abc import Callable, Sequence

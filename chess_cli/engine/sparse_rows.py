@@ -9,7 +9,7 @@ from .algebra import Rows
 from .kernels.rows import dot_rows, move_rows, multiply_rows
 from .layout import Layout, by_owner
 from .memory import aligned
-from .shapes import HALF_BUNDLE, CACHE_LINE
+from .shapes import CACHE_LINE, HALF_BUNDLE
 
 # Below this many products, waking a thread takes longer than the work.
 _WORTH_A_THREAD = 1_000_000
@@ -24,7 +24,7 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 def as_csr(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
     """The one set of types that kernels are compiled for."""
     typed = zip((indptr, indices, data), (np.int64, np.int32, np.float64), strict=True)
-    return tuple(np.require(array, dtype, "CW") for array, dtype in typed)
+    return tuple(np.require(array, dtype, ["C", "W"]) for array, dtype in typed)
 
 
 def narrow(indptr: np.ndarray) -> np.ndarray:
@@ -154,9 +154,11 @@ class SparseRows(Rows):
 
 
 def _moved(
-    layout: Layout, moves: Sequence[tuple[tuple[np.ndarray, ...], np.ndarray]], names: np.ndarray,
+    layout: Layout,
+    moves: Sequence[tuple[tuple[np.ndarray, ...], np.ndarray]],
+    names: np.ndarray,
     size: int,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+) -> tuple[np.ndarray, np.ndarray]:
     """New indices and data, into which each (csr, starts) of `moves` has put its rows."""
     with layout.comm.together():
         layout.guard.reserve(12 * int(size))

@@ -25,7 +25,7 @@ def compile_kernels() -> None:
     for dtype in (np.float32, np.float64):
         algebra.dtype = np.dtype(dtype)
         matrix = algebra.load(rows, 0)
-        square = algebra.product(matrix, matrix, 0)
+        square = algebra.product(matrix, matrix, 0, shift=1)
         algebra.column_dots([square], [matrix])
         algebra.trace(square)
         algebra.unload(square, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .block_matrix import BlockMatrix, Blocks
 from .kernels.recurrence import TASK_PADDING, recur
-from .kernels.storage import add_blocks, add_rows, pack
+from .kernels.storage import add_blocks, add_diagonal, add_rows, pack, release_tiles
 from .memory import aligned
 from .shapes import BLOCK, BLOCKS_PER_PANEL, PANEL, TILE
 
@@ -21,9 +21,7 @@ _ARENA_BYTES = 16 * 2**20
 
 
 def clear(panel: Panel) -> Panel:
-    _, norms, live = panel
-    norms[live[: live[-1]]] = 0
-    live[-1] = 0
+    release_tiles(panel[1], panel[2])
     return panel
 
 
@@ -42,12 +40,18 @@ class Workspace:
         self._scratch = (*lists, *np.zeros((2, size + 1), np.int32))
         self.block_products = 0
         self.seconds = 0.0
-        self.close_arena()
+        self._arena = np.empty((0, BLOCK * BLOCK), dtype)
 
     def add(
-        self, target: Panel, factor: float, matrix: BlockMatrix, panel: int, floor: float = 0,
-        half: bool = False, measure: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        target: Panel,
+        factor: float,
+        matrix: BlockMatrix,
+        panel: int,
+        floor: float = 0,
+        half: bool = False,
+        measure: bool = True,
+    ) -> None:
         """target += factor * one panel of the matrix"""
         add_blocks(target, float(factor), matrix.index, panel, float(floor), half, measure)
 
@@ -58,15 +62,9 @@ class Workspace:
 
     def add_identity(self, target: Panel, panel: int, weights: np.ndarray | float = 1.0) -> None:
         """target += the panel's columns of diag(weights)"""
-        tiles, norms, live = target
-        width = min(PANEL, self.n - panel * PANEL)
-        blocks = np.arange(-(-width // BLOCK)) + panel * BLOCKS_PER_PANEL
-        new = blocks[norms[blocks] == 0]
-        tiles[new], norms[new] = 0, 1
-        live[live[-1] : live[-1] + len(new)] = new
-        live[-1] += len(new)
-        start = panel * PANEL * PANEL
-        tiles.reshape(-1)[start : start + width * (PANEL + 1) : PANEL + 1] += weights
+        add_diagonal(
+            target, panel * PANEL, np.full(min(PANEL, self.n - panel * PANEL), weights, float)
+        )
 
     def recur(self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool) -> np.ndarray:
         """Run the kernel. X then holds the last result and Y the one before. Returns the traces."""

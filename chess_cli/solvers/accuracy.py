@@ -40,9 +40,14 @@ class Accuracy:
     def floor(self) -> float:
         return max(_FLOOR * self.target, EPSILON / 16)
 
+    def output_floor(self, small: bool) -> float:
+        """A `small` result gains nothing from being sparse, and its traces would suffer."""
+        return _OUTPUT_FLOOR * self.target / (20 if small else 1)
+
     @property
-    def output_floor(self) -> float:
-        return _OUTPUT_FLOOR * self.target
+    def range_growth(self) -> float:
+        """About how many times more blocks a column has than with a wide gap."""
+        return max(WIDE_GAP / self.gap, 1) ** 0.5
 
     def with_floor_below(self, floor: float) -> "Accuracy":
         return replace(self, target=min(self.target, floor / _FLOOR))
@@ -61,6 +66,13 @@ class Accuracy:
     def dtype(self, amplification: float = 1) -> np.dtype:
         single = self.allow_single and self.target >= _SINGLE * max(amplification, 1)
         return np.dtype(np.float32 if single else np.float64)
+
+
+def ratio(error: float, scale: float) -> float:
+    """error / scale, but never NaN, which would pass every comparison with a tolerance."""
+    if not math.isfinite(error + scale):
+        return math.inf
+    return error / scale if scale else (math.inf if error else 0.0)
 
 
 class Redo(Exception):
@@ -112,7 +124,7 @@ def until_accurate(
 
 
 def _tightened(accuracy: Accuracy, excess: float, failures: int) -> Accuracy:
-    """An error far above the target points to a state that Lanczos missed, so that gets more care."""
+    """An error far above the target points to a state that Lanczos missed, and so to more care."""
     return replace(
         accuracy,
         target=accuracy.target / min(2.5 * excess * failures, 1e3),

@@ -65,10 +65,13 @@ def positive_bounds(lanczos: Lanczos, n: int, care: int = 1) -> tuple[Interval, 
 
 
 def checked_bounds(
-    run: Run, operators: Sequence[Operator], inner: Interval, outer: Interval,
+    run: Run,
+    operators: Sequence[Operator],
+    inner: Interval,
+    outer: Interval,
     guess: Interval | None = None,
-) -> Interval:  # fmt: skip
-    """The bounds `outer`, or a tighter `guess` if that is right, widened while a penalty objects."""
+) -> Interval:
+    """The bounds `outer`, or a tighter `guess` that is right, widened while a penalty objects."""
     low, high = outer
     if guess is not None:
         if guess.low > inner.low or guess.high < inner.high:
@@ -91,9 +94,13 @@ def checked_bounds(
 
 
 def gap_around(
-    recurrences: Sequence[Lanczos], energy: float, bounds: Interval, accuracy: float, most: int,
+    recurrences: Sequence[Lanczos],
+    energy: float,
+    bounds: Interval,
+    accuracy: float,
+    most: int,
     narrowest: float = 0,
-) -> Interval:  # fmt: skip
+) -> Interval:
     """The eigenvalues next to `energy`, from outside. An end is infinite if there is none.
 
     Lanczos goes on until they move by less than `accuracy` of the bounds' width, for at most `most`

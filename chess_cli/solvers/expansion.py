@@ -21,7 +21,7 @@ from ..parallel.resources import available_memory
 _STEPS_PER_FLOOR = 16
 # However little a polynomial counts, it stays accurate enough to be a polynomial of the matrix.
 _LEAST_INFLUENCE = 0.02
-# A recurrence of plain products is stable for this many steps. Then errors grow by up to 1.8 a step.
+# A recurrence of plain products is stable this long. Then errors grow by up to 1.8 a step.
 _SHORT_CHAIN = 20
 # The result is taken to be full, for the choice of a method, from this fraction of blocks on.
 FULL = 0.6

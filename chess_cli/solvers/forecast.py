@@ -26,7 +26,7 @@ _SURELY_NEEDED = 0.5
 
 
 class Sketch:
-    """A few Lanczos steps from random vectors, for the spectrum, and from columns, for the decay."""
+    """A few Lanczos steps: from random vectors for the spectrum, from columns for the decay."""
 
     def __init__(self, operators: Sequence[Operator]) -> None:
         self._layout = layout = operators[0].layout
@@ -54,7 +54,7 @@ class Sketch:
         norms = np.sqrt(BLOCK * squares.reshape(-1, BLOCK, BUNDLE - _RANDOM).sum(axis=1))
         counts = layout.comm.sum(np.array([(norms > level).sum() for level in _LEVELS]))
         near, far = np.maximum(counts / (BUNDLE - _RANDOM), 1)
-        # Elements fall exponentially, so the count goes as log(level) to the power of the dimension.
+        # Elements fall exponentially, so the count goes as log(level) ** dimension.
         growth = math.log(_LEVELS[1]) / math.log(_LEVELS[0])
         dimension = np.clip(math.log(far / near) / math.log(growth), 1, 3)
         blocks = far * max(math.log(floor) / math.log(_LEVELS[1]), 1) ** dimension
@@ -78,6 +78,8 @@ def announce(
     """
     algebra, comm = run.algebra, run.comm
     n, itemsize = algebra.layout.n, algebra.dtype.itemsize
+    matrix_bytes: float
+    result_bytes: float
     if algebra.name == "dense":
         flop, matrix_bytes, result_bytes = 2.0 * n**3, n * n * itemsize, 28 * n * n
     else:

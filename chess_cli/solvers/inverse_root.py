@@ -51,9 +51,14 @@ class InverseRoot:
     """Z = Q_1 Q_2 ... Q_k, with Z^T S Z = I."""
 
     def __init__(
-        self, run: Run, matrix: Matrix, steps: list[Step], floor: float, mask: Matrix | None,
+        self,
+        run: Run,
+        matrix: Matrix,
+        steps: list[Step],
+        floor: float,
+        mask: Matrix | None,
         listed_in: list[Any],
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.algebra: Algebra = run.algebra
         self.steps = steps
         self.factors: list[Matrix] = []

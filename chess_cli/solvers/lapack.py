@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..engine.algebra import Rows
-from ..parallel.resources import available_memory
+from ..parallel.resources import available_memory, peak_memory
 from .forecast import require_memory
 from .run import Run
 
@@ -23,7 +23,11 @@ def fits(run: Run) -> bool:
 def announce(run: Run) -> None:
     n = run.algebra.layout.n
     memory, seconds = _BYTES_PER_ELEMENT * n * n, 10 * n**3 / _RATE / run.threads
-    run.report["prediction"] = {"npl": 0, "memory_bytes": memory, "seconds": seconds}
+    run.report["prediction"] = {
+        "npl": 0,
+        "memory_bytes": peak_memory() + memory,
+        "seconds": seconds,
+    }
     run.report.update(npl=0, precision="float64", attempts=1)
     require_memory(run, memory, memory, "Leave out --method lapack.")
 

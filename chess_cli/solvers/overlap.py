@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -53,23 +53,22 @@ class Overlap:
         self.rows.rescale(1, scale)
         return scale
 
-    def _refuse(self, rows: Rows) -> None:
+    def _refuse(self, rows: Rows, lowest_seen: float = math.inf) -> NoReturn:
         """Raise an error with the lowest eigenvalue of the user's S, which these rows are."""
         size = rows.largest() or 1.0
         rows.rescale(1 / size)
         lowest, highest = Lanczos(rows).extend(400).extremes()
         if lowest < -1e-10 * abs(highest) or highest <= 0:
             raise InputError(
-                f"The overlap is not positive definite: its lowest eigenvalue is {lowest * size:.6g}. "
-                "Check that --overlap and --hamiltonian are not swapped, and that S is complete."
+                f"The overlap is not positive definite: its lowest eigenvalue is "
+                f"{lowest * size:.6g}. Check that --overlap and --hamiltonian are not swapped, "
+                "and that S is complete."
             )
         raise InputError(
             f"The overlap is singular to rounding: its lowest eigenvalue is "
-            f"{min(lowest, self._lowest_seen) * size:.2g} or less, and its highest "
+            f"{min(lowest, lowest_seen) * size:.2g} or less, and its highest "
             f"{highest * size:.3g}. Remove the linearly dependent functions from the basis."
         )
-
-    _lowest_seen = math.inf
 
     def find_bounds(self, care: int) -> None:
         if care <= self._care:
@@ -81,9 +80,8 @@ class Overlap:
                     Lanczos(self.rows, count=HALF_BUNDLE), self.rows.layout.n, care
                 )
             except NotPositive as found:
-                self._lowest_seen = found.lowest
                 self.rows.rescale(1, None if self.scale is None else 1 / self.scale)
-                self._refuse(self.rows)
+                self._refuse(self.rows, found.lowest)
             return checked_bounds(self.run, [self.rows], inner, outer)
 
         with self.run.timed("bounds", "Bounding S"):

@@ -36,7 +36,7 @@ class Warm:
 
 
 class Pencil:
-    """The user's energy is `shift + unit * e` for an eigenvalue e of `hamiltonians` and `overlap`."""
+    """An eigenvalue e of `hamiltonians` and `overlap` is the user's energy `shift + unit * e`."""
 
     def __init__(self, space: Space, hamiltonian: Any, overlap: Any) -> None:
         self.space, self.run = space, space.run
@@ -165,7 +165,7 @@ class Pencil:
         return self.overlap.rows @ vectors if self.overlap else vectors
 
     def verify_root(self) -> None:
-        """Report the round trip of the one function here that can be undone: S^-1/2 S S^-1/2 = I."""
+        """Report the round trip of the one function that can be undone: S^-1/2 S S^-1/2 = I."""
         algebra, root = self.run.algebra, self.overlap and self.overlap.root
         self.run.errors.update(round_trip=0.0, round_trip_mean=0.0)
         if self.overlap and root:

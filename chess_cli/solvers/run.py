@@ -119,9 +119,14 @@ class Run:
 
     @contextmanager
     def stage(
-        self, name: str, degree: int = 1, *, label: str | None = None,
-        span: tuple[float, float] = (0, 1), listed_in: list[Any] | None = None,
-    ) -> Iterator[None]:  # fmt: skip
+        self,
+        name: str,
+        degree: int = 1,
+        *,
+        label: str | None = None,
+        span: tuple[float, float] = (0, 1),
+        listed_in: list[Any] | None = None,
+    ) -> Iterator[None]:
         """A piece of matrix work, listed in the report. It fills `span` of the bar `label`."""
         algebra, label = self.algebra, label or name
         algebra.progress = lambda done: self.progress(label, span[0] + done * (span[1] - span[0]))

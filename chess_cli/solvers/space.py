@@ -6,7 +6,7 @@ The engine is real. A complex matrix A + iB enters it with each element as the 2
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -20,7 +20,7 @@ from ..hermitian import add_missing_mirrors, as_share, make_hermitian
 from .options import choice
 from .run import Run
 
-Share = scipy.sparse.csc_array
+Share: TypeAlias = scipy.sparse.csc_array
 
 # Up to this size the dense twin, in float64, is done before the block engine has been loaded.
 SMALL = 1000
@@ -107,7 +107,7 @@ class Space:
         return self.run.algebra.name == "dense" and self.size <= SMALL
 
     def start(self, settings: Any, *, masked: bool = False, earlier: Algebra | None = None) -> None:
-        """`settings` is whatever else decides the result. An `earlier` engine is used if it fits."""
+        """`settings` is whatever else decides the result. An `earlier` engine may be kept."""
         run, options = self.run, self.run.options
         if options.checkpoint is not None and not options.dry_run:
             inputs = [self.digest(m) for m in self._accepted + self._patterns]

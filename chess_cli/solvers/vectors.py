@@ -76,7 +76,7 @@ def vector_moments(operator: Operator, interval: Interval, products: int, seed: 
 class Lanczos:
     """Independent Lanczos recurrences, one a vector, which can be taken further at any time.
 
-    They are not orthogonalised again: lost orthogonality repeats Ritz values, but keeps the weights.
+    They are not orthogonalised again: losing orthogonality repeats Ritz values but keeps weights.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class Lanczos:
         following *= np.divide(1, beta, out=np.zeros_like(beta), where=beta > 0)
         if self._betas:  # A finished recurrence is padded with a Ritz value that it already has.
             for ended in np.flatnonzero(self._betas[-1] == 0):
-                alpha[ended] = self._padding(ended)
+                alpha[ended] = self._padding(int(ended))
         self._alphas.append(alpha)
         self._betas.append(beta)
         self.vectors, self._previous = following, current

@@ -34,7 +34,7 @@ def strongest_links(rows: Any, own: Any, links: Any, weights: Any) -> None:
 
 @kernel
 def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> None:
-    """List in `order` groups of `size` vertices of a CSR graph, each grown by its strongest links."""
+    """List in `order` groups of `size` vertices, each grown along its strongest links."""
     indptr, links, weights = graph
     pull, border, candidates, queue = scratch
     count = head = tail = cursor = 0

@@ -102,9 +102,16 @@ def _run_tasks(y: Any, alpha: float, x_tiles: Any, allowed: Any, count: int, scr
 
 @subroutine
 def _add_product(
-    y: Any, alpha: float, a: Any, x: Any, allowed: Any, floor: float, panel: int, half: bool,
+    y: Any,
+    alpha: float,
+    a: Any,
+    x: Any,
+    allowed: Any,
+    floor: float,
+    panel: int,
+    half: bool,
     scratch: Any,
-) -> int:  # fmt: skip
+) -> int:
     """Y += alpha A X, without the products whose norms multiply to less than `floor`."""
     first, last, rows, norms, addresses = a
     x_tiles, x_norms, x_live = x
@@ -124,7 +131,9 @@ def _add_product(
                 listed[np.uint64(count), 0] = addresses[entry]
                 listed[np.uint64(count), 1] = i << 32 | j
                 wanted = (i // BLOCKS_PER_PANEL != panel) & (is_computed(i, panel) | (not half))
-                count += wanted  # Not a branch, which would be mispredicted half of the time.
+                count += np.int64(
+                    wanted
+                )  # Not a branch, which would be mispredicted half of the time.
             if count > full:
                 done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
                 count = np.int64(0)
@@ -135,7 +144,7 @@ def _add_product(
             j = np.int64(rows[entry])
             listed[count, 0] = addresses[entry] ^ 1
             listed[count, 1] = i << 32 | j
-            count += norms[entry] * x_norms[j] > floor * DIAGONAL_SCREENING
+            count += np.int64(norms[entry] * x_norms[j] > floor * DIAGONAL_SCREENING)
     return done + _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
 
 
@@ -166,9 +175,17 @@ def _screen(y: Any, x: Any, mask: Any, floor: float, traces: Any) -> None:
 
 @kernel
 def recur(
-    a: Any, x: Any, y: Any, e: Any, mask: Any, steps: Any, panel: int, half: bool, traces: Any,
+    a: Any,
+    x: Any,
+    y: Any,
+    e: Any,
+    mask: Any,
+    steps: Any,
+    panel: int,
+    half: bool,
+    traces: Any,
     scratch: Any,
-) -> int:  # fmt: skip
+) -> int:
     """For each row (alpha, beta, gamma, delta, floor) of `steps`, update Y and swap it with X.
 
     Y keeps only the elements that are not zero in `mask`, unless that is empty. With `half` the

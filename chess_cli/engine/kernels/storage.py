@@ -15,6 +15,23 @@ LEVELS = 1 << (31 - _LEVEL_SHIFT)
 
 
 @kernel
+def release_tiles(norms: Any, live: Any) -> None:
+    """Empty a panel."""
+    for k in range(live[-1]):
+        norms[live[k]] = 0
+    live[-1] = 0
+
+
+@kernel
+def add_diagonal(target: Any, first_row: int, values: Any) -> None:
+    """Element (first_row + c, c) of the panel += values[c]"""
+    for c in range(len(values)):
+        i = (first_row + c) // BLOCK
+        open_tile(target, i)
+        target[0][i, c % BLOCK * PANEL + c] += values[c]
+
+
+@kernel
 def add_blocks(
     target: Any, factor: float, a: Any, panel: int, floor: float, half: bool, measure: bool
 ) -> None:
@@ -40,7 +57,7 @@ def add_blocks(
 
 @kernel
 def add_rows(target: Any, rows: Any, start: int, stop: int, columns: Any) -> None:
-    """Column c of the panel += row `start + c` of a CSR matrix, whose index k means `columns[k]`."""
+    """Column c of the panel += CSR row `start + c`, whose index k means `columns[k]`."""
     indptr, indices, data = rows
     tiles, norms, _ = target
     for row in range(start, stop):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..chebyshev.folds import Fold
+from ...chebyshev.folds import Fold
 
 
 @dataclass

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..chebyshev.folds import Fold
-from ..chebyshev.quadrature import Quadrature
-from ..chebyshev.series import Interval
-from ..engine.algebra import Matrix
-from .accuracy import Accuracy, Redo
+from ...chebyshev.folds import Fold
+from ...chebyshev.quadrature import Quadrature
+from ...chebyshev.series import Interval
+from ...engine.algebra import Matrix
+from ..accuracy import Accuracy, Redo
+from ..run import Run
+from ..survey import Survey
 from .fold_window import Window
-from .run import Run
-from .survey import Survey
 
 # Counts of states are trusted to this many standard deviations. A miss costs time, not accuracy.
 _SIGMAS = 3.0
@@ -46,7 +46,7 @@ _MOST_FOLDS = 150
 _MOST_TRIES = 12
 
 
-Verdict = Callable[[Interval], bool]
+NoGapTest = Callable[[Interval], bool]
 
 
 class NoGap(Exception):
@@ -104,8 +104,8 @@ class Folding:
     def _to_energy(self, x: float) -> float:
         return self.survey.bounds.high - x * self.survey.bounds.width
 
-    def projectors(self, hamiltonians: list[Matrix], is_no_gap: Verdict) -> Projectors:
-        """Raises NoGap once the energies between the HOMO and the LUMO get that verdict."""
+    def projectors(self, hamiltonians: list[Matrix], is_no_gap: NoGapTest) -> Projectors:
+        """Raises NoGap once the energies between the HOMO and the LUMO pass that test."""
         stages = len(self.run.report["stages"])
         start = self._resume() or self._begin(hamiltonians, surveyed=True)
         for _ in range(_MOST_TRIES):
@@ -113,6 +113,8 @@ class Folding:
                 return self._converge(start, is_no_gap)
             except _WrongGap as wrong:
                 self._aim_beyond(wrong.missing)
+            finally:
+                start.clear()
             self.run.note("The folds opened a gap next to the Fermi level's, and start again.")
             del self.run.report["stages"][stages:]
             start = self._begin(hamiltonians, surveyed=False)
@@ -135,7 +137,7 @@ class Folding:
             self._narrow(self.survey.quadrature.mapped(factor, top), xs, self.survey.blur)
         return xs
 
-    def _converge(self, xs: list[Matrix], is_no_gap: Verdict) -> Projectors:
+    def _converge(self, xs: list[Matrix], is_no_gap: NoGapTest) -> Projectors:
         """`xs` is updated in place, so that no earlier X stays in memory."""
         window, accuracy = self.window, self.accuracy
         while window.distance > self._ripple or (finished := self._finished(xs)) is None:
@@ -150,7 +152,6 @@ class Folding:
                 raise Redo(replace(accuracy, gap=window.gap / (1.5 if window.certain else 10)))
             xs[:] = self._fold(xs)
             self.run.save("Folds", xs, vars(window))
-        xs.clear()
         self.run.progress("Folding", 1)
         return Projectors(
             finished, self._inside(), self._ends(), window.distance / 2, len(window.folds)

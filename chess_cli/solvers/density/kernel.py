@@ -1,15 +1,14 @@
 """One spin channel's finished density matrix: its traces, its measured error and its way out."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.algebra import Rows
-from .check import Measured, measure
-from .filling import Filling
+from ...engine.algebra import Rows
+from ..check import Measured, measure
+from ..pencil import Pencil
 from .kernel_check import KernelCheck
-from .pencil import Pencil
+from .occupancy import Filling
 
 # The check of a step first tries a cheap polynomial, which can only overstate the error.
 _CHEAP_DEGREE, _THOROUGH_DEGREE = 150, 20_000
@@ -17,7 +16,7 @@ _CHEAP_DEGREE, _THOROUGH_DEGREE = 150, 20_000
 
 @dataclass
 class Kernel:
-    """P = sum f c c^T in the pencil's scaling, and W = sum f (e + shift / unit) c c^T if asked for."""
+    """P = sum f c c^T and, if asked for, W = sum f (e + shift / unit) c c^T, as scaled here."""
 
     pencil: Pencil
     hamiltonian: Rows
@@ -30,6 +29,8 @@ class Kernel:
     _measured: Measured | None = None
 
     def __post_init__(self) -> None:
+        #: What rounding the inputs alone may change, in the tolerance's terms.
+        self.rounding = self.pencil.rounding(self.filling.bounds, self.filling.resolution)
         self.take_traces()
 
     def take_traces(self) -> None:
@@ -64,7 +65,6 @@ class Kernel:
             excess = max(self.error / allowed, self.energy_error / allowed_in_energy)
             if not 1 < excess < 10 / max(check.contrast, 1e-300) or check.contrast > 0.4:
                 break
-        self.rounding = pencil.rounding(self.filling.bounds, check.resolution)
 
     @property
     def count_error(self) -> tuple[float, float]:
@@ -106,10 +106,3 @@ def largest_element(pencil: Pencil, rows: Rows) -> float:
         0.0 if local is None else (local.toarray().ravel() * pencil.scale[pencil.layout.own]).max()
     )
     return float(pencil.run.comm.max(float(own)))
-
-
-def ratio(error: float, scale: float) -> float:
-    """error / scale, but never NaN, which would pass every comparison with a tolerance."""
-    if not math.isfinite(error + scale):
-        return math.inf
-    return error / scale if scale else (math.inf if error else 0.0)

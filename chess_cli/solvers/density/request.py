@@ -1,37 +1,21 @@
 """What `density_matrix` was asked for, checked and put in the engine's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..chebyshev.smearing import SMEARINGS
-from ..errors import InputError
-from .filling import Occupancy
-from .options import HARTREE, choice, number, positive
-from .pencil import Pencil
+from ...chebyshev.smearing import SMEARINGS
+from ...errors import InputError
+from ..electrons import checked_electrons, electrons_per_state
+from ..options import HARTREE, choice, number, positive
+from ..pencil import Pencil
+from .occupancy import Occupancy
 
+#: The spin channels that share a mu, each set with what it has to hold.
+Groups = list[tuple[list[int], Occupancy]]
 # In Hartree a kelvin (CODATA 2018).
 BOLTZMANN = 3.1668115634556e-6
-
-
-def electrons_per_state(spin_degeneracy: int | None, spins: int) -> int:
-    if spin_degeneracy is not None:
-        choice(spin_degeneracy, (1, 2), "--spin-degeneracy")
-        if spins == 2 and spin_degeneracy == 2:
-            raise InputError(
-                "With two spin channels a state holds one electron. Leave out --spin-degeneracy."
-            )
-    return int(spin_degeneracy or 2 // spins)
-
-
-def checked_electrons(electrons: Any, capacity: float, what: str = "The electron count") -> float:
-    if not 0 <= number(electrons, what) <= capacity:
-        raise InputError(
-            f"{what} is {electrons:g}, but the basis holds from 0 to {capacity:g}. "
-            "Check --electrons, which counts both spins, and --spin-degeneracy."
-        )
-    return float(electrons)
 
 
 @dataclass
@@ -44,6 +28,9 @@ class Request:
     width: float | None
     temperature: float | None
     energy_kernel: bool
+    # These two leave the kernel as it is, and so are not part of a checkpoint's identity.
+    atoms: Any = field(default=None, repr=False)
+    spectrum: bool = field(default=False, repr=False)
 
     def check(self, n: int, spins: int, units: str) -> None:
         """Raise on anything wrong, and fill in what was left open."""
@@ -63,12 +50,14 @@ class Request:
             for count, spin in zip(self._by_spin(), ("up", "down"), strict=True):
                 checked_electrons(count, n, f"With this --moment, the count of {spin} electrons")
         self._check_smearing(units)
+        self.atoms = None if self.atoms is None else _checked_atoms(self.atoms, n)
 
     def _check_smearing(self, units: str) -> None:
         if self.temperature is not None:
             if self.width is not None or self.smearing not in (None, "fermi"):
                 raise InputError(
-                    "--temperature sets Fermi smearing and its width. Leave out --width and --smearing."
+                    "--temperature sets Fermi smearing and its width. "
+                    "Leave out --width and --smearing."
                 )
             if number(self.temperature, "--temperature") < 0:
                 raise InputError(f"--temperature is {self.temperature}. Give it in kelvin, from 0.")
@@ -85,9 +74,7 @@ class Request:
         assert self.electrons is not None and self.moment is not None
         return [(self.electrons + self.moment) / 2, (self.electrons - self.moment) / 2]
 
-    def groups(self, pencil: Pencil) -> list[tuple[list[int], Occupancy]]:
-        """The spin channels that share a mu, each set with what it has to hold."""
-
+    def groups(self, pencil: Pencil) -> Groups:
         def occupancy(electrons: float | None) -> Occupancy:
             return Occupancy(
                 None if electrons is None else electrons / self.per_state * pencil.space.unit,
@@ -101,7 +88,7 @@ class Request:
         return [([spin], occupancy(count)) for spin, count in enumerate(self._by_spin())]
 
 
-def checked_atoms(atoms: Any, n: int) -> np.ndarray:
+def _checked_atoms(atoms: Any, n: int) -> np.ndarray:
     atoms = np.asarray(atoms)
     if atoms.shape != (n,) or atoms.dtype.kind not in "iu" or atoms.min() < 0:
         raise InputError(

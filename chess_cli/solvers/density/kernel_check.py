@@ -5,13 +5,13 @@ K is g times the matrix checked here, P = sum f c c^T. With A = S^-1 H, the exac
 
 import numpy as np
 
-from ..chebyshev.series import Function, Interval, fit, gapped_step
-from ..engine.algebra import Rows
-from ..engine.shapes import BUNDLE
-from .check import Action
-from .filling import Filling
-from .pencil import Pencil
-from .vectors import Composed, apply_series
+from ...chebyshev.series import Function, Interval, fit, gapped_step
+from ...engine.algebra import Rows
+from ...engine.shapes import BUNDLE
+from ..check import Action
+from ..pencil import Pencil
+from ..vectors import Composed, apply_series
+from .occupancy import Filling
 
 # The reference is this much better than the tolerance.
 _REFERENCE = 0.02
@@ -30,10 +30,10 @@ class KernelCheck:
         self.bounds = Interval(filling.bounds.low - margin, filling.bounds.high + margin)
         gap = filling.gap if filling.is_step else None
         self.by_residuals = gap is not None and gap.width < np.inf
-        self.resolution = gap.width if gap else 4 * filling.width
-        self.resolution = min(self.resolution, self.bounds.width)
         self._error = _REFERENCE * allowed
-        self._solve = pencil.solver(self._error * min(1, 4 * self.resolution / self.bounds.width))
+        self._solve = pencil.solver(
+            self._error * min(1, 4 * filling.resolution / self.bounds.width)
+        )
         self._a = Composed(pencil.layout, lambda vectors: self._solve(hamiltonian @ vectors))
         self.contrast = 1.0
         if gap is not None and self.by_residuals:

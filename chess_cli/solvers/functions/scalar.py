@@ -1,4 +1,4 @@
-"""The functions that can be applied to a matrix, and the series that stands for one on a spectrum."""
+"""The functions that can be applied to a matrix, and their series on a spectrum."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..chebyshev.series import (
+from ...chebyshev.series import (
     MAX_DEGREE,
     DegreeTooHigh,
     Function,
@@ -17,8 +17,8 @@ from ..chebyshev.series import (
     power_degree,
     step_degree,
 )
-from ..errors import InputError
-from .options import choice, number
+from ...errors import InputError
+from ..options import choice, number
 
 
 @dataclass(frozen=True)

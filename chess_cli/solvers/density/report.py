@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..chebyshev.smearing import ERF
+from ...chebyshev.smearing import ERF
+from ..pencil import Pencil
 from .kernel import Kernel
-from .pencil import Pencil
 from .request import Request
 
 PLOT_STEPS = 100

@@ -1,0 +1,1 @@
+"""The density kernel. `solver.py` has the outline."""

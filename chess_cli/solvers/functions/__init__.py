@@ -1,0 +1,1 @@
+"""Functions of one matrix. `solver.py` has the outline."""
