@@ -97,7 +97,8 @@ class StridingProber(Prober):
             )
 
         steps = map(basis.pencil.times_overlap, mapped(self._rows, self._bounds, m + 1))
-        right, moments = np.stack(list(steps), axis=1), []
+        right = np.stack(list(steps), axis=1)
+        moments: list[np.ndarray] = []
         for left in mapped(self._stride, Interval(-1, 1), math.ceil(self._degree / m)):
             dots = self._summed((right @ left[:, :, None])[:, :, 0])
             moments += list(2 * dots[1:] - moments[-2 : -m - 2 : -1] if moments else dots)

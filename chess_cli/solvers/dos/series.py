@@ -68,7 +68,7 @@ class Expanded:
     def _colours(self, wanted: float) -> int:
         """A colour for each function, which is exact, once sets of random probes cost as much."""
         colours = _FEWEST_COLOURS * math.ceil(wanted / _FEWEST_COLOURS)
-        # The engine's recurrence does exact moments twice as fast, but no Mulliken projections.
+        # Matrix products do exact moments at least twice as fast, but no Mulliken projections.
         exact = self._n / 2 if self._groups is None else self._n
         return self._n if self._dense or _SETS * colours >= exact else colours
 

@@ -13,8 +13,8 @@ from ..accuracy import missed_tolerance
 from ..eigen.moments import gaussian, in_pieces
 from ..eigen.orthonormal import hull
 from ..eigen.prediction import Prediction
+from ..electrons import electrons_per_state
 from ..pencil import Pencil
-from ..request import electrons_per_state
 from ..run import Run
 from ..space import Space
 from .curves import Curves, Grid, Projections

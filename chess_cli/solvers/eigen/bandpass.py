@@ -1,6 +1,7 @@
 """The Chebyshev filter that amplifies the states near an energy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +37,9 @@ class Bandpass:
         return math.ceil((gain + math.log(2)) / max(float(self.rate(distance)), 1e-9))
 
     def on_residuals(
-        self, a: Rows, steps: int, offsets: np.ndarray, residuals: np.ndarray
-    ) -> np.ndarray:
+        self, a: Rows, steps: int, offsets: np.ndarray, residuals: np.ndarray,
+        progress: Callable[[int], None],
+    ) -> np.ndarray:  # fmt: skip
         """E for which T(A) X = (X + E) T(centre + offsets), if A X = X (centre + offsets) + R.
 
         X itself is not multiplied, so an error in `a` counts only in proportion to R. Iterating
@@ -48,7 +50,8 @@ class Bandpass:
         a.multiply(residuals, -slope, 0, source, slope * self.centre)
         source -= slope * offsets * residuals  # l(A) X = X l(offsets) + source
         current[:], gain, before = source, line, np.ones_like(line)
-        for _ in range(steps - 1):
+        for step in range(1, steps):
+            progress(step)
             a.multiply(current, 1, 0, half, -self.centre)
             np.subtract(np.multiply(source, 2 * gain, out=term), previous, out=previous)
             previous += np.multiply(current, 2 + 2 * slope * self.edge**2, out=term)

@@ -7,12 +7,23 @@ from ...chebyshev.series import Function, Interval
 from ...chebyshev.spectrum import Spectrum
 from ...errors import ToleranceError
 from ..expansion import expand
+from ..run import Run
 from .orthonormal import Orthonormal
 
 # Beyond this many widths, a Gaussian and the tail of erf are zero to rounding.
 REACH = 6.0
+# From this degree on the polynomials are full, and strides save most of the products.
+_FULL_DEGREE = 100
+# Strides pay only if a rank can store dozens of matrices, here of up to 250 MB each.
+_MOST_ELEMENTS = 1e8
 # Keeps temporary arrays small.
 _ENERGIES_AT_ONCE = 256
+
+
+def in_strides(run: Run, degree: float) -> bool:
+    """Whether to store full polynomials for Liang's summation, rather than go column by column."""
+    fits = run.algebra.layout.n**2 <= _MOST_ELEMENTS * run.comm.size
+    return run.algebra.name == "dense" or (degree >= _FULL_DEGREE and fits)
 
 
 def exact_moments(basis: Orthonormal, spin: int, bounds: Interval, degree: int) -> np.ndarray:
@@ -20,7 +31,7 @@ def exact_moments(basis: Orthonormal, spin: int, bounds: Interval, degree: int) 
     run, pencil = basis.run, basis.pencil
 
     def compute() -> np.ndarray:
-        expansion = expand(run.algebra, basis.matrices[spin], bounds)
+        expansion = expand(run.algebra, basis.matrices[spin], bounds, fill=in_strides(run, degree))
         return expansion.moments(degree, basis.floor)[: degree + 1]
 
     name = f"Moments to degree {degree}" + (f", spin {spin + 1}" if pencil.spins > 1 else "")

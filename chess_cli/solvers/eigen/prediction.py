@@ -4,12 +4,13 @@ import math
 
 from ...chebyshev.series import Interval
 from ...chebyshev.smearing import ERF
-from ...engine.memory import size_text
 from .. import forecast
 from ..bounds import padded
 from ..pencil import Pencil
-from ..run import Run
+from .moments import in_strides
 from .orthonormal import FLAT
+from .search import MOST_LEVELS
+from .subspace import ARRAYS
 
 # Operations a second and core in products with vectors, which wait for memory.
 _VECTOR_RATE = 10e9
@@ -17,6 +18,8 @@ _VECTOR_RATE = 10e9
 _ROOT_PRODUCTS, _COUNT_PRODUCTS = 7, 12
 # The orthonormal H has about this many times the entries of H.
 _FILL_IN = 2
+# A filter's degree for each factor of e: beside a gap, and in a band for a block of all n vectors.
+_AT_AN_EDGE, _IN_A_BAND = 22, 3
 
 
 class Prediction:
@@ -41,27 +44,28 @@ class Prediction:
     def moments(self, degree: float) -> None:
         """Announce exact moments."""
         run, pencil = self.run, self.pencil
-        if run.algebra.name == "dense":
+        if in_strides(run, degree):
             products, stored = forecast.series_cost(run, degree, 1)
             products = pencil.spins * products + self._root
             forecast.announce(run, "series", degree, 1, products, stored, 0)
         else:  # The recurrence's columns fill up, but it runs twice as fast as single vectors.
             self.vectors(degree, pencil.layout.n * degree / 4, 0)
 
+    def windows(self, levels: float, counted: bool, in_band: bool, with_vectors: bool) -> None:
+        """Announce subspaces for so many levels: beside a gap or an end, or else `in_band`."""
+        n = self.pencil.space.n
+        gain = math.log(n / self.run.tolerance ** (1 + with_vectors)) / 2
+        windows = math.ceil(max(levels, 1) / MOST_LEVELS)
+        size = min(1.5 * levels / windows + (200 if in_band else 32), n)
+        degree = gain * max(_AT_AN_EDGE, _IN_A_BAND * n / size * (in_band or windows > 1))
+        held = ARRAYS * size + 4 * levels * with_vectors
+        self.vectors(degree, windows * degree * size, held, int(counted))
+
     def vectors(self, degree: float, products: float, held: float, counts: int = 0) -> None:
         """Announce `products` products with a vector, `held` vectors, and some exact counts."""
         pencil, run, n = self.pencil, self.run, self.pencil.layout.n
-        matrix_products = self._root + pencil.spins * counts * _COUNT_PRODUCTS
-        forecast.announce(run, "series", degree, self._fill, matrix_products, 2 + pencil.spins, 0)
         entries = min(_FILL_IN * run.comm.sum(pencil.hamiltonians[0].entries), n * n)
         seconds = 2 * entries * pencil.spins * products / _VECTOR_RATE / run.comm.sum(run.threads)
-        _add(run, seconds, (8 * n * held + 36 * entries) / run.comm.size)
-
-
-def _add(run: Run, seconds: float, memory: float) -> None:
-    prediction = run.report["prediction"]
-    prediction["seconds"] += seconds
-    prediction["memory_bytes"] += round(memory)
-    if seconds > 1:
-        run.note(f"The vectors add about {size_text(memory)} a rank and {math.ceil(seconds)} s.")
-    forecast.require_memory(run, memory / 2, memory, "Use more nodes, or ask for less at once.")
+        memory = (8 * n * held + 36 * entries) / run.comm.size
+        products, stored = self._root + pencil.spins * counts * _COUNT_PRODUCTS, 2 + pencil.spins
+        forecast.announce(run, "series", degree, self._fill, products, stored, 0, seconds, memory)

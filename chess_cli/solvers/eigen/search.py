@@ -27,6 +27,8 @@ _OUTSIDE = 8.0
 _ACROSS = 0.75
 # A rough count is trusted to this many standard deviations.
 _SIGMAS = 4.0
+# A block is planned this large only to get past a cluster. It can still grow if it has to.
+_LARGEST_PLAN = 400
 # A window that is placed by a rough count can miss, but each corrects the next.
 _MOST_MISSES = 3
 
@@ -171,7 +173,7 @@ class Search:
         span, values, errors, residuals, degree = saved
         self.degree = max(self.degree, degree)
         window = Window(Interval(*span), *map(np.array, (values, errors, residuals)))
-        if not window.errors.max() < clearance or goal.needed(window.values) > len(values):
+        if not window.errors.max() < clearance:
             raise _unresolved()
         return replace(window, vectors=kept[0])
 
@@ -182,7 +184,8 @@ class Search:
         counts = self.census.count(centre + distances) - self.census.count(centre - distances)
         wanted = min(max(radius, float(np.interp(states - 0.5, counts, distances))), distances[-1])
         least = 1.15 * max(float(np.interp(wanted, distances, counts)), states) + 6
-        sizes = np.array([in_bundles(least * k, self._n) for k in np.linspace(1, 6, 41)])
+        sizes = np.geomspace(least, max(least, min(max(3 * least, _LARGEST_PLAN), self._n / 2)), 60)
+        sizes = np.array([in_bundles(size, self._n) for size in sizes])
         edges = np.interp(0.9 * sizes, counts, distances, right=reach).clip(wanted + 1e-5 * reach)
         # A product's cost grows with the size, and the projection's faster.
         best = int(np.argmin(sizes**1.25 / np.sqrt(edges**2 - wanted**2)))

@@ -1,6 +1,5 @@
 """Selected eigenvalues of H c = e S c: choosing a way, holding the tolerance, and the report."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +11,9 @@ from ...chebyshev.smearing import ERF
 from ...errors import InputError, ToleranceError
 from ...results import EigenvalueResult
 from .. import lapack, verify
+from ..electrons import checked_electrons, electrons_per_state
 from ..options import ordered_pair, positive
 from ..pencil import Pencil
-from ..request import checked_electrons, electrons_per_state
 from ..run import Run
 from ..space import Space, channels_of
 from . import eigenvectors
@@ -25,9 +24,8 @@ from .half_occupation import COUNT_ERROR, FLOOR, HalfOccupation, count_series
 from .levels import Finder, Level, split_by_spin
 from .orthonormal import FLAT, Orthonormal, hull, part
 from .prediction import Prediction
-from .search import MOST_LEVELS, Search, reach_in_states
+from .search import Search, reach_in_states
 from .selection import Selection, occupied_states
-from .subspace import ARRAYS
 
 #: The paper's mean error is 6e-5 of its spectral width.
 DEFAULT_TOLERANCE = 5e-5
@@ -40,8 +38,6 @@ _LARGEST_FOR_MOMENTS = 500
 _FINEST_FOR_MOMENTS = 1e-5
 # Good enough for the filters and counts beside a wide gap, so that A is most often made once.
 _FIRST_FLOOR = 2e-5
-# Products with each vector of a window, for each factor of e in the error: typical of band edges.
-_PRODUCTS_A_DIGIT = 25
 
 
 @dataclass
@@ -127,17 +123,15 @@ class Eigenvalues:
             prediction.moments(count_series(prediction.bounds, width, n).degree)
             return
         if self._selection:
-            places = [[p.index(self._occupied // self.pencil.spins) for p in pair]
-                      for pair in self._selection.ranges]  # fmt: skip
-            levels = sum(abs(last - first) + 1 for first, last in places)
-            inside = any(min(pair[0], n - pair[1]) > reach_in_states(n) for pair in places)
+            occupied, ranges = self._occupied // self.pencil.spins, self._selection.ranges
+            pairs = [(first.index(occupied), last.index(occupied)) for first, last in ranges]
+            levels: float = sum(abs(last - first) + 1 for first, last in pairs)
+            inside = any(min(first, n - last) > reach_in_states(n) for first, last in pairs)
+            in_band = inside and not self._selection.needs_electrons
         else:
-            levels, inside = n * self._energies().cut_to(prediction.bounds).width, True
-            levels /= prediction.bounds.width
-        size = min(1.5 * levels + 64, n)
-        degree = _PRODUCTS_A_DIGIT * math.log(n / self.run.tolerance) * (1 + self.question.vectors)
-        held = ARRAYS * min(size, 1.5 * MOST_LEVELS) + 4 * size * self.question.vectors
-        prediction.vectors(degree, degree * size, held, int(inside))
+            share = self._energies().cut_to(prediction.bounds).width / prediction.bounds.width
+            levels, inside, in_band = n * share, True, True
+        prediction.windows(levels, inside, in_band, self.question.vectors)
 
     def _energies(self) -> Interval:
         return Interval(*map(self.pencil.from_user, self.question.interval))

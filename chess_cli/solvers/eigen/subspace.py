@@ -29,8 +29,13 @@ _LEAST_GAIN = 1.5
 _MOST_GAIN = 16.0
 # Keeps the squares of vectors finite, should a state lie at the very centre.
 _OVERFLOW = 200.0
-# The block grows when a round would take this many times the steps that were planned.
-_PATIENCE = 3
+# The block grows if a round would take this many times the steps of the last, although it has had
+# as many times those that were planned, or this many rounds.
+_PATIENCE, _ROUNDS_A_SIZE = 2.5, 6
+# A plan of more steps than this comes from a cluster, and the first round is not the place for it.
+_LONGEST_PLAN = 2000
+# A round has stalled if it leaves this much of the residuals.
+_STALLED = 0.7
 _MOST_ROUNDS = 200
 #: How many arrays of the block's size are held at once.
 ARRAYS = 12
@@ -83,6 +88,7 @@ class Subspace:
         self._x = np.empty((len(channel.layout.rows), 0))
         #: The degree of all the filters together.
         self.degree = 0
+        self._stalls = 0
 
     def converge(
         self, size: int, wanted: float, edge: float, error: float, residual: float
@@ -93,50 +99,47 @@ class Subspace:
         """
         edge = min(edge, self._reach - (self._reach - wanted) / 10)
         bandpass = Bandpass(self.goal.centre, edge, self._reach)
-        steps = planned = bandpass.steps_for(GAIN, wanted)
+        steps = self._planned = min(bandpass.steps_for(GAIN, wanted), _LONGEST_PLAN)
         self._screen(FLOOR * (edge - wanted))
         self._grow(size)
-        self._project()
-        stalls, first = 0, None
         for _ in range(_MOST_ROUNDS):
             if self._size == self._n:
                 return self._window(self._n, math.inf)
-            steps = min(steps, self._most_steps(bandpass))
-            before = self._lengths
+            steps, before = min(steps, self._most_steps(bandpass)), self._lengths
             self._filter(bandpass, steps)
-            self._project()
             cut, radius = self._cut()
             window = self._window(cut, radius)
             # Errors go as the square of the residuals.
-            excess = math.sqrt(self._error(window, cut, radius) / error)
+            excess = math.sqrt(window.errors.max() / error)
             excess = max(excess, float(self._lengths[:cut].max()) / residual)
             _LOG.debug(f"{self._size} vectors, {steps} steps: {cut} levels, {excess:.2g} to go")
-            if excess <= 1:
-                break
-            if math.isfinite(excess):
-                first = first or excess
-                self.run.progress("Refining", 1 - math.log(excess) / math.log(max(first, excess)))
-            gain = steps * float(bandpass.rate(self._distances[cut - 1]))
-            slow = gain > _LEAST_GAIN and self._lengths[:cut].max() > 0.7 * before[:cut].max()
-            stalls = stalls + 1 if slow and math.isfinite(excess) else 0
-            if stalls >= 2 and self._floor > LEAST_FLOOR:
-                self._screen(self._floor / 30)
-                stalls = 0
-            elif stalls >= 4:
+            amplified = steps * bandpass.rate(self._distances[cut - 1]) > _LEAST_GAIN
+            slow = amplified and self._lengths[:cut].max() > _STALLED * before[:cut].max()
+            if excess <= 1 or not self._goes_on(slow and math.isfinite(excess)):
                 break
             self._reach = max(self._reach, 1.01 * self._distances[-1])
             bandpass = Bandpass(self.goal.centre, float(self._distances[-1]), self._reach)
             gain = min(max(math.log(excess) + 0.5, _LEAST_GAIN), GAIN)
             asked = bandpass.steps_for(gain, self._distances[min(cut, self._size - 1) - 1])
-            crowded = cut > self._size - max(self._size // 8, 3) and len(self._history) > 1
-            if crowded or min(asked, 2 * steps) > _PATIENCE * planned:
+            if self._is_too_small(asked):
                 self._grow(in_bundles(1.5 * self._size, self._n))
-                self._project()
-                planned = math.ceil(1.3 * planned)
             else:
-                steps = min(asked, 2 * max(steps, planned // 2))
-        self.run.progress("Refining", 1)
+                steps = min(asked, max(2 * steps, self._planned))
         return window
+
+    def _goes_on(self, stalled: bool) -> bool:
+        """Rounds that gain nothing call for a finer filter. With the finest, they are the end."""
+        self._stalls = self._stalls + 1 if stalled else 0
+        if self._stalls >= 2 and self._floor > LEAST_FLOOR:
+            self._screen(self._floor / 30)
+        return self._stalls < 4
+
+    def _is_too_small(self, steps: int) -> bool:
+        """Whether the buffer is nearly used up, or lies so near that it takes these many steps."""
+        spent = sum(taken for _, taken in self._history)
+        crowded = self._size - self._needed() < max(self._size // 8, 3) and len(self._history) > 1
+        tried = spent > _PATIENCE * self._planned or len(self._history) > _ROUNDS_A_SIZE
+        return crowded or (tried and steps > _PATIENCE * self._history[-1][1])
 
     @property
     def _size(self) -> int:
@@ -145,7 +148,7 @@ class Subspace:
     def _screen(self, floor: float) -> None:
         self._floor = LEAST_FLOOR if self.channel.pencil.space.exact else floor
         self.basis.sharpen(floor)
-        self._a = self.basis.rows(self.channel.spin, floor)
+        self._a, self._stalls = self.basis.rows(self.channel.spin, floor), 0
 
     def _grow(self, size: int) -> None:
         """Add random vectors. Until they have been filtered, nothing is known to be complete."""
@@ -157,6 +160,7 @@ class Subspace:
         fresh = layout.random_vectors(self._fresh, (self._seed << 32) + size)
         self._x = np.hstack((self._x, self.basis.z(fresh)))
         self._history: list[tuple[Bandpass, int]] = []
+        self._project()
 
     def _project(self) -> None:
         """Order the block by distance from the centre."""
@@ -183,10 +187,15 @@ class Subspace:
         offsets = np.copysign(self._distances.clip(0, bandpass.edge), self._small.diagonal().real)
         residuals = self.basis.z_transposed(self._shifted - offsets * self._sx)
         del self._shifted, self._sx
-        self._x += self.basis.z(bandpass.on_residuals(self._a, steps, offsets, residuals))
+
+        def progress(step: int) -> None:  # Most windows take three to four planned rounds.
+            self.run.progress("Refining", math.tanh((self.degree / 2 + step) / 3 / self._planned))
+
+        self._x += self.basis.z(bandpass.on_residuals(self._a, steps, offsets, residuals, progress))
         self._history.append((bandpass, steps))
         self.degree += 2 * steps
         self.run.algebra.flop += 4.0 * steps * self._a.entries * self._size
+        self._project()
 
     def _complete(self) -> float:
         """The distance up to which no level can be missing from the block.
@@ -204,14 +213,16 @@ class Subspace:
             distances = distances[last : last + 2]
         return float(distances[0])
 
+    def _needed(self) -> int:
+        by_index = self.goal.needed(self.goal.centre + self._small.diagonal().real)
+        return max(by_index, int((self._distances <= self.goal.cover).sum()))
+
     def _cut(self) -> tuple[int, float]:
         """The number of leading vectors that meets the goal with the least error.
 
         With it comes the distance up to which there is no other level, or 0 if that is not known.
         """
-        distances, goal = self._distances, self.goal
-        needed = goal.needed(goal.centre + self._small.diagonal().real)
-        needed = max(needed, int((distances <= goal.cover).sum()))
+        distances, goal, needed = self._distances, self.goal, self._needed()
         # The next vector has not converged, so its level may be nearer than it seems.
         radii = np.minimum((distances[:-1] + distances[1:]) / 2, self._complete())
         cuts = np.arange(1, self._size)
@@ -235,11 +246,8 @@ class Subspace:
         if radius:
             error = float((self._lengths[:cut] ** 2 / (radius - self._distances[:cut])).sum())
         errors = error + channel.rounding(values, x)
+        clear = errors.max() < (radius - self._distances[cut - 1]) / 4
+        if not clear or self.goal.needed(values) > cut:
+            errors[:] = math.inf
         residuals = channel.user_norms(shifted - offsets * sx)
         return Window(Interval(centre - radius, centre + radius), values, errors, residuals, x)
-
-    def _error(self, window: Window, cut: int, radius: float) -> float:
-        """The window's error, or infinity while it is too rough to show that the goal is met."""
-        error = float(window.errors.max())
-        clear = error < (radius - self._distances[cut - 1]) / 4
-        return error if clear and self.goal.needed(window.values) <= cut else math.inf
