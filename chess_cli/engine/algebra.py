@@ -187,5 +187,9 @@ class Algebra(ABC):
     def restore(self, parts: Sequence[Arrays]) -> Matrix:
         """The matrix from its dumped parts, dealt out to the ranks in any way."""
 
+    def product_traces(self, matrix: Matrix, others: Sequence[Matrix]) -> np.ndarray:
+        """Tr(matrix @ other) for each of the others."""
+        return self.layout.comm.sum(self.column_dots([matrix], others)[0].sum(axis=1))
+
     def trace(self, matrix: Matrix) -> float:
         return float(self.layout.comm.sum(self.diagonal(matrix).sum()))

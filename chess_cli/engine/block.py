@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
-from . import halo
+from . import full_product, halo
 from .algebra import Algebra, Arrays, Rows, Terms
 from .block_matrix import BlockMatrix, Blocks
 from .conversion import blocks_to_rows, rows_to_blocks
-from .kernels.storage import add_column_dots
+from .kernels.storage import add_column_dots, dot_of_halves
 from .layout import Layout, balanced_cuts
 from .panels import Panels, blocks_from_arrays, blocks_to_arrays
 from .shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
@@ -63,6 +63,8 @@ class BlockAlgebra(Algebra):
         shift: float = 0,
     ) -> BlockMatrix:
         self._prepare(a, b, *(term for _, term in plus))
+        if full_product.is_worthwhile(a, b, floor / abs(alpha)):
+            return self._full_product(a, b, floor, alpha, plus, shift)
         if self.layout.comm.size > 1:
             halo.fetch_for_product(a, b, floor / abs(alpha))
         beta = sum(factor for factor, term in plus if term is b)
@@ -71,11 +73,25 @@ class BlockAlgebra(Algebra):
 
         def job(space: Workspace, panel: int) -> Blocks:
             space.add(clear(space.x), 1, b, panel)
-            self._sum(space, space.y, others, shift, panel)
+            self._add_terms(space, clear(space.y), others, shift, panel)
             space.recur(a, steps, panel, True)
             return space.pack(space.x, panel, STORED_ABOVE * floor)
 
         return self._matrix(self._compute(steps, job, a, b, *(term for _, term in others)))
+
+    def _full_product(
+        self, a: BlockMatrix, b: BlockMatrix, floor: float, alpha: float, plus: Terms, shift: float
+    ) -> BlockMatrix:
+        def finish(space: Workspace, panel: int) -> Blocks:
+            self._add_terms(space, space.x, plus, shift, panel)
+            return space.pack(space.x, panel, STORED_ABOVE * floor)
+
+        pieces, flop, seconds = full_product.multiply(
+            self.panels, a, b, alpha, finish, self.progress
+        )
+        self.flop += flop
+        self.kernel_seconds += seconds
+        return self._matrix(pieces)
 
     def averaged_product(
         self,
@@ -96,7 +112,9 @@ class BlockAlgebra(Algebra):
         self._align(*(term for _, term in terms))
 
         def job(space: Workspace, panel: int) -> Blocks:
-            return space.pack(self._sum(space, space.x, terms, shift, panel), panel, floor)
+            return space.pack(
+                self._add_terms(space, clear(space.x), terms, shift, panel), panel, floor
+            )
 
         return self._matrix(self.panels.visit(self.dtype, job))
 
@@ -185,6 +203,18 @@ class BlockAlgebra(Algebra):
         by_column = dots.reshape(len(matrices), len(others), len(self.panels.own) * PANEL)
         return by_column[:, :, : self.columns.stop - self.columns.start]
 
+    def product_traces(self, matrix: BlockMatrix, others: Sequence[BlockMatrix]) -> np.ndarray:
+        self._align(matrix, *others)
+
+        def job(space: Workspace, panel: int) -> np.ndarray:
+            x = self._add_terms(space, clear(space.x), [(1, matrix)], 0, panel)
+            ys = (
+                self._add_terms(space, clear(space.y), [(1, other)], 0, panel) for other in others
+            )
+            return np.array([dot_of_halves(x, y, panel) for y in ys])
+
+        return self.layout.comm.sum(sum(self.panels.visit(self.dtype, job), np.zeros(len(others))))
+
     def size_in_bytes(self, matrix: BlockMatrix) -> int:
         listed = self.layout.comm.sum(len(matrix.own_entries[0]))
         return int(listed * (BLOCK * BLOCK * self.dtype.itemsize / 2 + 16))
@@ -244,9 +274,10 @@ class BlockAlgebra(Algebra):
             space.add(space.mask, 1, mask, panel, measure=False)
 
     @staticmethod
-    def _sum(space: Workspace, target: Panel, terms: Terms, shift: float, panel: int) -> Panel:
-        """The computed half of one panel of a sum."""
-        clear(target)
+    def _add_terms(
+        space: Workspace, target: Panel, terms: Terms, shift: float, panel: int
+    ) -> Panel:
+        """Add to `target` the computed half of one panel of a sum."""
         for factor, term in terms:
             space.add(target, factor, term, panel, half=True, measure=False)
         if shift:

@@ -30,6 +30,8 @@ _WEIGHT_EXPONENT = 0.25
 _DIFFUSION_STEPS, _DIFFUSION_RATE = 50, 0.9
 # Later rounds of swaps gain under 1%.
 _PANEL_ROUNDS, _BLOCK_ROUNDS = 7, 3
+# Ties between panels below this part of the strongest are ignored.
+_WEAK_TIE = 0.15
 # This few neighbouring panels reach almost the same columns, so their order does not matter.
 _SMALLEST_PART = 8
 
@@ -41,13 +43,18 @@ def order_basis(
     graphs = [_links(comm, team, share, unit) for share in shares]
     order = None
     if comm.rank == 0:
-        order = _order(team, sum(graphs[1:], graphs[0]), PANEL // unit, BLOCK // unit)
+        links, weights = (np.hstack(each) for each in zip(*graphs, strict=True))
+        n, width = links.shape
+        graph = Graph((weights.ravel(), links.ravel(), width * np.arange(n + 1)), shape=(n, n))
+        order = _order(team, graph, PANEL // unit, BLOCK // unit)
         order = (unit * order[:, None] + np.arange(unit)).ravel().astype(np.int32)
     return comm.broadcast(order)
 
 
-def _links(comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: int) -> Graph:
-    """On rank 0, each vertex's strongest links in one matrix."""
+def _links(
+    comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """On rank 0, each vertex's strongest links in one matrix, and their weights."""
     csr = as_csr(share.indptr, share.indices, share.data)
     own = unit * np.flatnonzero(np.diff(csr[0])[::unit])
     links, weights = np.zeros((len(own), _LINKS), np.int32), np.zeros((len(own), _LINKS))
@@ -59,13 +66,13 @@ def _links(comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: 
     links, weights = np.zeros((n, _LINKS), np.int32), np.zeros((n, _LINKS))
     for vertices, their_links, their_weights in parcels.values():
         links[vertices], weights[vertices] = their_links, their_weights**_WEIGHT_EXPONENT
-    return Graph((weights.ravel(), links.ravel(), _LINKS * np.arange(n + 1)), shape=(n, n))
+    return links, weights
 
 
 def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
     n = graph.shape[0]
     grown = np.empty(n, np.int32)
-    scratch = (*np.zeros((2, n)), *np.empty((2, n), np.int32))
+    scratch = (*np.zeros((2, n)), *np.full((3, n), -1, np.int32))
     grow_groups(
         as_csr(graph.indptr, graph.indices, graph.data**2), panel, np.zeros(n, bool), grown, scratch
     )
@@ -133,8 +140,12 @@ def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
     source, target = np.repeat(group, np.diff(links.indptr)), group[links.indices]
     between = (links.data > 0) & (source != target) & (source >= 0) & (target >= 0)
     pairs = (source[between], target[between])
-    graph = Graph((np.ones(len(pairs[0]), bool), pairs), shape=(count, count))
+    graph = Graph((np.ones(len(pairs[0])), pairs), shape=(count, count))
     graph = graph + graph.T
+    # A group of leftovers is scattered, and its weak ties would be shortcuts across the system.
+    strongest = graph.max(axis=1).toarray().ravel()
+    graph.data[graph.data < _WEAK_TIE * strongest[graph.indices]] = 0
+    graph.eliminate_zeros()
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
     unvisited = np.zeros(count, bool)
 
@@ -153,7 +164,9 @@ def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
         part = sequence[low:high]
         one_end = sweep(part, part[0])[-1]
         swept = sweep(part, one_end)
-        if low and _ends_near(graph, swept, sequence[:low]):
+        # A part runs away from the groups before it; the very first, towards those after it.
+        others = sequence[:low] if low else sequence[high:][::-1]
+        if len(others) and _ends_near(graph, swept, others) == bool(low):
             swept = sweep(part, swept[-1])
         sequence[low:high] = swept
         pending += [((low + high) // 2, high), (low, (low + high) // 2)]
@@ -161,7 +174,7 @@ def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
 
 
 def _ends_near(graph: Graph, swept: np.ndarray, earlier: np.ndarray) -> bool:
-    """Whether the groups numbered last lie nearer the end of the sweep than its start."""
+    """Whether the last of the `earlier` groups lie nearer the end of the sweep than its start."""
     previous = earlier[-max(len(swept) // 4, 1) :]
     ends = graph.indptr
     neighbours = np.concatenate([graph.indices[ends[k] : ends[k + 1]] for k in previous])

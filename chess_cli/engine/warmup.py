@@ -27,5 +27,6 @@ def compile_kernels() -> None:
         matrix = algebra.load(rows, 0)
         square = algebra.product(matrix, matrix, 0, shift=1)
         algebra.column_dots([square], [matrix])
+        algebra.product_traces(square, [matrix])
         algebra.trace(square)
         algebra.unload(square, 0)

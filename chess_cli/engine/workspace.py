@@ -15,7 +15,7 @@ Panel = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 FLOP_PER_BLOCK_PRODUCT = 2 * BLOCK * TILE
 # Products are sorted in batches of this many, whose lists and tiles stay in the level 2 cache.
-_BATCH = 8192
+_BATCH = 4096
 # NumPy asks for huge pages from 4 MiB on; they save the scattered reads of blocks many TLB misses.
 _ARENA_BYTES = 16 * 2**20
 
@@ -65,6 +65,21 @@ class Workspace:
         add_diagonal(
             target, panel * PANEL, np.full(min(PANEL, self.n - panel * PANEL), weights, float)
         )
+
+    def whole_panel(self, matrix: BlockMatrix, panel: int) -> np.ndarray:
+        """One panel of the matrix as a dense array, which lasts until X is next used."""
+        tiles, norms, _ = clear(self.x)
+        self.add(self.x, 1, matrix, panel, measure=False)
+        tiles[norms == 0] = 0
+        return tiles.reshape(-1, PANEL)
+
+    def put(self, row_panels: np.ndarray, values: np.ndarray) -> None:
+        """Set the rows of X that belong to these panels, which must not be in use yet."""
+        tiles, norms, live = self.x
+        blocks = np.ravel(BLOCKS_PER_PANEL * row_panels[:, None] + np.arange(BLOCKS_PER_PANEL))
+        tiles[blocks], norms[blocks] = values.reshape(-1, TILE), 1
+        live[live[-1] : live[-1] + len(blocks)] = blocks
+        live[-1] += len(blocks)
 
     def recur(self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool) -> np.ndarray:
         """Run the kernel. X then holds the last result and Y the one before. Returns the traces."""

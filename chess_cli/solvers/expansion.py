@@ -180,7 +180,10 @@ class Stored(Expansion):
                     stored[-1], stride, before, top // m, floor * _slack(like, top)
                 )
                 stride, before = following, stride
-            dots = traces(algebra.column_dots([stride], stored)[0])
+            if groups is None:
+                dots = algebra.product_traces(stride, stored)
+            else:
+                dots = traces(algebra.column_dots([stride], stored)[0])
             moments += [2 * dot - moments[top - k] for k, dot in enumerate(dots, 1)]
             algebra.progress(0.5 + len(moments) / degree / 2)
         return np.array(moments)

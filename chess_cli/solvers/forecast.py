@@ -19,8 +19,12 @@ _STEPS = 18
 _RANDOM = BUNDLE // 2
 # The fall of sample columns is measured between these levels, and extrapolated to the floor.
 _LEVELS = (1e-2, 1e-3)
-# Operations a second and core in float32, whole solves included; float64 runs at half of it.
-_RATE = 35e9
+# Operations a second and core in float32, assembly included; float64 runs at half of it.
+_RATE = 42e9
+# Core seconds for each entry of the inputs: ordering, Lanczos and the check.
+_SECONDS_AN_ENTRY = 1e-6
+# Bytes a second, all through one rank.
+_WRITING_RATE = 1e9
 # A job is refused only if this part of the predicted memory, which is rough, does not fit.
 _SURELY_NEEDED = 0.5
 
@@ -69,12 +73,13 @@ def series_cost(run: Run, degree: float, fill: float) -> tuple[float, float]:
 
 
 def announce(
-    run: Run, method: str, degree: float, fill: float, products: float, stored: float, results: int
-) -> None:
+    run: Run, method: str, degree: float, fill: float, products: float, stored: float, results: int,
+    extra_seconds: float = 0, extra_bytes: float = 0,
+) -> None:  # fmt: skip
     """Put the prediction into the log and the report.
 
     The job takes `products` products of two matrices with this `fill`, holds `stored` of them at
-    once, and ends with `results` results.
+    once, and ends with `results` results. The extras are a rank's for any other work.
     """
     algebra, comm = run.algebra, run.comm
     n, itemsize = algebra.layout.n, algebra.dtype.itemsize
@@ -83,11 +88,13 @@ def announce(
     if algebra.name == "dense":
         flop, matrix_bytes, result_bytes = 2.0 * n**3, n * n * itemsize, 28 * n * n
     else:
-        # Screening leaves few of the products of two blocks, unless the matrices are full.
-        flop = n * (n * fill) ** 2 * max(fill**4, 0.12)
+        # Symmetry halves the products of two blocks, and screening halves them again.
+        flop = n * (n * fill) ** 2 * 0.5
         matrix_bytes, result_bytes = n * n * fill * (itemsize / 2 + 0.25), 12 * n * n * fill
-    more = (stored * matrix_bytes + results * result_bytes) / comm.size
-    seconds = products * flop * itemsize / 4 / _RATE / comm.sum(run.threads) + more / 3e8
+    more = (stored * matrix_bytes + results * result_bytes) / comm.size + extra_bytes
+    work = products * flop * itemsize / 4 / _RATE + _SECONDS_AN_ENTRY * run.entries
+    seconds = work / comm.sum(run.threads) + result_bytes * results / _WRITING_RATE
+    seconds += extra_seconds
     memory = comm.max(peak_memory()) + more
     run.report["method"] = method
     run.report["prediction"] = {

@@ -83,8 +83,9 @@ class Run:
         with self._blas.limit(limits=self.threads):
             yield
 
-    def use(self, algebra: Algebra, n: int) -> None:
-        self.algebra = algebra
+    def use(self, algebra: Algebra, n: int, entries: int) -> None:
+        """Start on an engine, for inputs of size n with that many entries in all."""
+        self.algebra, self.entries = algebra, entries
         self.report.update(n=n, engine=algebra.name)
         self._flop_before, self._kernel_seconds_before = algebra.flop, algebra.kernel_seconds
         if algebra.name == "dense" and algebra.layout.n >= _THREADED_BLAS:

@@ -120,7 +120,7 @@ class Space:
         if earlier is None or not self._fits(earlier, engine):
             earlier = self._dense() if engine == "dense" else self._block()
         earlier.journal = run.checkpoint
-        run.use(earlier, self.n)
+        run.use(earlier, self.n, self.comm.sum(sum(share.nnz for share in self._accepted)))
         self._accepted.clear()
 
     def _engine(self, masked: bool) -> str:

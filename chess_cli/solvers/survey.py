@@ -60,7 +60,7 @@ class Survey:
 
     def gap_around(self, energy: float, most_steps: float = 400, narrowest: float = 0) -> Interval:
         """The eigenvalues next to `energy`. An end is infinite if there is none on its side."""
-        accuracy, most = (1e-7, 8 * self.n + 100) if self.small else (3e-4, math.ceil(most_steps))
+        accuracy, most = (1e-7, 8 * self.n + 100) if self.small else (1e-3, math.ceil(most_steps))
 
         def find() -> Interval:
             return gap_around(self._recurrences, energy, self.bounds, accuracy, most, narrowest)

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import kernel, subroutine
 from .vector import squared_distance
+
+# A search through this many vertices has left the neighbourhood, and the cost must stay linear.
+_FURTHEST = 2048
 
 
 @kernel
@@ -32,11 +35,29 @@ def strongest_links(rows: Any, own: Any, links: Any, weights: Any) -> None:
             weights[k, at], links[k, at] = weight, indices[entry]
 
 
+@subroutine
+def _nearest_free(graph: Any, start: int, taken: Any, queue: Any, visited: Any) -> int:
+    """By a search breadth first, or -1. `visited` has the start of the last search to come by."""
+    indptr, links, weights = graph
+    queue[0], visited[start] = start, start
+    head, tail = 0, 1
+    while head < min(tail, _FURTHEST):
+        for k in range(indptr[queue[head]], indptr[queue[head] + 1]):
+            v = links[k]
+            if weights[k] > 0 and visited[v] != start:
+                if not taken[v]:
+                    return v
+                queue[tail], visited[v] = v, start
+                tail += 1
+        head += 1
+    return -1
+
+
 @kernel
 def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> None:
     """List in `order` groups of `size` vertices, each grown along its strongest links."""
     indptr, links, weights = graph
-    pull, border, candidates, queue = scratch
+    pull, border, candidates, queue, visited = scratch
     count = head = tail = cursor = 0
     for placed in range(len(order)):
         if placed % size == 0:
@@ -52,6 +73,9 @@ def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> 
             score = pull[v] * (1 + border[v])
             if score > best_score:
                 best, best_score = candidates[k], score
+        if best < 0 and placed % size:  # Walled in: go on at the nearest vertex that is free.
+            count = 0
+            best = _nearest_free(graph, order[placed - 1], taken, candidates, visited)
         while best < 0 and head < tail:
             if not taken[queue[head]]:
                 best = queue[head]

@@ -26,6 +26,8 @@ from .vector import (
 # Products screened out of the diagonal are squares, which add up where others cancel and would
 # spoil every trace. The diagonal tiles are therefore screened this much more finely.
 DIAGONAL_SCREENING = 1 / 256
+# Dividing by BLOCKS_PER_PANEL, without the test for a negative number.
+_PANEL_SHIFT = BLOCKS_PER_PANEL.bit_length() - 1
 # Tiles below this norm are multiplied first, so that large terms do not swallow them in float32.
 _SMALL_TILE = 0.03
 # The prefetch reads this far past the end of the list of products.
@@ -38,7 +40,7 @@ def is_computed(row_block: int, panel: int) -> bool:
 
     A chequerboard, unlike a triangle, halves the work of every panel. Diagonal tiles are computed.
     """
-    other = row_block // BLOCKS_PER_PANEL
+    other = row_block >> _PANEL_SHIFT
     return ((other + panel) & 1) == (other < panel)
 
 
@@ -70,10 +72,11 @@ def _run_tasks(y: Any, alpha: float, x_tiles: Any, allowed: Any, count: int, scr
     A product is listed as the address of a block, and its row and column in one word.
     """
     listed, tasks, ends, touched = scratch
+    first_tile, tile_bytes = np.int64(x_tiles.ctypes.data), x_tiles.strides[0]
     rows = 0
-    for k in range(count):
+    for k in range(np.uint64(count)):
         i = np.uint64(listed[k, 1] >> 32)
-        touched[rows] = i
+        touched[np.uint64(rows)] = i
         rows += ends[i] == 0
         ends[i] += 1
     start = 0
@@ -81,13 +84,12 @@ def _run_tasks(y: Any, alpha: float, x_tiles: Any, allowed: Any, count: int, scr
         size = ends[touched[k]]
         ends[touched[k]] = start
         start += size
-    for k in range(count):
+    for k in range(np.uint64(count)):
         i = np.uint64(listed[k, 1] >> 32)
         at = np.uint64(ends[i])
         ends[i] += 1
         tasks[at, 0] = listed[k, 0]
-        j = listed[k, 1] & 0xFFFFFFFF
-        tasks[at, 1] = np.int64(x_tiles.ctypes.data) + j * x_tiles.strides[0]
+        tasks[at, 1] = first_tile + (listed[k, 1] & 0xFFFFFFFF) * tile_bytes
     start = done = 0
     for k in range(rows):
         i = touched[k]
@@ -123,14 +125,14 @@ def _add_product(
             j = np.int64(x_live[k])
             if (x_norms[j] < _SMALL_TILE) != small:
                 continue
-            least = floor / x_norms[j]
+            least = np.float32(floor / x_norms[j])
             for entry in range(np.uint64(first[j]), np.uint64(last[j])):
                 if norms[entry] < least:
                     break
                 i = np.int64(rows[entry])
                 listed[np.uint64(count), 0] = addresses[entry]
                 listed[np.uint64(count), 1] = i << 32 | j
-                wanted = (i // BLOCKS_PER_PANEL != panel) & (is_computed(i, panel) | (not half))
+                wanted = (i >> _PANEL_SHIFT != panel) & (is_computed(i, panel) | (not half))
                 count += np.int64(
                     wanted
                 )  # Not a branch, which would be mispredicted half of the time.

@@ -164,6 +164,19 @@ def add_column_dots(x: Any, y: Any, out: Any) -> None:
 
 
 @kernel
+def dot_of_halves(x: Any, y: Any, panel: int) -> float:
+    """This panel's part of Tr(X Y), from the computed halves of two symmetric matrices."""
+    total = 0.0
+    for k in range(x[2][-1]):
+        i = x[2][k]
+        if y[1][i] != 0:
+            offset = i * x[0].strides[0]
+            tiles = np.int64(x[0].ctypes.data) + offset, np.int64(y[0].ctypes.data) + offset
+            total += (1 + (i // BLOCKS_PER_PANEL != panel)) * dot_tiles(x[0], tiles)
+    return total
+
+
+@kernel
 def count_large(x: Any, floor: float, counts: Any) -> None:
     """counts[c] += the elements of column c above `floor`."""
     tiles, _, live = x

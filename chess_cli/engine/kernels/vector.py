@@ -17,7 +17,7 @@ from ..shapes import BLOCK, BUNDLE, CACHE_LINE, HALF_BUNDLE, PANEL, TILE
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 # A block is requested this many products before its turn, which covers the latency of memory.
-PREFETCH_DISTANCE = 4
+PREFETCH_DISTANCE = 10
 
 
 class _Emitter:

@@ -90,7 +90,7 @@ class FunctionSolver:
             products, stored = 15.0 * len(steps), 3.0 + len(steps)
         else:
             degree = self._series(self.accuracy).degree
-            products, stored = forecast.series_cost(self.run, degree / 4, self.fill)
+            products, stored = forecast.series_cost(self.run, degree / 1.5, self.fill)
         method = "nested" if self.nested else "series"
         fill = self.patterns.fill if self.patterns.masked else self.fill
         forecast.announce(self.run, method, degree, fill, products, stored - 1, 1)

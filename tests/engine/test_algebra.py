@@ -1,0 +1,166 @@
+"""Each operation of both engines against one line of NumPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from launch import run_python
+from problems import cluster, dense, exact_function
+
+from chess_cli.chebyshev.series import Interval, Series, fit
+from chess_cli.engine import full_product
+from chess_cli.engine.block import BlockAlgebra
+from chess_cli.engine.dense import DenseAlgebra
+from chess_cli.engine.ordering import order_basis
+from chess_cli.engine.team import Team
+from chess_cli.parallel.communicator import Communicator
+from chess_cli.solvers.expansion import Recurrence, Stored
+
+
+class Bench:
+    """An engine, with a matrix `a` in it whose spectrum is inside [-1, 1]."""
+
+    def __init__(self, kind, dtype, n, comm=None):
+        self.comm, team = comm or Communicator(), Team(2)
+        h, s, _ = cluster(n, n, dimensions=3, splitting=0)
+        self.a, self.b = dense(h) / 1.01, dense(s)
+        if kind == "dense":
+            self.algebra = DenseAlgebra(self.comm, team, n, 1)
+        else:
+            order = order_basis(self.comm, team, [self.own(self.a)], 1)
+            self.algebra = BlockAlgebra(self.comm, team, order, 1, np.ones(n))
+        self.algebra.dtype = np.dtype(dtype)
+        self.allowed = 50 * float(np.finfo(dtype).eps)
+
+    def own(self, matrix):
+        mine = np.arange(len(matrix)) % self.comm.size == self.comm.rank
+        return scipy.sparse.csc_array(matrix * mine)
+
+    def load(self, matrix):
+        return self.algebra.load(self.algebra.distribute(self.own(matrix)), 0)
+
+    def assert_is(self, matrix, expected, slack=1):
+        ours = self.comm.sum(self.algebra.unload(matrix, 0).share().toarray())
+        assert np.abs(ours - expected).max() <= slack * self.allowed
+        assert np.array_equal(ours, ours.T)
+
+
+def check_operations(bench):
+    algebra, a, b = bench.algebra, bench.a, bench.b
+    layout, eye = algebra.layout, np.eye(len(a))
+    x, y = bench.load(a), bench.load(b)
+    square = algebra.product(x, x, 0, 2, [(-0.5, x), (3, y)], 0.25)
+    bench.assert_is(square, 2 * a @ a - 0.5 * a + 3 * b + 0.25 * eye, 3)
+    bench.assert_is(algebra.averaged_product(x, y, 0), (a @ b + b @ a) / 2)
+    bench.assert_is(algebra.sandwich(y, x, 0), b @ a @ b, 2)
+    bench.assert_is(algebra.combine([(2, x), (-1, y)], 0, 4), 2 * a - b + 4 * eye)
+    bench.assert_is(algebra.restore([algebra.dump(y)]), b)
+    dots = algebra.column_dots([x], [x, y])[0]
+    own = layout.order[algebra.columns]
+    assert dots == pytest.approx(
+        np.array([np.diag(a @ a), np.diag(a @ b)])[:, own], abs=bench.allowed
+    )
+    assert algebra.product_traces(x, [y])[0] == pytest.approx(
+        (a * b).sum(), abs=len(a) * bench.allowed
+    )
+    assert algebra.trace(y) == pytest.approx(np.trace(b))
+    rows, own = algebra.distribute(bench.own(b)), layout.order[layout.own]
+    for width in (1, 8, 21):
+        vectors = np.random.default_rng(0).standard_normal((len(a), width))
+        out = np.ones((len(own), width))
+        rows.multiply(vectors[own], 2, 3, out, -1)
+        assert out == pytest.approx((2 * b @ vectors + 3 - vectors)[own], abs=1e-13)
+    assert rows.row_dots(algebra.distribute(bench.own(a))) == pytest.approx(np.diag(a @ b)[own])
+
+
+def check_expansions(bench, degree=12):
+    series = Series(np.random.default_rng(0).standard_normal(degree + 1) / degree, Interval(-1, 1))
+    angles, x = np.arccos(np.linalg.eigvalsh(bench.a)), bench.load(bench.a)
+    expansions = [Stored(bench.algebra, x, series.interval)]
+    if bench.algebra.name == "block":
+        expansions.append(Recurrence(bench.algebra, x, series.interval, None))
+    for expansion in expansions:
+        exact = np.cos(np.outer(np.arange(degree + 1), angles)).sum(axis=1)
+        moments = expansion.moments(degree, 0)[: degree + 1]
+        assert moments == pytest.approx(exact, abs=degree * len(angles) * bench.allowed)
+        bench.assert_is(expansion.evaluate(series, 0), exact_function(bench.a, series), degree)
+
+
+@pytest.mark.parametrize("n", [1, 9, 64, 203])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("kind", ["dense", "block"])
+def test_operations(kind, dtype, n):
+    bench = Bench(kind, dtype, n)
+    check_operations(bench)
+    check_expansions(bench)
+
+
+def test_a_long_stored_recurrence_is_stable():
+    check_expansions(Bench("block", "float64", 130), degree=3000)
+
+
+@pytest.mark.parametrize("n", [290, 320])
+def test_full_products_go_to_blas(monkeypatch, n):
+    monkeypatch.setattr(full_product, "_STRIPE", 1)
+    bench = Bench("block", "float64", n)
+    a, b = (exact_function(bench.a, f) for f in (lambda x: np.sin(20 * x), np.sign))
+    x, y = bench.load(a), bench.load(b)
+    assert full_product.is_worthwhile(x, y, 1e-12)
+    for stripe in (1, 2):
+        monkeypatch.setattr(full_product, "_STRIPE", stripe)
+        monkeypatch.setattr(full_product, "is_worthwhile", lambda *_: True)
+        product = bench.algebra.product(x, y, 0, -2, [(3, x)], 1)
+        bench.assert_is(product, -2 * a @ b + 3 * a + np.eye(n), 20)
+
+
+def test_screening_saves_work_and_its_error_follows_the_floor():
+    bench = Bench("block", "float64", 700)
+    series = fit(np.exp, Interval(-1, 1), 1e-13)
+    exact, work = exact_function(bench.a, np.exp), []
+    for floor in (1e-3, 1e-6, 1e-9):
+        bench.algebra.flop = 0
+        result = Recurrence(bench.algebra, bench.load(bench.a), series.interval, None)
+        bench.assert_is(result.evaluate(series, floor), exact, 10 * floor / bench.allowed)
+        work.append(bench.algebra.flop)
+    assert 2 * work[0] < work[1] < work[2]
+
+
+ON_RANKS = """
+    import sys
+    sys.path.insert(0, sys.argv[1])
+    from mpi4py import MPI
+    from chess_cli.parallel.communicator import as_communicator
+    from test_algebra import Bench, check_expansions, check_operations
+
+    for kind, n in (("dense", 2), ("dense", 50), ("block", 40), ("block", 330)):
+        bench = Bench(kind, "float64", n, as_communicator(MPI.COMM_WORLD))
+        check_operations(bench)
+        check_expansions(bench)
+"""
+
+
+def test_operations_on_three_ranks(request):
+    run_python(ON_RANKS, request.path.parent, ranks=3)
+
+
+FOR_ANOTHER_PROCESSOR = """
+    import sys
+    sys.path.insert(0, sys.argv[1])
+    from chess_cli.engine.jit import describe
+    from test_algebra import Bench, check_operations
+
+    for dtype in ("float32", "float64"):
+        check_operations(Bench("block", dtype, 100))
+    print(describe()["vector_bits"])
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "bits"), [("haswell", "+avx,+avx2,+fma", 256), ("generic", "", 128)]
+)
+def test_kernels_compiled_for_other_processors(request, name, features, bits):
+    from chess_cli.engine.jit import FEATURES
+
+    if not set(filter(None, features.split(","))) <= FEATURES:
+        pytest.skip(f"this processor cannot run code for {name}")
+    env = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    assert int(run_python(FOR_ANOTHER_PROCESSOR, request.path.parent, env=env).stdout) == bits

@@ -1,0 +1,73 @@
+"""The order of the basis, and the split of work between ranks."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse
+from launch import run_python
+from supercell import supercell
+
+from chess_cli import density_matrix, matrix_power
+from chess_cli.engine.ordering import order_basis
+from chess_cli.engine.team import Team
+from chess_cli.parallel.communicator import Communicator
+
+
+def ordered(matrix, unit=1):
+    return order_basis(Communicator(), Team(2), [scipy.sparse.csc_array(matrix)], unit)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_graph_gives_a_permutation(seed):
+    random = np.random.default_rng(seed)
+    n, unit = int(random.integers(1, 400)), 1 + seed % 2
+    matrix = scipy.sparse.random_array(
+        (unit * n,) * 2, density=random.choice([0, 0.002, 0.1]), rng=seed
+    )
+    order = ordered(matrix + matrix.T, unit)
+    assert np.array_equal(np.sort(order), np.arange(unit * n))
+    assert np.array_equal(order[unit - 1 :: unit], order[::unit] + unit - 1)
+
+
+def test_a_shuffled_ring_is_cut_into_arcs():
+    n = 4000
+    place = np.random.default_rng(0).permutation(n)
+    ring = scipy.sparse.csc_array((np.ones(n), (place, np.roll(place, 1))))
+    ring = ring + ring.T
+    for part in np.array_split(ordered(ring + ring @ ring), 5):
+        outside = np.setdiff1d(ring[:, part].indices, part)
+        assert len(outside) <= 20  # Two for one arc, and 1280 for a random part.
+
+
+def test_a_shuffled_supercell_has_blochs_answer():
+    system = supercell("water", (2, 1, 1), shuffle=True)
+    h, s, exact = system.matrix("H"), system.matrix("S"), system.reference()
+    result = density_matrix(h, s, system.electrons, energy_kernel=True)
+    assert (result.report["engine"], result.report["precision"]) == ("block", "float32")
+    assert result.band_energy == pytest.approx(exact["band_energy"], rel=1e-6)
+    found = {"kernel": result.matrix, "energy_kernel": result.energy_kernel}
+    found["inverse_sqrt"] = matrix_power(s, -0.5, tolerance=1e-5).matrix
+    for name, matrix in found.items():
+        assert np.abs(matrix[:, exact["columns"]] - exact[name]).max() <= 1e-5 * abs(matrix).max()
+
+
+UNEVEN = """
+    import json
+    import scipy.sparse
+    from mpi4py import MPI
+    from problems import cluster
+    import chess_cli
+
+    # A quarter of the functions, in three dimensions, take far more work than the chains.
+    parts = [cluster(900, 1, dimensions=3), *[cluster(450, 2, dimensions=1, condition=2)] * 6]
+    h, s = (scipy.sparse.block_diag([part[k] for part in parts], "csc") for k in (0, 1))
+    result = chess_cli.density_matrix(h, s, mu=0.0, comm=MPI.COMM_WORLD, threads=1)
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(result.report["work"]["gflop"]))
+"""
+
+
+def test_work_is_balanced_when_one_region_is_denser():
+    work = np.array(json.loads(run_python(UNEVEN, ranks=3, env={"OMP_NUM_THREADS": 1}).stdout))
+    assert work.max() < 1.1 * work.mean()
