@@ -69,7 +69,6 @@ def scaling(bench: Bench) -> Iterator[Row]:
     }
     small, large, peak = runs[6000], runs[96_000], sgemm_rate(bench.threads)
     bench.records["scaling"] = [(n, run.seconds, run.memory) for n, run in runs.items()]
-    bench.records["report at 96000"] = large.report
     ratio, seconds = large.seconds / 16 / small.seconds, f"{large.seconds:.1f} s"
     yield Row(
         "`foe`, water, n = 96,000: time a column against n = 6000",

@@ -23,6 +23,9 @@ _STEPS_PER_FLOOR = 16
 _LEAST_INFLUENCE = 0.02
 # A recurrence of plain products is stable this long. Then errors grow by up to 1.8 a step.
 _SHORT_CHAIN = 20
+# Above this degree the strides amplify the errors of the stored polynomials, so those are screened
+# more finely, and only their first few products are plain.
+_LOW_DEGREE, _SHORTEST_CHAIN = 128, 4
 # The result is taken to be full, for the choice of a method, from this fraction of blocks on.
 FULL = 0.6
 
@@ -119,6 +122,12 @@ class Stored(Expansion):
         super().__init__(algebra, matrix, interval)
         self._stored: list[Matrix] = []
         self._floor = math.inf
+        self._chain = _SHORT_CHAIN
+
+    def _set_for(self, degree: int, floor: float) -> float:
+        """Choose how many products in a row may be plain, and return the floor of one product."""
+        self._chain = _SHORT_CHAIN if degree <= _LOW_DEGREE else _SHORTEST_CHAIN
+        return _per_step(floor, degree) * min(1, _LOW_DEGREE / max(degree, 1))
 
     def _store(self, degree: int, floor: float, like: Series | None) -> list[Matrix]:
         """T_1 to T_m, for the m that makes a series of this degree cheapest."""
@@ -135,7 +144,7 @@ class Stored(Expansion):
         saving = max(full_bytes / max(algebra.size_in_bytes(stored[0]), 1), 1)
         room = comm.min(available_memory(comm)) * comm.size / 2 / full_bytes + len(stored)
         sizes = np.arange(1, max(min(degree, int(room) - 4), 1) + 1)
-        products = sizes + (np.maximum(sizes - _SHORT_CHAIN, 0) if algebra.name == "block" else 0)
+        products = sizes + (np.maximum(sizes - self._chain, 0) if algebra.name == "block" else 0)
         wanted = sizes[np.argmin(products / saving + 2 * np.ceil(degree / sizes))]
         while len(stored) < wanted:
             k = len(stored) + 1
@@ -153,7 +162,7 @@ class Stored(Expansion):
             return self._product(k)(x, last, floor, 2, plus, shift)
 
     def _product(self, link: int) -> Callable[..., Matrix]:
-        return self.algebra.product if link <= _SHORT_CHAIN else self.algebra.averaged_product
+        return self.algebra.product if link <= self._chain else self.algebra.averaged_product
 
     def moments(
         self,
@@ -162,7 +171,7 @@ class Stored(Expansion):
         groups: scipy.sparse.csr_array | None = None,
         like: Series | None = None,
     ) -> np.ndarray:
-        algebra, floor = self.algebra, _per_step(floor, degree)
+        algebra, floor = self.algebra, self._set_for(degree, floor)
         stored = self._store(degree, floor, like)
         m = len(stored)
 
@@ -189,7 +198,7 @@ class Stored(Expansion):
         return np.array(moments)
 
     def evaluate(self, series: Series, floor: float) -> Matrix:
-        algebra, floor = self.algebra, _per_step(floor, series.degree)
+        algebra, floor = self.algebra, self._set_for(series.degree, floor)
         stored = self._stored if floor >= self._floor / 2 and len(self._stored) > 1 else None
         stored = stored or self._store(series.degree, floor, series)
         table = _in_strides(series.coefficients, len(stored))

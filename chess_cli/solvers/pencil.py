@@ -111,6 +111,12 @@ class Pencil:
     def condition(self) -> float:
         return self.overlap.condition if self.overlap else 1.0
 
+    @property
+    def largest_of_inverse(self) -> float:
+        """A limit on the elements of the user's S^-1."""
+        widest = 1.0 if self.scale is None else float(self.scale.max()) ** 2
+        return widest / self.overlap.bounds.low if self.overlap else 1.0
+
     def to_user(self, energy: Any) -> Any:
         return self.shift + self.unit * energy
 

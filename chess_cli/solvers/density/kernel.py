@@ -86,11 +86,13 @@ class Kernel:
     def allow_for_mu(self, doubt: float) -> None:
         """Add what an error of `doubt` widths in mu does to the elements."""
         pencil, layout = self.pencil, self.pencil.layout
-        probes = layout.random_vectors(self._check.vectors, 11)
-        norms = np.sqrt((self._check.change_with_mu(probes) ** 2).mean(axis=1))
-        if pencil.scale is not None:
-            norms *= pencil.scale[layout.own] * pencil.scale.max()
-        change = doubt * pencil.run.comm.max(float(norms.max(initial=0)))
+        change = doubt * pencil.largest_of_inverse  # No occupation changes by more than `doubt`.
+        if change > self.error / 4:
+            probes = layout.random_vectors(self._check.vectors, 11)
+            norms = np.sqrt((self._check.change_with_mu(probes) ** 2).mean(axis=1))
+            if pencil.scale is not None:
+                norms *= pencil.scale[layout.own] * pencil.scale.max()
+            change = doubt * pencil.run.comm.max(float(norms.max(initial=0)))
         self.error += change
         if self.energy_rows is not None:
             reach = abs(self.filling.mu + pencil.shift / pencil.unit) + 2 * self.filling.width

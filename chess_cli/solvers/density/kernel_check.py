@@ -7,10 +7,11 @@ import numpy as np
 
 from ...chebyshev.series import Function, Interval, fit, gapped_step
 from ...engine.algebra import Rows
+from ...engine.dense import DenseRows
 from ...engine.shapes import BUNDLE
 from ..check import Action
 from ..pencil import Pencil
-from ..vectors import Composed, apply_series
+from ..vectors import Composed, Operator, apply_series
 from .occupancy import Filling
 
 # The reference is this much better than the tolerance.
@@ -34,7 +35,9 @@ class KernelCheck:
         self._solve = pencil.solver(
             self._error * min(1, 4 * filling.resolution / self.bounds.width)
         )
-        self._a = Composed(pencil.layout, lambda vectors: self._solve(hamiltonian @ vectors))
+        self._a: Operator = Composed(pencil.layout, lambda v: self._solve(hamiltonian @ v))
+        if isinstance(hamiltonian, DenseRows) and pencil.space.exact:  # Cheaper to form it once.
+            self._a = DenseRows(pencil.layout, self._solve(hamiltonian.values))
         self.contrast = 1.0
         if gap is not None and self.by_residuals:
             self._step = gapped_step(self.bounds, gap, _ROUGH, most_degree)

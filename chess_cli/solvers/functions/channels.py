@@ -53,6 +53,9 @@ def apply_function(
     result = MatrixResult(run.finish(), space.deliver(shares))
     if excess > 1:
         cause = "Rounding sets the limit, the more so the steeper the function is on the spectrum."
+        low, high = run.report["bounds"]
+        if 0 < 100 * low < high and function.domain != "anywhere":
+            cause = f"The matrix's condition number, {high / low:.1e}, amplifies rounding."
         raise missed_tolerance(run, f"the error is {estimate:.1e}", cause, result)
     return result
 

@@ -158,5 +158,5 @@ class FunctionSolver:
         if not largest:
             return ratio(measured, 0)
         # What the two routes share: the reference's own error, and the rounding of the matrix.
-        rounding = ROUNDING + EPSILON * exact.sensitivity / np.abs(exact.sampled()[1]).max() / 2
+        rounding = ROUNDING + EPSILON * exact.sensitivity / np.abs(exact.sampled()[1]).max() / 8
         return ratio(measured + exact.error, largest) + rounding
