@@ -15,7 +15,9 @@ from .subspace import ARRAYS
 # Operations a second and core in products with vectors, which wait for memory.
 _VECTOR_RATE = 10e9
 # The products that S^-1/2 and Z^T H Z take, and that an exact count takes in a wide gap.
-_ROOT_PRODUCTS, _COUNT_PRODUCTS = 7, 12
+_ROOT_PRODUCTS, _COUNT_PRODUCTS = 3, 12
+# About the floor of such a count.
+_COUNT_FLOOR = 5e-4
 # The orthonormal H has about this many times the entries of H.
 _FILL_IN = 2
 # A filter's degree for each factor of e: beside a gap, and in a band for a block of all n vectors.
@@ -33,7 +35,7 @@ class Prediction:
             bounds = padded(ends) if ends.width > FLAT else Interval(-1.0, 1.0).moved(ends.low)
             total = sketch.quadrature.weights.sum()
             quartiles = (sketch.quadrature.quantile(share * total) for share in (0.25, 0.75))
-            fill = sketch.fill(ERF.about(bounds.centre, bounds.width / 16), 1e-5)
+            fill = sketch.fill(ERF.about(bounds.centre, bounds.width / 16), _COUNT_FLOOR)
             return [*bounds, *quartiles, fill]
 
         with self.run.timed("forecast", "Looking at the spectrum"):
