@@ -1,0 +1,1 @@
+"""The experiments of the CheSS paper: their matrices, their measurements and their plots."""
