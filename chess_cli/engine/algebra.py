@@ -54,15 +54,15 @@ class Rows(ABC):
 
     @abstractmethod
     def local(self) -> scipy.sparse.csr_array:
-        """The rows as a SciPy matrix with the engine's column numbers."""
+        """A copy of the rows, as a SciPy matrix with the engine's column numbers."""
 
     @abstractmethod
     def diagonal(self) -> np.ndarray:
         """This rank's part of the diagonal."""
 
     @abstractmethod
-    def largest(self) -> float:
-        """The largest magnitude of any element."""
+    def largest(self, scale: np.ndarray | None = None) -> float:
+        """The largest magnitude of any element of diag(scale) self diag(scale)."""
 
     @abstractmethod
     def row_dots(self, other: "Rows") -> np.ndarray:

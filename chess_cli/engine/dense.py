@@ -48,8 +48,11 @@ class DenseRows(Rows):
     def diagonal(self) -> np.ndarray:
         return self.values.diagonal(self.layout.own.start).copy()
 
-    def largest(self) -> float:
-        return float(self.layout.comm.max(np.abs(self.values).max(initial=0.0)))
+    def largest(self, scale: np.ndarray | None = None) -> float:
+        sizes = np.abs(self.values)
+        if scale is not None:
+            sizes *= np.outer(scale[self.layout.own], scale)
+        return float(self.layout.comm.max(sizes.max(initial=0.0)))
 
     def row_dots(self, other: Rows) -> np.ndarray:
         assert isinstance(other, DenseRows)

@@ -1,6 +1,6 @@
 """A rank's rows of a sparse matrix, for exact products with vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -96,19 +96,32 @@ class SparseRows(Rows):
             out[:] = target[:, : out.shape[1]]
 
     def local(self) -> scipy.sparse.csr_array:
-        indptr, indices, data = self.csr
-        indices = indices if self.layout.comm.size == 1 else self.columns[indices]
+        indptr, indices, data = self.csr  # Copied, since many of SciPy's methods sort in place.
         shape = (len(self.layout.rows), self.layout.n)
-        return scipy.sparse.csr_array((data, indices, narrow(indptr)), shape=shape)
+        return scipy.sparse.csr_array((data.copy(), self.columns[indices], narrow(indptr)), shape)
 
     def diagonal(self) -> np.ndarray:
         indptr, indices, data = self.csr
         shape = (len(self.layout.rows), len(self.columns))
         return scipy.sparse.csr_array((data, indices, narrow(indptr)), shape=shape).diagonal()
 
-    def largest(self) -> float:
+    def largest(self, scale: np.ndarray | None = None) -> float:
         data = self.csr[2]
-        return float(self.layout.comm.max(np.maximum(data.max(initial=0), -data.min(initial=0))))
+        parts = [data] if scale is None else (data[at] * by for at, by in self._scalings(scale))
+        ends = [
+            0.0,
+            *(end for part in parts for end in (part.max(initial=0), -part.min(initial=0))),
+        ]
+        return float(self.layout.comm.max(np.max(ends)))
+
+    def _scalings(self, scale: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of entries, each with the product of `scale` for its row and its column."""
+        indptr, indices, _ = self.csr
+        scale = scale[self.columns]
+        for low in range(0, len(self.layout.rows), _ROWS_AT_ONCE):
+            ends = indptr[low : low + _ROWS_AT_ONCE + 1]
+            entries, own = slice(ends[0], ends[-1]), scale[low : low + len(ends) - 1]
+            yield entries, np.repeat(own, np.diff(ends)) * scale[indices[entries]]
 
     def row_dots(self, other: Rows) -> np.ndarray:
         assert isinstance(other, SparseRows)
@@ -133,14 +146,11 @@ class SparseRows(Rows):
         )
 
     def rescale(self, factor: float, scale: np.ndarray | None = None) -> None:
-        indptr, indices, data = self.csr
-        data *= factor
-        if scale is not None:
-            scale = scale[self.columns]
-            for low in range(0, len(self.layout.rows), _ROWS_AT_ONCE):
-                ends = indptr[low : low + _ROWS_AT_ONCE + 1]
-                own = np.repeat(scale[low : low + len(ends) - 1], np.diff(ends))
-                data[ends[0] : ends[-1]] *= own * scale[indices[ends[0] : ends[-1]]]
+        data = self.csr[2]
+        if factor != 1:
+            data *= factor
+        for entries, factors in () if scale is None else self._scalings(scale):
+            data[entries] *= factors
 
     def share(self) -> scipy.sparse.csc_array:
         layout = self.layout

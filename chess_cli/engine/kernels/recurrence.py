@@ -141,11 +141,11 @@ def _add_product(
                 count = np.int64(0)
     done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
     count = np.int64(0)
-    for i in range(BLOCKS_PER_PANEL * max(panel, 0), BLOCKS_PER_PANEL * (panel + 1)):
-        for entry in range(last[i] - 1, first[i] - 1, -1):  # Row i is column i, transposed.
+    for own in range(BLOCKS_PER_PANEL * max(panel, 0), BLOCKS_PER_PANEL * (panel + 1)):
+        for entry in range(last[own] - 1, first[own] - 1, -1):  # A row is its column, transposed.
             j = np.int64(rows[entry])
             listed[count, 0] = addresses[entry] ^ 1
-            listed[count, 1] = i << 32 | j
+            listed[count, 1] = own << 32 | j
             count += np.int64(norms[entry] * x_norms[j] > floor * DIAGONAL_SCREENING)
     return done + _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
 

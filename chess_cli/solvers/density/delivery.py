@@ -9,7 +9,7 @@ from ..accuracy import ratio
 from ..pattern import Patterns
 from ..pencil import Pencil
 from .by_lapack import exact_kernels
-from .kernel import Kernel, largest_element
+from .kernel import Kernel
 from .report import describe, spectrum_for_plot
 from .request import Request
 from .verdict import Verdict, largest_elements
@@ -70,9 +70,9 @@ def _crop(pencil: Pencil, patterns: Patterns, kernels: list[Kernel]) -> float:
     largest, lost = largest_elements(pencil, kernels), [0.0]
     for kernel in kernels:
         kernel.rows, outside = patterns.split(kernel.rows)
-        lost.append(ratio(largest_element(pencil, outside), largest[0]))
+        lost.append(ratio(outside.largest(pencil.scale), largest[0]))
         if kernel.energy_rows:
             kernel.energy_rows, outside = patterns.split(kernel.energy_rows)
-            lost.append(ratio(largest_element(pencil, outside), largest[1]))
+            lost.append(ratio(outside.largest(pencil.scale), largest[1]))
         kernel.take_traces()
     return max(lost)

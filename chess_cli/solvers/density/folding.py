@@ -92,7 +92,7 @@ class Folding:
         self.run, self.algebra, self.survey = run, run.algebra, survey
         self._total = survey.n * len(survey.rows)
         # Whatever the tolerance, the trace has to count single states.
-        self.accuracy = accuracy.with_floor_below(min(0.3 / self._total, 1e-4))
+        self.accuracy = accuracy.with_floor_below(min(0.3 / self._total, 1e-4) / accuracy.care**3)
         self._ripple = _RIPPLE * self.accuracy.floor
         self._sparse = self.algebra.name == "block" and fill < 1
         self.states, self._level = states, 0.0 if mu is None else self._to_x(mu)
@@ -295,6 +295,8 @@ class Folding:
         if (defect > self._ripple or abs(undecided) > 0.3) and not stalled:
             return None
         states = round(trace)
+        if max(abs(trace - states), abs(undecided) / 2) > 0.3:  # Screening has blurred the count.
+            raise self._lost()
         if self.states is not None and states != self.states:
             raise _WrongGap(self.states - states)
         if window.distance <= self.accuracy.floor / 4 or states in (0, total):

@@ -97,14 +97,3 @@ class Kernel:
         if self.energy_rows is not None:
             reach = abs(self.filling.mu + pencil.shift / pencil.unit) + 2 * self.filling.width
             self.energy_error += change * reach
-
-
-def largest_element(pencil: Pencil, rows: Rows) -> float:
-    """That of the matrix as the user will get it."""
-    if pencil.scale is None:
-        return rows.largest()
-    local = abs(rows.local()).multiply(pencil.scale).max(axis=1) if rows.entries else None
-    own = (
-        0.0 if local is None else (local.toarray().ravel() * pencil.scale[pencil.layout.own]).max()
-    )
-    return float(pencil.run.comm.max(float(own)))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ...chebyshev.series import Interval, step_degree
-from ...chebyshev.smearing import ERF, FERMI
+from ...chebyshev.smearing import FERMI
 from .. import forecast
 from ..accuracy import Accuracy, ratio
 from ..bounds import padded
@@ -81,7 +81,7 @@ def _look(pencil: Pencil, wanted: Occupancy, states: float | None, floor: float)
     quadrature = sketch.quadrature
     bounds = padded(Interval(quadrature.nodes.min(), quadrature.nodes.max()))
     gap = quadrature.likely_gap(states, wanted.mu).cut_to(bounds)
-    occupation = ERF.about(gap.centre, max(gap.width, 0.02 * bounds.width) / 4)
+    occupation = FERMI.about(gap.centre, max(gap.width, 0.02 * bounds.width) / 12)
     if wanted.width and _fall(wanted) > gap.width:
         occupation = wanted.smearing.about(gap.centre, wanted.width)
     # Where the count leaves room for other gaps, the right one is likely to be narrower.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..accuracy import ratio
 from ..pencil import Pencil
-from .kernel import Kernel, largest_element
+from .kernel import Kernel
 from .occupancy import Occupancy
 from .request import Groups
 
@@ -60,8 +60,8 @@ def judge(pencil: Pencil, groups: Groups, kernels: list[Kernel]) -> Verdict:
 
 def largest_elements(pencil: Pencil, kernels: list[Kernel]) -> tuple[float, float]:
     """Those of K and of W."""
-    largest = max(largest_element(pencil, k.rows) for k in kernels)
-    in_energy = [largest_element(pencil, k.energy_rows) for k in kernels if k.energy_rows]
+    largest = max(k.rows.largest(pencil.scale) for k in kernels)
+    in_energy = [k.energy_rows.largest(pencil.scale) for k in kernels if k.energy_rows]
     return largest, max([*in_energy, _LEAST_ENERGY * largest])
 
 
