@@ -112,9 +112,7 @@ def until_accurate(
         else:
             excess = outcome.excess
             failures += 1
-            # Far above the tolerance, a second failure may still be a state that more care finds.
-            tried = failures >= (2 if excess < 30 else 3) and run.algebra.dtype == np.float64
-            stalled = tried and excess > before / 2
+            stalled = excess > before / 2 and failures > 2 and run.algebra.dtype == np.float64
             if excess <= 1 or stalled or failures == _MOST_ATTEMPTS or accuracy.target < EPSILON:
                 return outcome, accuracy
             del outcome

@@ -120,4 +120,6 @@ class Density:
             diagonal *= (scale[algebra.columns] / scale.max()) ** 2
         largest = self.run.comm.max(float(diagonal.max(initial=0)))
         floor = accuracy.output_floor(self.pencil.space.exact) * min(largest, 1) / self.outlook.size
+        # In an ill-conditioned basis, a small element of K can be a large part of the projector.
+        floor /= max(self.pencil.condition / 100, 1) ** 0.5
         return algebra.unload(matrix, 0 if self.patterns.fixed else floor)
