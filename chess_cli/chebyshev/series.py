@@ -2,7 +2,7 @@
 
     f(e) = sum_k c_k T_k(x),   x = (e - centre) / radius
 
-c_0 is not halved, unlike in equation 1 of the paper (Mohr et al., arXiv:1704.00512).
+c_0 is not halved, unlike in equation 1 of the paper (Mohr et al., the CheSS library).
 """
 
 import math
