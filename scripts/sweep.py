@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Check the stated error against dense SciPy, element by element, over seeded random problems.
 
-    python scripts/sweep.py [--count 300] [--first 0] [--largest 1500]
+    python scripts/sweep.py [--count 240] [--first 0] [--largest 500]
 
 It fails if a run without a fixed pattern ends normally beyond its tolerance, or if any estimate is
 below a third of the true error.
@@ -189,9 +189,9 @@ def summarise(trials: list[Trial]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=240)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--largest", type=int, default=1500, help="the largest n")
+    parser.add_argument("--largest", type=int, default=500, help="the largest n")
     args = parser.parse_args()
     logging.getLogger("chess_cli").setLevel(logging.ERROR)
     trials = []

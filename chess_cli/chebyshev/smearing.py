@@ -56,7 +56,7 @@ class Smearing:
 
 ERF = Smearing("erf", lambda x: erfc(x) / 2, lambda x: _gauss(x) / 2, _gaussian_degree, 7, True)
 FERMI = Smearing("fermi", _fermi, _fermi_entropy, lambda log: log / math.pi, 40, True)
-# Methfessel and Paxton, Phys. Rev. B 40, 3616, in first order.
+# Methfessel and Paxton, in first order.
 MP1 = Smearing(
     "mp1",
     lambda x: (erfc(x) - x * _gauss(x)) / 2,
@@ -65,7 +65,7 @@ MP1 = Smearing(
     7,
     False,
 )
-# Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296.
+# Marzari and Vanderbilt.
 COLD = Smearing(
     "cold",
     lambda x: erfc(x + 1 / _ROOT_TWO) / 2 + _gauss(x + 1 / _ROOT_TWO) / _ROOT_TWO,

@@ -1,7 +1,7 @@
 """The Chebyshev expansion of one matrix: its moments, and any series of it.
 
 A sparse result is built column by column by the paper's recurrence, storing no polynomial. A result
-that is nearly full is summed after Liang et al. (J. Chem. Phys. 119, 4117), from few products.
+that is nearly full is summed after Liang et al., whom the paper cites, from few products.
 """
 
 import math

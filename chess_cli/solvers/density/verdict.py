@@ -12,6 +12,8 @@ from .request import Groups
 
 # The band energy and the electron count are accurate to this part of the tolerance.
 _TRACE_TOLERANCE = 0.1
+# The errors of the traces come from random vectors, and are taken this many deviations larger.
+_SIGMAS = 3
 # An energy that cancels to less than this part of its natural size is held to that.
 _LEAST_ENERGY = 1e-3
 
@@ -79,4 +81,5 @@ def _trace_errors(pencil: Pencil, group: list[Kernel], wanted: Occupancy) -> tup
         wrong, noise = excess, 0
     grand, grand_noise = np.sum([kernel.grand_potential_error for kernel in group], axis=0)
     mu = pencil.to_user(filling.mu)
-    return abs(wrong) + noise, abs(grand + mu * wrong) + grand_noise + abs(mu) * noise
+    energy_noise = grand_noise + abs(mu) * noise
+    return abs(wrong) + _SIGMAS * noise, abs(grand + mu * wrong) + _SIGMAS * energy_noise
