@@ -43,7 +43,11 @@ def water(bench: Bench) -> Iterator[Row]:
 def doped(bench: Bench) -> Iterator[Row]:
     system = bench.system("doped_water", WATER[6000])
     yield _faster(
-        "`foe`, doped water, n = 6000", bench.foe(system), bench.lapack_density(system), 2, 5
+        "`foe`, doped water, n = 6000",
+        bench.foe(system, repeats=1),
+        bench.lapack_density(system),
+        2,
+        5,
     )
 
 

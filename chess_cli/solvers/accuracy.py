@@ -61,7 +61,7 @@ class Accuracy:
 
         It reaches further the narrower the gap is, so more screened products add up in an element.
         """
-        return max(self.floor * min(1.0, gap / WIDE_GAP) ** 0.75, EPSILON / 16)
+        return max(self.floor * min(1.0, gap / WIDE_GAP) ** 0.9, EPSILON / 16)
 
     def dtype(self, amplification: float = 1) -> np.dtype:
         single = self.allow_single and self.target >= _SINGLE * max(amplification, 1)

@@ -140,7 +140,9 @@ class Folding:
     def _converge(self, xs: list[Matrix], is_no_gap: NoGapTest) -> Projectors:
         """`xs` is updated in place, so that no earlier X stays in memory."""
         window, accuracy = self.window, self.accuracy
-        while window.distance > self._ripple or (finished := self._finished(xs)) is None:
+        # On a sparse X the last folds are cheap, and a localised state would feel the whole ripple.
+        goal = self._ripple / 6 if self._sparse else self._ripple
+        while window.distance > goal or (finished := self._finished(xs)) is None:
             since = len(window.folds) - window.surveyed_at
             due = since >= (1 if window.distance < _NEARLY_DONE else 2)
             if due and window.width > _WIDE and not window.certain:
