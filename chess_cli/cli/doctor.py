@@ -11,9 +11,9 @@ import click
 from chess_cli.cli import options
 from chess_cli.cli.display import duration
 from chess_cli.cli.job import Job
-from chess_cli.cli.summary import Rows, counted, size, table
+from chess_cli.cli.summary import Rows, counted, table
 from chess_cli.parallel.launcher import load_mpi
-from chess_cli.parallel.resources import available_memory
+from chess_cli.parallel.resources import available_memory, size_text
 from chess_cli.version import VERSION
 
 LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
@@ -65,7 +65,7 @@ def _ranks(job: Job) -> Rows:
     yield "Launcher", job.launch.launcher or "none"
     yield "Ranks", f"{comm.size} on {counted(nodes, 'node')}"
     yield "Threads", _tally(comm.allgather(f"{job.threads} a rank"))
-    yield "Memory", f"{size(comm.min(available_memory(comm)))} free for each rank"
+    yield "Memory", f"{size_text(comm.min(available_memory(comm)))} free for each rank"
 
 
 def _processors(job: Job) -> Rows:

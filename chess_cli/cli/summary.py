@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from chess_cli.cli.display import duration
+from chess_cli.parallel.resources import size_text
 
 UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
 SPIN_NAMES = {1: " up", 2: " down"}
@@ -18,11 +19,6 @@ def table(rows: Iterable[tuple[str, str]]) -> str:
     rows = list(rows)
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
-
-
-def size(count: float) -> str:
-    """Bytes in the unit that suits them."""
-    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"
 
 
 def counted(count: int, noun: str) -> str:
@@ -43,7 +39,7 @@ def _prediction(report: dict[str, Any]) -> Rows:
     yield "Dry run", f"n = {report['n']:,}, {report['method']}, on {_workers(report)}"
     if prediction["npl"]:
         yield "Degree", f"about {prediction['npl']:,}"
-    yield "Memory", f"about {size(prediction['memory_bytes'])} a rank"
+    yield "Memory", f"about {size_text(prediction['memory_bytes'])} a rank"
     yield "Time", f"about {duration(max(1, prediction['seconds']), digits=0)}"
 
 
@@ -56,7 +52,7 @@ def _outcome(report: dict[str, Any]) -> Rows:
     if report["command"] == "eigs":
         yield from _eigenvalues(report, unit)
     yield from _errors(report["errors"], unit if report["command"] == "eigs" else None)
-    time, memory = duration(report["timings"]["total"]), size(report["peak_memory_bytes"])
+    time, memory = duration(report["timings"]["total"]), size_text(report["peak_memory_bytes"])
     yield "Took", f"{time} on {_workers(report)}, {memory} a rank"
 
 

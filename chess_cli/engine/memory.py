@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from ..errors import MachineError
 from ..parallel.communicator import Communicator
-from ..parallel.resources import available_memory
+from ..parallel.resources import available_memory, size_text
 from .shapes import CACHE_LINE
 
 REMEDY = (
@@ -30,10 +30,6 @@ def zeros_like(vectors: np.ndarray) -> np.ndarray:
     zeros = aligned(*vectors.shape)
     zeros.fill(0)
     return zeros
-
-
-def size_text(size: float) -> str:
-    return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"
 
 
 class MemoryGuard:

@@ -53,6 +53,3 @@ class Team:
         """`start:stop` in one run a thread."""
         ends = [start + (stop - start) * k // self.size for k in range(self.size + 1)]
         return list(itertools.pairwise(ends))
-
-    def close(self) -> None:
-        self._pool.shutdown()

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..chebyshev.quadrature import Quadrature, Tridiagonals
 from ..chebyshev.series import Function
-from ..engine.memory import REMEDY, size_text
+from ..engine.memory import REMEDY
 from ..engine.shapes import BLOCK, BUNDLE
 from ..errors import MachineError
-from ..parallel.resources import available_memory, peak_memory
+from ..parallel.resources import available_memory, peak_memory, size_text
 from .expansion import FULL
 from .run import Run
 from .vectors import Lanczos, Operator
