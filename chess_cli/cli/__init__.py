@@ -31,12 +31,13 @@ def main() -> NoReturn:
 
 def _leave(code: int) -> NoReturn:
     """Exit without freeing every object one by one, which takes longer than a small job."""
-    if sys.getprofile() or sys.gettrace():  # A profiler or debugger has yet to report.
+    # MPICH signs off with its launcher in an exit handler of the C library. Without that, the
+    # launcher kills the other ranks. A profiler or debugger has yet to report.
+    if "mpi4py.MPI" in sys.modules or sys.getprofile() or sys.gettrace():
+        gc.freeze()
         sys.exit(code)
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, AttributeError):
             stream.flush()
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized():
-        mpi.Finalize()
     os._exit(code)

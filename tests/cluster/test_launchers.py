@@ -2,7 +2,7 @@ import os
 
 import pytest
 from command_line import SYSTEM, assert_matrix, read_report, snapshot
-from launch import mpiexec, run_chess, run_python
+from launch import CHESS, mpiexec, run, run_chess, run_python
 
 from chess_cli.parallel.communicator import allowed_cores
 from chess_cli.parallel.launcher import detect_launch
@@ -84,3 +84,13 @@ def test_two_ranks_on_two_cores_take_a_thread_each_in_blas_too(chain):
     inherited = {"OMP_NUM_THREADS": 8, "OPENBLAS_NUM_THREADS": 8, "SLURM_CPUS_PER_TASK": 8}
     run_python(script, "foe", *SYSTEM, ranks=2, env=inherited)
     assert (read_report()["ranks"], read_report()["threads"]) == (2, 1)
+
+
+@pytest.mark.parametrize(("hamiltonian", "code"), [("H.h5", 0), ("absent.h5", 2)])
+def test_every_rank_signs_off_with_the_launcher(chain, hamiltonian, code):
+    """Otherwise the launcher takes the first rank's exit for a crash, and kills the others."""
+    launcher = mpiexec(3)
+    if "HYDRA" not in run([launcher[0], "--version"]).stdout:
+        pytest.skip("only MPICH's launcher shows what the ranks tell it")
+    command = [*launcher, "-verbose", *CHESS, "info", hamiltonian]
+    assert run(command, code=code).stdout.count("cmd=finalize_ack") == 3
