@@ -14,6 +14,7 @@ from chess_cli.cli.rollback import restoring
 from chess_cli.errors import InputError
 from chess_cli.formats import names
 from chess_cli.formats.atomic import atomic_stream, check_output
+from chess_cli.parallel.allocator import release_freed_memory
 from chess_cli.parallel.communicator import Communicator
 from chess_cli.plots import picture_type
 
@@ -93,6 +94,7 @@ class Outputs:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """If the block fails, put back the files that it has replaced."""
+        release_freed_memory()  # The system needs pages for the files.
         try:
             with signals.cleaning_up(), self._undo, self._comm.together():
                 yield

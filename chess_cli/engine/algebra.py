@@ -18,6 +18,7 @@ from .memory import zeros_like
 
 Matrix = Any
 Terms = Sequence[tuple[float, Matrix]]
+Term = tuple[float, np.ndarray]
 Arrays = dict[str, np.ndarray]
 
 
@@ -43,9 +44,15 @@ class Rows(ABC):
 
     @abstractmethod
     def multiply(
-        self, vectors: np.ndarray, alpha: float, keep: float, out: np.ndarray, beta: float = 0
+        self,
+        vectors: np.ndarray,
+        alpha: float,
+        keep: float,
+        out: np.ndarray,
+        beta: float = 0,
+        plus: Term | None = None,
     ) -> None:
-        """out = keep * out + alpha * self @ vectors + beta * vectors"""
+        """out = keep * out + alpha * self @ vectors + beta * vectors + plus[0] * plus[1]"""
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         out = zeros_like(vectors)

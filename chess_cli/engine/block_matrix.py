@@ -1,7 +1,6 @@
 """A symmetric matrix as 8 x 8 blocks, spread over the ranks by block column.
 
-Only one block of each mirror pair is stored. An index lists every block of a column, stored or
-mirrored, by address and in order of falling norm, so that screening is a matter of stopping early.
+Only one block of each mirror pair is stored.
 """
 
 from collections.abc import Sequence
@@ -9,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels.storage import LEVELS, gather_blocks, list_by_column, sort_columns
+from .block_index import BlockIndex
+from .kernels.index import pick_crossing
+from .kernels.storage import gather_blocks
 from .layout import Layout, by_owner
 from .shapes import BLOCK
 
 
 class Blocks(NamedTuple):
-    """Stored blocks. A row of `keys` is a block's row, column and address in `memory`."""
+    """Stored blocks. A row of `keys` is a block's row, column and address in `memory`.
+
+    Kernels read the keys and norms by address, as contiguous int64 and float32.
+    """
 
     keys: np.ndarray
     norms: np.ndarray
@@ -23,7 +27,8 @@ class Blocks(NamedTuple):
 
     @classmethod
     def at(cls, places: np.ndarray, norms: np.ndarray, values: np.ndarray) -> "Blocks":
-        return cls(np.column_stack((places, addresses_of(values))), norms, values)
+        keys = np.ascontiguousarray(np.column_stack((places, addresses_of(values))), np.int64)
+        return cls(keys, np.ascontiguousarray(norms, np.float32), values)
 
 
 def addresses_of(values: np.ndarray) -> np.ndarray:
@@ -32,7 +37,7 @@ def addresses_of(values: np.ndarray) -> np.ndarray:
 
 def read_blocks(addresses: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A copy of the blocks at `addresses`."""
-    values = np.zeros((len(addresses), BLOCK * BLOCK), dtype)
+    values = np.empty((len(addresses), BLOCK * BLOCK), dtype)
     gather_blocks(np.ascontiguousarray(addresses), values)
     return values
 
@@ -41,6 +46,12 @@ def joined(pieces: Sequence[Blocks]) -> tuple[np.ndarray, np.ndarray]:
     """The keys and the norms of all pieces."""
     keys = np.concatenate([np.empty((0, 3), np.int64), *(piece.keys for piece in pieces)])
     return keys, np.concatenate([np.empty(0, np.float32), *(piece.norms for piece in pieces)])
+
+
+def _table(pieces: Sequence[Blocks]) -> np.ndarray:
+    """Where the pieces' keys and norms are, which spares the kernels a joined copy."""
+    rows = [(keys.ctypes.data, norms.ctypes.data, len(norms)) for keys, norms, _ in pieces]
+    return np.array(rows, np.int64).reshape(-1, 3)
 
 
 class BlockMatrix:
@@ -52,80 +63,66 @@ class BlockMatrix:
         """Collective. Each stored block may be given on any one rank."""
         self.layout, self.dtype = layout, dtype
         self._memory = [piece.memory for piece in pieces]
-        self._place(cuts, *joined(pieces))
+        self._place(cuts, pieces)
+
+    @property
+    def index(self) -> tuple[np.ndarray, ...]:
+        """(first, last, rows, norms, addresses), as the kernels take it."""
+        return self._index.arrays
+
+    @property
+    def own_entries(self) -> tuple[np.ndarray, ...]:
+        """The row and the norm of every block in this rank's columns."""
+        return self._index.own_entries[:2]
 
     def stored(self) -> tuple[np.ndarray, np.ndarray]:
         """The keys and norms of this rank's part; no block is in two ranks' parts."""
-        first, last, rows, norms, addresses = self._own
-        columns = np.repeat(np.arange(len(first)), last - first)
+        (rows, norms, addresses), columns = self._index.own_entries, self._index.own_columns
         kept = addresses & 1 == 0
         return np.column_stack((rows[kept], columns[kept], addresses[kept])), norms[kept]
 
     def diagonal_blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """This rank's block columns that have a diagonal block, and those blocks."""
-        return self._diagonal[:, 1], read_blocks(self._diagonal[:, 2], self.dtype)
+        found = np.flatnonzero(self._index.diagonal)
+        return found + self._own.start, read_blocks(self._index.diagonal[found], self.dtype)
 
     def move_to(self, cuts: np.ndarray) -> None:
         """Collective. Give the block columns new owners."""
         if not np.array_equal(cuts, self.cuts):
-            self._place(cuts, *self.stored())
+            self._place(cuts, [Blocks(*self.stored(), np.empty(0))])
 
-    def _place(self, cuts: np.ndarray, keys: np.ndarray, norms: np.ndarray) -> None:
-        comm = self.layout.comm
-        self.cuts = cuts
-        low, high = int(cuts[comm.rank]), int(cuts[comm.rank + 1])
-        if comm.size > 1:
-            keys, norms = self._send_to_owners(keys, norms, low, high)
-        diagonal = keys[keys[:, 0] == keys[:, 1]]
-        self._diagonal = diagonal[(diagonal[:, 1] >= low) & (diagonal[:, 1] < high)]
-        self._own = self._list(keys, norms, low, high)
+    def _place(self, cuts: np.ndarray, pieces: Sequence[Blocks]) -> None:
+        comm, table = self.layout.comm, _table(pieces)
+        self.cuts, self._own = cuts, range(*cuts[comm.rank :][:2])
+        arrived = self._send_to_owners(table) if comm.size > 1 else []
+        self._memory += [piece.memory for piece in arrived]
+        table = np.concatenate((table, _table(arrived)))
+        self._index = BlockIndex(self.layout.team, table, self._own, int(cuts[-1]))
         self.forget()
 
-    def _send_to_owners(
-        self, keys: np.ndarray, norms: np.ndarray, low: int, high: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _send_to_owners(self, table: np.ndarray) -> list[Blocks]:
         """Copy each block to the owners of its column and of its row."""
+        most, own = table[:, 2].sum(), self._own
+        keys, norms = np.empty((most, 3), np.int64), np.empty(most, np.float32)
+        keys = keys[: pick_crossing(table, own.start, own.stop, keys, norms)]
         wanted: dict[int, np.ndarray] = {}
         for numbers in (keys[:, 0], keys[:, 1]):
-            away = np.flatnonzero((numbers < low) | (numbers >= high))
+            away = np.flatnonzero((numbers < own.start) | (numbers >= own.stop))
             for rank, picked in by_owner(self.cuts, numbers[away]):
                 picked = away[picked]
                 wanted[rank] = np.union1d(wanted[rank], picked) if rank in wanted else picked
-        outgoing = {
-            rank: (keys[picked, :2], norms[picked], read_blocks(keys[picked, 2], self.dtype))
-            for rank, picked in wanted.items()
-        }
-        arrived = [Blocks.at(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
-        self._memory += [piece.memory for piece in arrived]
-        return joined([Blocks(keys, norms, keys), *arrived])
-
-    def _list(
-        self, keys: np.ndarray, norms: np.ndarray, low: int, high: int
-    ) -> tuple[np.ndarray, ...]:
-        team, size = self.layout.team, int(self.cuts[-1])
-        runs = team.split(low, high)
-
-        def entries(count: int) -> tuple[np.ndarray, ...]:
-            return tuple(np.empty(count, kind) for kind in (np.int32, np.float32, np.int64))
-
-        counts = np.zeros(size, np.int64)
-        empty = (counts, counts, *entries(0))
-        team.map(lambda _, run: list_by_column(keys, norms, *run, False, empty), runs)
-        first = np.cumsum(counts) - counts
-        index = (first, first.copy(), *entries(counts.sum()))
-
-        def fill(_: int, run: tuple[int, int]) -> None:
-            list_by_column(keys, norms, *run, True, index)
-            spare, levels = np.empty((counts.max(), 3), np.int64), np.zeros(LEVELS, np.int64)
-            sort_columns(index, index[3].view(np.int32), *run, spare, levels)
-
-        team.map(fill, runs)
-        return index
+        outgoing = {}
+        for rank, picked in wanted.items():
+            sent = keys.take(picked, axis=0)
+            outgoing[rank] = (sent, norms[picked], read_blocks(sent[:, 2], self.dtype))
+        arrived = [Blocks(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
+        for piece in arrived:
+            piece.keys[:, 2] = addresses_of(piece.memory)
+        return arrived
 
     def forget(self) -> None:
         """Drop the columns that were fetched."""
-        #: (first, last, rows, norms, addresses), as the kernels take it.
-        self.index = self._own
+        self._index.forget()
         self._fetched: list[np.ndarray] = []
         self._complete_to: np.ndarray | None = None
 
@@ -134,7 +131,7 @@ class BlockMatrix:
         comm = self.layout.comm
         if self._complete_to is None:
             self._complete_to = np.full(self.cuts[-1], np.inf)
-            self._complete_to[self.cuts[comm.rank] : self.cuts[comm.rank + 1]] = 0
+            self._complete_to[self._own.start : self._own.stop] = 0
         held = self._complete_to[columns]
         short = floors < held
         if not comm.max(int(short.any())):
@@ -147,48 +144,11 @@ class BlockMatrix:
             for rank, picked in by_owner(self.cuts, columns)
         }
         replies = {rank: self._serve(*request) for rank, request in comm.exchange(requests).items()}
-        self._extend([(requests[rank][0], *got) for rank, got in comm.exchange(replies).items()])
+        for rank, (counts, rows, norms, values) in comm.exchange(replies).items():
+            self._index.append(requests[rank][0], counts, (rows, norms, addresses_of(values)))
+            self._fetched.append(values)
         self._complete_to[columns] = floors
 
-    def _serve(
-        self, columns: np.ndarray, floors: np.ndarray, ceilings: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        first, last, rows, norms, addresses = self._own
-        entries, which = _entries_of(first[columns], last[columns])
-        wanted = (norms[entries] >= floors[which]) & (norms[entries] < ceilings[which])
-        entries, counts = entries[wanted], np.bincount(which[wanted], minlength=len(columns))
-        return counts, rows[entries], norms[entries], read_blocks(addresses[entries], self.dtype)
-
-    def _extend(self, parcels: Sequence[tuple[np.ndarray, ...]]) -> None:
-        """Append fetched blocks to their columns, and rebuild the part of the index after ours."""
-        first, last, *lists = self.index
-        foreign = np.flatnonzero((last > first) & (self._own[0] == self._own[1]))
-        entries, which = _entries_of(first[foreign], last[foreign])
-        parts = [(foreign[which], *(each[entries] for each in lists))]
-        for columns, counts, rows, norms, values in parcels:
-            parts.append((np.repeat(columns, counts), rows, norms, addresses_of(values)))
-            self._fetched.append(values)
-        columns, *lists = (np.concatenate(each) for each in zip(*parts, strict=True))
-        order = np.argsort(columns, kind="stable")
-        counts = np.bincount(columns, minlength=len(first))
-        ends = len(self._own[2]) + np.cumsum(counts)
-        self.index = (
-            np.where(counts, ends - counts, self._own[0]),
-            np.where(counts, ends, self._own[1]),
-            *(
-                np.concatenate((own, new[order]))
-                for own, new in zip(self._own[2:], lists, strict=True)
-            ),
-        )
-
-    @property
-    def own_entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the norm of every block in this rank's columns."""
-        return self._own[2], self._own[3]
-
-
-def _entries_of(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All numbers in the ranges `first[k]:last[k]`, and the k of each."""
-    counts = last - first
-    which = np.repeat(np.arange(len(counts)), counts)
-    return np.arange(len(which)) + (first - np.cumsum(counts) + counts)[which], which
+    def _serve(self, *request: np.ndarray) -> tuple[np.ndarray, ...]:
+        counts, (rows, norms, addresses) = self._index.pick(*request)
+        return counts, rows, norms, read_blocks(addresses, self.dtype)

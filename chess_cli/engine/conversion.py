@@ -7,10 +7,8 @@ from .block_matrix import BlockMatrix, Blocks
 from .kernels.storage import count_large, panel_to_rows
 from .panels import Panels
 from .shapes import BLOCK, PANEL
-from .sparse_rows import SparseRows, narrow
+from .sparse_rows import BYTES_PER_ENTRY, SparseRows, narrow
 from .workspace import Workspace, clear
-
-_BYTES_PER_ENTRY = 12
 
 
 def rows_to_blocks(panels: Panels, dtype: np.dtype, rows: SparseRows, floor: float) -> list[Blocks]:
@@ -38,7 +36,7 @@ def blocks_to_rows(panels: Panels, matrix: BlockMatrix, floor: float) -> SparseR
     panels.visit(matrix.dtype, count)
     indptr = np.concatenate(([0], np.cumsum(counts)))
     with layout.comm.together():
-        layout.guard.reserve(_BYTES_PER_ENTRY * int(indptr[-1]))
+        layout.guard.reserve(BYTES_PER_ENTRY * int(indptr[-1]))
     indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
 
     def fill(space: Workspace, panel: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
-from .algebra import Algebra, Arrays, Rows, Terms
+from .algebra import Algebra, Arrays, Rows, Term, Terms
 from .layout import Layout, balanced_cuts, by_owner
 from .team import Team
 
@@ -31,7 +31,13 @@ class DenseRows(Rows):
         return self.values.size
 
     def multiply(
-        self, vectors: np.ndarray, alpha: float, keep: float, out: np.ndarray, beta: float = 0
+        self,
+        vectors: np.ndarray,
+        alpha: float,
+        keep: float,
+        out: np.ndarray,
+        beta: float = 0,
+        plus: Term | None = None,
     ) -> None:
         product = self.values @ (
             self.layout.whole(vectors) if self.layout.comm.size > 1 else vectors
@@ -41,6 +47,8 @@ class DenseRows(Rows):
         out += product
         if beta:
             out += beta * vectors
+        if plus:
+            out += plus[0] * plus[1]
 
     def local(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.values)

@@ -33,8 +33,8 @@ def is_worthwhile(a: BlockMatrix, b: BlockMatrix, floor: float) -> bool:
     random = np.random.default_rng(0)
     # A tile has about twice the norm of one of its blocks.
     kept = np.mean(2.0 * random.choice(left, _SAMPLES) * random.choice(right, _SAMPLES) > floor)
-    fits = 2 * layout.n**2 * a.dtype.itemsize < available_memory(layout.comm)
-    return bool(filled * kept > _KERNEL_RATE and fits)
+    needed = 2 * layout.n**2 * a.dtype.itemsize
+    return bool(filled * kept > _KERNEL_RATE and needed < available_memory(layout.comm, needed))
 
 
 def multiply(

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .block_matrix import BlockMatrix
+from .kernels.index import raise_to_largest
 from .shapes import PANEL
 from .workspace import Panel, Workspace, clear
 
@@ -20,7 +21,7 @@ def fetch_for_product(a: BlockMatrix, b: BlockMatrix, floor: float) -> None:
     """What `a @ b` needs of a, which the norms of b tell."""
     rows, norms = b.own_entries
     largest = np.zeros(b.cuts[-1], np.float32)
-    np.maximum.at(largest, rows, norms)
+    raise_to_largest(rows, norms, largest)
     columns = np.flatnonzero(largest)
     # Screening goes by the norm of a tile of four blocks, at most twice the largest block's.
     a.fetch(columns, floor / 2 / largest[columns].astype(float))

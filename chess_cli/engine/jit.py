@@ -89,11 +89,16 @@ class _KernelCache(NullCache):
                 draft.unlink()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile `function` on first use. It runs without the GIL and may not allocate arrays."""
-    compiled = _compile(function, no_cfunc_wrapper=True)
+    compiled = _compile(function, no_cfunc_wrapper=True, nogil=nogil)
     compiled._cache = _KernelCache(function.__name__)
     return compiled
+
+
+def brief_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, but it keeps the GIL: getting that back would take longer than the work."""
+    return kernel(function, nogil=False)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

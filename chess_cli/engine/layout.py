@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
+from . import vector_blocks
 from .memory import MemoryGuard
 from .team import Team
 
@@ -67,7 +68,7 @@ class Layout:
 
     def dots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The scalar product of each vector with its partner."""
-        return self.comm.sum(np.einsum("ij,ij->j", first, second))
+        return self.comm.sum(vector_blocks.dots(first, second))
 
     def route(
         self, rows: np.ndarray, matrix: scipy.sparse.csr_array

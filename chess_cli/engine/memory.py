@@ -44,7 +44,7 @@ class MemoryGuard:
         self._credit -= size
         if self._credit >= 0:
             return
-        free = available_memory(self._comm)
+        free = available_memory(self._comm, 2 * (size + _MARGIN_BYTES))
         if free < size + _MARGIN_BYTES:
             raise MachineError(
                 f"The matrices have filled in beyond the memory: {size_text(free)} is left for "

@@ -13,11 +13,17 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
-from .kernels.graph import grow_groups, strongest_links, swap_to_nearer, sweep_outwards
+from .kernels.graph import (
+    grow_groups,
+    renumber_links,
+    strongest_links,
+    swap_to_nearer,
+    sweep_outwards,
+)
 from .kernels.rows import multiply_rows
 from .memory import aligned, zeros_like
 from .shapes import BLOCK, BLOCKS_PER_PANEL, BUNDLE, PANEL
-from .sparse_rows import as_csr
+from .sparse_rows import as_csr, narrow
 from .team import Team
 
 Graph: TypeAlias = scipy.sparse.csr_array
@@ -27,7 +33,7 @@ _LINKS = 24
 # A root of the elements lets many weak links count against one strong one.
 _WEIGHT_EXPONENT = 0.25
 # This many steps, each to 90% of the neighbours' mean, smooth over a few panels.
-_DIFFUSION_STEPS, _DIFFUSION_RATE = 50, 0.9
+_DIFFUSION_STEPS, _DIFFUSION_RATE = 35, 0.9
 # Later rounds of swaps gain under 1%.
 _PANEL_ROUNDS, _BLOCK_ROUNDS = 7, 3
 # Ties between panels below this part of the strongest are ignored.
@@ -45,7 +51,9 @@ def order_basis(
     if comm.rank == 0:
         links, weights = (np.hstack(each) for each in zip(*graphs, strict=True))
         n, width = links.shape
-        graph = Graph((weights.ravel(), links.ravel(), width * np.arange(n + 1)), shape=(n, n))
+        graph = Graph(
+            (weights.ravel(), links.ravel(), narrow(width * np.arange(n + 1))), shape=(n, n)
+        )
         order = _order(team, graph, PANEL // unit, BLOCK // unit)
         order = (unit * order[:, None] + np.arange(unit)).ravel().astype(np.int32)
     return comm.broadcast(order)
@@ -78,8 +86,7 @@ def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
     )
     if n < 2 * panel:
         return grown
-    graph = graph[grown]  # In this numbering, neighbours are near each other in memory.
-    graph.indices = np.argsort(grown).astype(np.int32)[graph.indices]
+    graph = _renumbered(graph, grown)  # Neighbours are then near each other in memory.
     points = _coordinates(team, graph)
     whole = n // panel * panel  # A last panel that is not full stays as it was grown.
     panels = np.arange(whole, dtype=np.int32).reshape(-1, panel)
@@ -91,16 +98,23 @@ def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
     return np.concatenate((grown[blocks.ravel()], grown[whole:]))
 
 
+def _renumbered(graph: Graph, order: np.ndarray) -> Graph:
+    n, csr = len(order), as_csr(graph.indptr, graph.indices, graph.data)
+    position = np.empty_like(order)
+    position[order] = np.arange(n)
+    indptr, links, weights = out = (np.zeros(n + 1, np.int64), *map(np.empty_like, csr[1:]))
+    renumber_links(csr, order, position, np.full(n, -1, np.int64), out)
+    return Graph((weights[: indptr[-1]], links[: indptr[-1]], narrow(indptr)), shape=(n, n))
+
+
 def _coordinates(team: Team, graph: Graph) -> np.ndarray:
-    n = graph.shape[0]
-    totals = np.repeat(graph.sum(axis=1), np.diff(graph.indptr))
-    means = as_csr(graph.indptr, graph.indices, graph.data / np.maximum(totals, 1e-300))
+    n, means = graph.shape[0], as_csr(graph.indptr, graph.indices, graph.data)
     points = aligned(n, BUNDLE)
     points[:] = np.random.default_rng(0).standard_normal((n, BUNDLE))
-    pair = [points, zeros_like(points)]
+    pair, factors = [points, zeros_like(points)], (_DIFFUSION_RATE, 1 - _DIFFUSION_RATE, 0.0, 0.0)
 
     def step(_: int, run: tuple[int, int]) -> None:
-        multiply_rows(means, pair[0], _DIFFUSION_RATE, 1 - _DIFFUSION_RATE, 0.0, pair[1], *run)
+        multiply_rows(means, pair[0], pair[0], pair[0], factors, pair[1], *run)
 
     for _ in range(_DIFFUSION_STEPS):
         team.map(step, team.split(0, n))
@@ -119,8 +133,10 @@ def _round_off(
     graph: Graph, points: np.ndarray, members: np.ndarray, span: int, rounds: int
 ) -> None:
     csr, group = as_csr(graph.indptr, graph.indices, graph.data), _groups(len(points), members)
+    centres = aligned(len(members), BUNDLE)
+    scratch = np.empty(members.shape), np.empty(len(members), np.int64)
     for _ in range(rounds):
-        swap_to_nearer(csr, points, points[members].mean(axis=1), members, group, span)
+        swap_to_nearer(csr, points, centres, members, group, span, scratch)
 
 
 def _halved(points: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -138,7 +154,7 @@ def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
     """A sequence of the groups, by recursive bisection, in which any run of them is compact."""
     count, group = len(members), _groups(links.shape[0], members)
     source, target = np.repeat(group, np.diff(links.indptr)), group[links.indices]
-    between = (links.data > 0) & (source != target) & (source >= 0) & (target >= 0)
+    between = (source != target) & (source >= 0) & (target >= 0)
     pairs = (source[between], target[between])
     graph = Graph((np.ones(len(pairs[0])), pairs), shape=(count, count))
     graph = graph + graph.T

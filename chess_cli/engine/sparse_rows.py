@@ -1,12 +1,20 @@
 """A rank's rows of a sparse matrix, for exact products with vectors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
 
-from .algebra import Rows
-from .kernels.rows import dot_rows, move_rows, multiply_rows
+from .algebra import Rows, Term
+from .kernels.rows import (
+    dot_rows,
+    keep_large,
+    mark_indices,
+    move_rows,
+    multiply_rows,
+    rename_indices,
+    sum_rows,
+)
 from .layout import Layout, by_owner
 from .memory import aligned
 from .shapes import CACHE_LINE, HALF_BUNDLE
@@ -15,10 +23,19 @@ from .shapes import CACHE_LINE, HALF_BUNDLE
 _WORTH_A_THREAD = 1_000_000
 # Keeps temporary arrays small.
 _ROWS_AT_ONCE = 256
+BYTES_PER_ENTRY = 12
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
     return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
+
+
+def _room(entries: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(entries, np.int32), np.empty(entries)
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
 def as_csr(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -42,11 +59,11 @@ class SparseRows(Rows):
         """`csr` has the engine's column numbers, and is taken over."""
         self.layout, self.csr, self.columns = layout, as_csr(*csr), layout.rows
         self._wanted: dict[int, np.ndarray] = {}
-        if layout.comm.size > 1:
-            self._find_halo()
-        marks = self.csr[0][-1] * np.arange(1, layout.team.size) / layout.team.size
+        marks = self.csr[0][-1] * layout.team.shrinking_shares()
         ends = [0, *np.searchsorted(self.csr[0], marks).tolist(), len(layout.rows)]
         self._runs = list(zip(ends[:-1], ends[1:], strict=True))
+        if layout.comm.size > 1:
+            self._find_halo()
 
     @classmethod
     def assemble(
@@ -61,34 +78,46 @@ class SparseRows(Rows):
         return cls(layout, (indptr, *_moved(layout, moves, names, indptr[-1])))
 
     def _find_halo(self) -> None:
-        layout, (indptr, indices, data) = self.layout, self.csr
+        layout, indices = self.layout, self._by_run(self.csr[1])
         reached = np.zeros(layout.n, bool)
-        reached[indices] = True
+        layout.team.map(lambda _, part: mark_indices(part, reached), indices)
         reached[layout.own] = False
         halo = np.flatnonzero(reached).astype(np.int32)
         self.columns = np.concatenate((layout.rows, halo))
         places = np.empty(layout.n, np.int32)
         places[self.columns] = np.arange(len(self.columns))
-        move_rows(self.csr, indptr[:-1], places, indices, data)
+        layout.team.map(lambda _, part: rename_indices(part, places), indices)
         requests = {rank: [halo[picked]] for rank, picked in by_owner(layout.cuts, halo)}
         asked = layout.comm.exchange(requests)
         self._wanted = {rank: rows - layout.own.start for rank, (rows,) in asked.items()}
+
+    def _by_run(self, entries: np.ndarray) -> list[np.ndarray]:
+        """The indices or the data, cut into work for threads."""
+        return [entries[self.csr[0][low] : self.csr[0][high]] for low, high in self._runs]
 
     @property
     def entries(self) -> int:
         return len(self.csr[2])
 
     def multiply(
-        self, vectors: np.ndarray, alpha: float, keep: float, out: np.ndarray, beta: float = 0
+        self,
+        vectors: np.ndarray,
+        alpha: float,
+        keep: float,
+        out: np.ndarray,
+        beta: float = 0,
+        plus: Term | None = None,
     ) -> None:
-        parts = [vectors]
+        halo = source = _bundled([vectors])
         if self.layout.comm.size > 1:
-            outgoing = {rank: [vectors[rows]] for rank, rows in self._wanted.items()}
-            parts += [rows for (rows,) in self.layout.comm.exchange(outgoing).values()]
-        source, target = _bundled(parts), _bundled([out])
+            outgoing = {rank: [source.take(rows, axis=0)] for rank, rows in self._wanted.items()}
+            arrived = [rows for (rows,) in self.layout.comm.exchange(outgoing).values()]
+            halo = _bundled(arrived or [source])
+        gamma, extra = (plus[0], _bundled([plus[1]], 1)) if plus else (0, source)
+        target, factors = _bundled([out]), tuple(map(float, (alpha, beta, gamma, keep)))
 
         def work(_: int, run: tuple[int, int]) -> None:
-            multiply_rows(self.csr, source, float(alpha), float(beta), float(keep), target, *run)
+            multiply_rows(self.csr, source, halo, extra, factors, target, *run)
 
         shared = self.entries * source.shape[1] > _WORTH_A_THREAD
         self.layout.team.map(work, self._runs if shared else [(0, len(out))])
@@ -107,12 +136,11 @@ class SparseRows(Rows):
 
     def largest(self, scale: np.ndarray | None = None) -> float:
         data = self.csr[2]
-        parts = [data] if scale is None else (data[at] * by for at, by in self._scalings(scale))
-        ends = [
-            0.0,
-            *(end for part in parts for end in (part.max(initial=0), -part.min(initial=0))),
-        ]
-        return float(self.layout.comm.max(np.max(ends)))
+        if scale is None:
+            sizes = self.layout.team.map(lambda _, part: _largest(part), self._by_run(data))
+        else:
+            sizes = [_largest(data[at] * by) for at, by in self._scalings(scale)]
+        return float(self.layout.comm.max(np.max(sizes, initial=0)))
 
     def _scalings(self, scale: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of entries, each with the product of `scale` for its row and its column."""
@@ -135,20 +163,38 @@ class SparseRows(Rows):
         return out
 
     def plus(self, factor: float, other: Rows) -> Rows:
-        total = self.local() + factor * other.local()
-        return SparseRows(self.layout, (total.indptr, total.indices, total.data))
+        assert isinstance(other, SparseRows)
+
+        def work(run: tuple[int, int], out: tuple[np.ndarray, ...]) -> None:
+            seen = np.full(self.layout.n, -1, np.int64)
+            terms = (self.csr, self.columns, float(factor), other.csr, other.columns)
+            sum_rows(*terms, run, seen, out)
+
+        return self._counted_and_filled(work)
 
     def without_small(self, floor: float) -> Rows:
-        indptr, indices, data = self.csr
-        kept = np.flatnonzero((data > floor) | (data < -floor))
-        return SparseRows(
-            self.layout, (np.searchsorted(kept, indptr), self.columns[indices[kept]], data[kept])
+        return self._counted_and_filled(
+            lambda run, out: keep_large(self.csr, self.columns, float(floor), *run, out)
         )
+
+    def _counted_and_filled(
+        self, work: Callable[[tuple[int, int], tuple[np.ndarray, ...]], None]
+    ) -> Rows:
+        """New rows, from a kernel that gives their lengths when it has no room for entries."""
+        layout, lengths = self.layout, np.zeros_like(self.csr[0])
+        layout.team.map(lambda _, run: work(run, (lengths, *_room(0))), self._runs)
+        indptr = np.cumsum(lengths)
+        with layout.comm.together():
+            layout.guard.reserve(BYTES_PER_ENTRY * int(indptr[-1]))
+        csr = (indptr, *_room(indptr[-1]))
+        layout.team.map(lambda _, run: work(run, csr), self._runs if indptr[-1] else [])
+        return SparseRows(layout, csr)
 
     def rescale(self, factor: float, scale: np.ndarray | None = None) -> None:
         data = self.csr[2]
         if factor != 1:
-            data *= factor
+            parts = self._by_run(data)
+            self.layout.team.map(lambda _, part: np.multiply(part, factor, out=part), parts)
         for entries, factors in () if scale is None else self._scalings(scale):
             data[entries] *= factors
 
@@ -171,8 +217,8 @@ def _moved(
 ) -> tuple[np.ndarray, np.ndarray]:
     """New indices and data, into which each (csr, starts) of `moves` has put its rows."""
     with layout.comm.together():
-        layout.guard.reserve(12 * int(size))
-    indices, data = np.empty(size, np.int32), np.empty(size)
+        layout.guard.reserve(BYTES_PER_ENTRY * int(size))
+    indices, data = _room(size)
     pieces = [
         ((csr[0][low : high + 1], *csr[1:]), starts[low:high])
         for csr, starts in moves
@@ -182,10 +228,10 @@ def _moved(
     return indices, data
 
 
-def _bundled(parts: Sequence[np.ndarray]) -> np.ndarray:
+def _bundled(parts: Sequence[np.ndarray], alignment: int = CACHE_LINE) -> np.ndarray:
     """The parts stacked, aligned and padded to half bundles; a part that is so already, itself."""
     first, width = parts[0], parts[0].shape[1]
-    ready = first.flags.carray and first.dtype == float and first.ctypes.data % CACHE_LINE == 0
+    ready = first.flags.carray and first.dtype == float and first.ctypes.data % alignment == 0
     if len(parts) == 1 and ready and width % HALF_BUNDLE == 0:
         return first
     stacked = aligned(sum(len(part) for part in parts), -(-width // HALF_BUNDLE) * HALF_BUNDLE)

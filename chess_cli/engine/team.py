@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 
 
@@ -53,3 +55,9 @@ class Team:
         """`start:stop` in one run a thread."""
         ends = [start + (stop - start) * k // self.size for k in range(self.size + 1)]
         return list(itertools.pairwise(ends))
+
+    def shrinking_shares(self) -> np.ndarray:
+        """Where to cut the range from 0 to 1, so that a thread that starts late still finishes in
+        time: three runs a thread, each shorter than the one before."""
+        lengths = np.repeat([0.7, 0.2, 0.1], self.size) if self.size > 1 else np.ones(1)
+        return np.cumsum(lengths)[:-1] / self.size

@@ -5,6 +5,9 @@ import scipy.sparse
 
 from ..parallel.communicator import Communicator
 from .block import BlockAlgebra
+from .block_matrix import BlockMatrix
+from .kernels.index import append_entries, pick_crossing, pick_entries, raise_to_largest
+from .kernels.rows import mark_indices, rename_indices
 from .ordering import order_basis
 from .team import Team
 
@@ -20,7 +23,7 @@ def compile_kernels() -> None:
     )
     algebra = BlockAlgebra(comm, team, order_basis(comm, team, [chain], 1), 1, np.ones(_SIZE))
     rows = algebra.distribute(chain)
-    rows.row_dots(rows)
+    rows.row_dots(rows.plus(1, rows.without_small(0)))
     rows @ algebra.layout.random_vectors(1, 0)
     for dtype in (np.float32, np.float64):
         algebra.dtype = np.dtype(dtype)
@@ -30,3 +33,16 @@ def compile_kernels() -> None:
         algebra.product_traces(square, [matrix])
         algebra.trace(square)
         algebra.unload(square, 0)
+    _compile_for_ranks(square)
+
+
+def _compile_for_ranks(matrix: BlockMatrix) -> None:
+    """The kernels that one rank alone never calls, on empty arrays."""
+    names, numbers, floors = np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0)
+    keys, norms = np.empty((0, 3), np.int64), np.empty(0, np.float32)
+    mark_indices(names, np.empty(0, bool))
+    rename_indices(names, names)
+    pick_crossing(keys, 0, 0, keys, norms)
+    pick_entries(matrix.index, numbers, floors, floors, numbers, (names, norms, numbers))
+    append_entries(matrix.index, 0, numbers, numbers, (names, norms, numbers))
+    raise_to_largest(names, norms, norms)

@@ -21,7 +21,8 @@ _ARENA_BYTES = 16 * 2**20
 
 
 def clear(panel: Panel) -> Panel:
-    release_tiles(panel[1], panel[2])
+    if panel[2][-1]:
+        release_tiles(panel[1], panel[2])
     return panel
 
 

@@ -51,7 +51,7 @@ def check_memory(name: str, needed: int) -> None:
     from chess_cli.parallel.communicator import Communicator
     from chess_cli.parallel.resources import available_memory
 
-    available = available_memory(Communicator())
+    available = available_memory(Communicator(), needed)
     if needed > available:
         raise MachineError(
             f"{name}: reading needs {needed / 2**30:.1f} GiB of memory, but "

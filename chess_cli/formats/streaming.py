@@ -82,16 +82,7 @@ class ColumnStream:
             offset = int(self.starts[first])
             starts = self.starts[first : stop + 1] - offset
             parts = self._gatherer.ask(first, stop, -1 if spin is None else spin)
-            if len(parts) == 1:
-                _, rows, values = parts[0]
-            else:
-                rows = np.empty(starts[-1], np.int32)
-                values = np.empty(0 if spin is None else starts[-1], self.dtype)
-                for own_starts, own_rows, own_values in parts:
-                    places = (starts - own_starts)[:-1].repeat(np.diff(own_starts))
-                    places += np.arange(len(places))
-                    rows[places] = own_rows
-                    values[places[: len(own_values)]] = own_values
+            rows, values = parts[0][1:] if len(parts) == 1 else _interleaved(parts)
             yield Piece(first, offset, starts, rows, values.astype(self.dtype, copy=False))
 
     def _part(self, *request: int) -> list[np.ndarray]:
@@ -103,6 +94,20 @@ class ColumnStream:
         first, stop, spin = request
         starts, rows, values = _columns_of(self._channels[spin], first, stop)
         return [starts, rows, values[:0] if spin < 0 else values] if len(rows) else []
+
+
+def _interleaved(parts: list[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and values of a range of columns, each of which is in one of the parts."""
+    runs = []
+    for number, (starts, _, _) in enumerate(parts):
+        edges = np.flatnonzero(np.diff(np.diff(starts) > 0, prepend=False, append=False))
+        for first, start, stop in np.column_stack(
+            (edges[::2], starts[edges].reshape(-1, 2))
+        ).tolist():
+            runs.append((first, number, slice(start, stop)))
+    runs.sort()
+    rows, values = ([parts[number][k][run] for _, number, run in runs] for k in (1, 2))
+    return np.concatenate(rows or [np.empty(0, np.int32)]), np.concatenate(values or [np.empty(0)])
 
 
 def column_ranges(starts: np.ndarray, size: int) -> list[tuple[int, int]]:

@@ -8,6 +8,7 @@ cores are shared.
 """
 
 import functools
+import math
 import os
 import pickle
 import time
@@ -35,6 +36,8 @@ NAP_FRACTION = 0.05
 LONGEST_NAP_SECONDS = 0.002
 # The kernel rounds shorter naps up to about this, so until then a rank only yields its core.
 SHORTEST_NAP_SECONDS = 5e-5
+# A rank with a core of its own naps only in a long wait, since an idle core can be slow to wake.
+AWAKE_SECONDS = 0.1
 # Time for a message to cross the machine, with a wide margin.
 NOTICE_SECONDS = 0.3
 DATA_TAG, FAILURE_TAG = 0, 1
@@ -67,6 +70,8 @@ class MPICommunicator(Communicator):
             node.Free()
         self._comm, self.rank_on_node, self.cores_on_node = comm.Get_attr(_PRIVATE_COPY)
         self.rank, self.size = comm.rank, comm.size
+        shared = len(frozenset().union(*self.cores_on_node)) < self.ranks_on_node
+        self._awake = SHORTEST_NAP_SECONDS / NAP_FRACTION if shared else AWAKE_SECONDS
         self._patience = float("inf")
         self._last_words: Callable[[BaseException], int] = lambda error: 1
 
@@ -140,7 +145,7 @@ class MPICommunicator(Communicator):
         if len(payload) <= ANSWER_BYTES:
             mine["inline"][0, : len(payload)] = np.frombuffer(payload, np.uint8)
         request = self._comm.Iallgather(mine.view(np.uint8), answers.view(np.uint8))
-        if not _doze_until(request, self._patience if error else float("inf")) and error:
+        if not _doze_until(request, self._awake, self._patience if error else math.inf) and error:
             self._abort(error)
         self.bytes_sent += len(payload)
         items = self._collect(payload, answers)
@@ -248,18 +253,17 @@ def _complete(requests: list[MPI.Request]) -> None:
         os.sched_yield()
 
 
-def _doze_until(request: MPI.Request, seconds: float) -> bool:
+def _doze_until(request: MPI.Request, awake: float, seconds: float) -> bool:
     """Wait for a request without holding a core; False if it is still open after `seconds`."""
     start = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - start
         if waited > seconds:
             return False
-        nap = min(waited * NAP_FRACTION, LONGEST_NAP_SECONDS)
-        if nap < SHORTEST_NAP_SECONDS:
+        if waited < awake:
             os.sched_yield()
         else:
-            time.sleep(nap)
+            time.sleep(min(waited * NAP_FRACTION, LONGEST_NAP_SECONDS))
     return True
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from chess_cli.errors import InputError
 from chess_cli.parallel import cgroups
+from chess_cli.parallel.allocator import release_freed_memory
 from chess_cli.parallel.communicator import Communicator
 
 
@@ -33,8 +34,18 @@ def thread_count(comm: Communicator, requested: int | None = None) -> int:
     return max(1, int(round(min(limits), 6)))
 
 
-def available_memory(comm: Communicator) -> int:
-    """The bytes that this rank may still take, if every rank on its node takes as much."""
+def available_memory(comm: Communicator, wanted: float = math.inf) -> int:
+    """The bytes that this rank may still take, if every rank on its node takes as much.
+
+    Freed memory that the process still holds is counted only if less than `wanted` is left without.
+    """
+    if (free := _memory_left(comm)) >= wanted:
+        return free
+    release_freed_memory()
+    return _memory_left(comm)
+
+
+def _memory_left(comm: Communicator) -> int:
     free = _proc_bytes("/proc/meminfo", "MemAvailable")
     if free is None:
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -110,7 +110,7 @@ def announce(
 
 
 def require_memory(run: Run, surely: float, likely: float, remedy: str = REMEDY) -> None:
-    free = run.comm.min(available_memory(run.comm))
+    free = run.comm.min(available_memory(run.comm, surely))
     if surely > free:
         raise MachineError(
             f"This job needs about {size_text(likely)} more memory a rank, and {size_text(free)} "

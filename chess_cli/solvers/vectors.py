@@ -8,6 +8,8 @@ import numpy as np
 from ..chebyshev.quadrature import Tridiagonals
 from ..chebyshev.series import Interval, Series
 from ..chebyshev.spectrum import moments_from_traces
+from ..engine import vector_blocks
+from ..engine.algebra import Term
 from ..engine.layout import Layout
 from ..engine.memory import zeros_like
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
@@ -20,9 +22,15 @@ class Operator(Protocol):
     layout: Layout
 
     def multiply(
-        self, vectors: np.ndarray, alpha: float, keep: float, out: np.ndarray, beta: float = 0
+        self,
+        vectors: np.ndarray,
+        alpha: float,
+        keep: float,
+        out: np.ndarray,
+        beta: float = 0,
+        plus: Term | None = None,
     ) -> None:
-        """out = keep * out + alpha * self @ vectors + beta * vectors"""
+        """out = keep * out + alpha * self @ vectors + beta * vectors + plus[0] * plus[1]"""
 
 
 class Composed:
@@ -32,10 +40,21 @@ class Composed:
         self.layout, self._action = layout, action
 
     def multiply(
-        self, vectors: np.ndarray, alpha: float, keep: float, out: np.ndarray, beta: float = 0
+        self,
+        vectors: np.ndarray,
+        alpha: float,
+        keep: float,
+        out: np.ndarray,
+        beta: float = 0,
+        plus: Term | None = None,
     ) -> None:
-        out *= keep
-        out += alpha * self._action(vectors) + beta * vectors
+        if keep != 1:
+            out *= keep
+        vector_blocks.add(out, alpha, self._action(vectors))
+        if beta:
+            vector_blocks.add(out, beta, vectors)
+        if plus:
+            vector_blocks.add(out, *plus)
 
 
 def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> Iterator[np.ndarray]:
@@ -51,12 +70,12 @@ def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> It
 def apply_series(operator: Operator, series: Series, vectors: np.ndarray) -> np.ndarray:
     """series(operator) @ vectors, by Clenshaw's recurrence."""
     interval, coefficients = series.interval, series.coefficients
-    current, previous, term = (zeros_like(vectors) for _ in range(3))
+    current, previous = zeros_like(vectors), zeros_like(vectors)
     np.multiply(vectors, coefficients[-1], out=current)
     for k in range(series.degree - 1, -1, -1):
         factor = (2 if k else 1) / interval.radius
-        operator.multiply(current, factor, -1, previous, -factor * interval.centre)
-        previous += np.multiply(vectors, coefficients[k], out=term)
+        term = (coefficients[k], vectors)
+        operator.multiply(current, factor, -1, previous, -factor * interval.centre, term)
         current, previous = previous, current
     return current
 
@@ -111,13 +130,13 @@ class Lanczos:
     def _step(self) -> None:
         current, following = self.vectors, self._previous
         if self._betas:
-            following *= -self._betas[-1]
+            vector_blocks.scale(following, -self._betas[-1])
         self._operator.multiply(current, 1, 1, following)
         alpha = self._layout.dots(current, following)
-        following -= alpha * current
+        vector_blocks.add(following, -alpha, current)
         beta = np.sqrt(self._layout.dots(following, following))
         beta[beta <= _BREAKDOWN] = 0
-        following *= np.divide(1, beta, out=np.zeros_like(beta), where=beta > 0)
+        vector_blocks.scale(following, np.divide(1, beta, out=np.zeros_like(beta), where=beta > 0))
         if self._betas:  # A finished recurrence is padded with a Ritz value that it already has.
             for ended in np.flatnonzero(self._betas[-1] == 0):
                 alpha[ended] = self._padding(int(ended))

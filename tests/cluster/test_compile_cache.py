@@ -2,8 +2,8 @@ import shutil
 import stat
 
 import numpy as np
-from command_line import assert_matrix
-from launch import ROOT, run_chess
+from command_line import SYSTEM, assert_matrix
+from launch import ROOT, run_chess, run_python
 
 POWER = ["power", "-a", 2]
 
@@ -35,3 +35,16 @@ def test_four_ranks_with_a_read_only_install_and_home_then_a_cut_off_cache(chain
     run_chess(*POWER, "-o", "again.h5", env=env)
     assert_matrix("again.h5", np.linalg.matrix_power(chain.s, 2), 1e-8)
     assert smallest.stat().st_size > len(cut)
+
+
+def test_doctor_compiles_all_that_a_job_on_ranks_needs(chain):
+    run_chess("doctor")
+    script = """
+        import sys
+        from numba.core.event import install_recorder
+        from chess_cli.cli.app import run
+        with install_recorder("numba:compile") as compiled:
+            assert run(sys.argv[1:]) == 0
+        assert not [event.data["dispatcher"] for _, event in compiled.buffer]
+    """
+    run_python(script, "foe", *SYSTEM, "--verify", ranks=2, env={"CHESS_ENGINE": "block"})

@@ -190,7 +190,7 @@ def test_a_boasting_header_allocates_nothing(tmp_path):
 
 def test_a_matrix_that_cannot_fit_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(resources, "available_memory", lambda comm: 10)
+    monkeypatch.setattr(resources, "available_memory", lambda *_: 10)
     for content in samples.ssf_text(), samples.elsi(), samples.HDF5["ssf"][0]:
         with pytest.raises(MachineError, match="more memory"):
             read(tmp_path, content)

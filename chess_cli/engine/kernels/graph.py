@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import kernel, subroutine
+from ..shapes import BUNDLE
 from .vector import squared_distance
 
 # A search through this many vertices has left the neighbourhood, and the cost must stay linear.
@@ -97,8 +98,32 @@ def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> 
 
 
 @kernel
+def renumber_links(graph: Any, order: Any, position: Any, seen: Any, out: Any) -> None:
+    """Row k of `out` is row `order[k]`, with each link once and weights that add up to 1.
+
+    `seen` has a -1 for every vertex.
+    """
+    indptr, links, weights = graph
+    starts, out_links, out_weights = out
+    at = 0
+    for row in range(len(order)):
+        total = 0.0
+        for k in range(np.uint64(indptr[order[row]]), np.uint64(indptr[order[row] + 1])):
+            if weights[k] > 0:
+                v = np.uint32(position[np.uint32(links[k])])
+                if seen[v] < starts[row]:
+                    seen[v], out_links[at], out_weights[at] = at, v, 0
+                    at += 1
+                out_weights[np.uint64(seen[v])] += weights[k]
+                total += weights[k]
+        for k in range(starts[row], at):
+            out_weights[k] /= total
+        starts[row + 1] = at
+
+
+@kernel
 def swap_to_nearer(
-    graph: Any, points: Any, centres: Any, members: Any, group: Any, span: int
+    graph: Any, points: Any, centres: Any, members: Any, group: Any, span: int, scratch: Any
 ) -> None:
     """One round of k-means that keeps the groups' sizes: a vertex swaps with one of the nearest
     group that it is linked to, if both together come nearer their centres.
@@ -106,35 +131,47 @@ def swap_to_nearer(
     `members` has a row a group. Swaps stay within runs of `span` groups.
     """
     indptr, links, _ = graph
-    row = points.strides[0]
+    # Each member's squared distance from its centre, and the last vertex to look at each group.
+    distances, seen = scratch
+    row, size = points.strides[0], members.shape[1]
     first_point, first_centre = np.int64(points.ctypes.data), np.int64(centres.ctypes.data)
+    for home in range(len(members)):
+        centres[home], seen[home] = 0, -1
+        for slot in range(size):
+            for axis in range(BUNDLE):
+                centres[home, axis] += points[members[home, slot], axis] * (1 / size)
+        for slot in range(size):
+            pair = first_point + members[home, slot] * row, first_centre + home * row
+            distances[home, slot] = squared_distance(points, pair)
     for u in range(len(group)):
         home, point = group[u], first_point + u * row
-        low = home // span * span
+        if home < 0:
+            continue
+        low, seen[home] = home // span * span, u
         target, least = -1, np.inf
         for k in range(indptr[u], indptr[u + 1]):
             other = group[np.uint32(links[k])]
-            if other != home and other != target and low <= other < low + span:
+            if low <= other < low + span and seen[np.uint32(other)] != u:
+                seen[np.uint32(other)] = u
                 distance = squared_distance(points, (point, first_centre + other * row))
                 if distance < least:
                     target, least = other, distance
-        if target < 0 or home < 0:
+        if target < 0:
             continue
-        here, there = first_centre + home * row, first_centre + target * row
+        here = first_centre + home * row
         best, best_gain = -1, least - squared_distance(points, (point, here))
-        for slot in range(members.shape[1]):
+        for slot in range(size):
             point = first_point + members[target, slot] * row
-            gain = squared_distance(points, (point, there)) - squared_distance(
-                points, (point, here)
-            )
+            gain = distances[target, slot] - squared_distance(points, (point, here))
             if gain > best_gain:
                 best, best_gain = slot, gain
         if best >= 0:
             v = members[target, best]
-            for slot in range(members.shape[1]):
+            for slot in range(size):
                 if members[home, slot] == u:
                     members[home, slot] = v
-            members[target, best] = u
+                    distances[home, slot] = distances[target, best] - best_gain
+            members[target, best], distances[target, best] = u, least
             group[u], group[v] = target, home
 
 

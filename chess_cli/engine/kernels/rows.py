@@ -11,14 +11,18 @@ from .vector import add_row_to_bundle, add_row_to_half_bundle
 
 @kernel
 def multiply_rows(
-    rows: Any, vectors: Any, alpha: float, beta: float, keep: float, out: Any, low: int, high: int
+    rows: Any, vectors: Any, halo: Any, extra: Any, factors: Any, out: Any, low: int, high: int
 ) -> None:
-    """out = keep * out + alpha * rows @ vectors + beta * vectors, in the rows `low:high`.
+    """out = keep * out + alpha * rows @ vectors + beta * vectors + gamma * extra, in `low:high`.
 
-    The width is a multiple of half a bundle.
+    `factors` is (alpha, beta, gamma, keep). The rows of `halo` follow those of `vectors`. The width is a
+    multiple of half a bundle.
     """
     indptr, indices, data = rows
-    width = vectors.shape[1]
+    alpha, beta, gamma, keep = factors
+    split, width = vectors.shape
+    to_halo = np.int64(halo.ctypes.data) - np.int64(vectors.ctypes.data)
+    to_halo -= split * width * vectors.itemsize
     for row in range(low, high):
         start = indptr[row]
         values = np.int64(data.ctypes.data) + start * data.itemsize
@@ -26,13 +30,14 @@ def multiply_rows(
         count = indptr[row + 1] - start
         for column in range(0, width, BUNDLE):
             source = np.int64(vectors.ctypes.data) + column * vectors.itemsize
-            target = np.int64(out.ctypes.data) + (row * width + column) * out.itemsize
-            own = source + row * width * vectors.itemsize
-            arguments = (target, keep, own, beta, alpha, values, where, count, source, width)
+            offset = (row * width + column) * out.itemsize
+            target, own = np.int64(out.ctypes.data) + offset, np.int64(vectors.ctypes.data) + offset
+            other = np.int64(extra.ctypes.data) + offset
+            terms = (target, keep, own, beta, other, gamma, alpha, values, where, count)
             if column + BUNDLE <= width:
-                add_row_to_bundle(out, arguments)
+                add_row_to_bundle(out, (*terms, source, width, split, source + to_halo))
             else:
-                add_row_to_half_bundle(out, arguments)
+                add_row_to_half_bundle(out, (*terms, source, width, split, source + to_halo))
 
 
 @kernel
@@ -60,3 +65,71 @@ def dot_rows(
         for k in range(np.uint64(a[0][row]), np.uint64(a[0][row + 1])):
             line[np.uint32(a_names[np.uint32(a[1][k])])] = 0
         out[row] = total
+
+
+@kernel
+def mark_indices(indices: Any, marks: Any) -> None:
+    """marks[indices] = True"""
+    for k in range(len(indices)):
+        marks[np.uint32(indices[k])] = True
+
+
+@kernel
+def rename_indices(indices: Any, names: Any) -> None:
+    """indices = names[indices]"""
+    for k in range(len(indices)):
+        indices[k] = names[np.uint32(indices[k])]
+
+
+@kernel
+def keep_large(rows: Any, names: Any, floor: float, low: int, high: int, out: Any) -> None:
+    """Copy to the CSR `out` the entries above `floor`, with the index k renamed to `names[k]`.
+
+    If `out` has no room for entries, its starts get the length of the row before.
+    """
+    indptr, indices, data = rows
+    starts, out_indices, out_data = out
+    for row in range(low, high):
+        entries = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+        if len(out_data) == 0:
+            count = 0
+            for k in entries:
+                count += abs(data[k]) > floor
+            starts[row + 1] = count
+            continue
+        at, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for k in entries:
+            if at == end:
+                break
+            out_indices[at], out_data[at] = names[np.uint32(indices[k])], data[k]
+            at += np.uint64(abs(data[k]) > floor)  # Not a branch, which would be mispredicted.
+
+
+@kernel
+def sum_rows(
+    a: Any, a_names: Any, factor: float, b: Any, b_names: Any, run: Any, seen: Any, out: Any
+) -> None:
+    """The rows `run` of A + factor B, with named indices. `seen` has a -1 for every name.
+
+    A row has A's entries, and then those that only B has. `out` is as for `keep_large`.
+    """
+    starts, indices, data = out
+    fill, at = len(data) > 0, starts[run[0]] if len(data) else 0
+    for row in range(run[0], run[1]):
+        start = at
+        for k in range(np.uint64(a[0][row]), np.uint64(a[0][row + 1])):
+            name = np.uint32(a_names[np.uint32(a[1][k])])
+            seen[name] = at
+            if fill:
+                indices[at], data[at] = name, a[2][k]
+            at += 1
+        for k in range(np.uint64(b[0][row]), np.uint64(b[0][row + 1])):
+            name = np.uint32(b_names[np.uint32(b[1][k])])
+            if seen[name] < start:
+                if fill:
+                    indices[at], data[at] = name, factor * b[2][k]
+                at += 1
+            elif fill:
+                data[np.uint64(seen[name])] += factor * b[2][k]
+        if not fill:
+            starts[row + 1] = at - start

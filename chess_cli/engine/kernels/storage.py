@@ -4,17 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import brief_kernel, kernel
 from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
 from .recurrence import is_computed, open_tile
-from .vector import add_block, dot_tiles, extract_block, prefetch_block, square_of_block
-
-# Norms are sorted by their exponent and top three bits, that is, to within 9%.
-_LEVEL_SHIFT = 20
-LEVELS = 1 << (31 - _LEVEL_SHIFT)
+from .vector import add_block, copy_block, dot_tiles, extract_block, prefetch_block, square_of_block
 
 
-@kernel
+@brief_kernel
 def release_tiles(norms: Any, live: Any) -> None:
     """Empty a panel."""
     for k in range(live[-1]):
@@ -49,7 +45,7 @@ def add_blocks(
             prefetch_block(tiles, (addresses[min(entry + 8, last[j] - 1)],))
             if not half or is_computed(np.int64(rows[entry]), panel):
                 corner = open_tile(target, np.int64(rows[entry])) + slot * BLOCK * tiles.itemsize
-                add_block(tiles, (corner, PANEL, factor, addresses[entry]))
+                add_block(tiles, (corner, factor, addresses[entry]))
     for k in range(live[-1] if measure else 0):
         tile = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
         tile_norms[live[k]] = max(np.sqrt(dot_tiles(tiles, (tile, tile))), 1e-35)
@@ -103,53 +99,10 @@ def pack(source: Any, panel: int, floor: float, values: Any, keys: Any, norms: A
 
 @kernel
 def gather_blocks(addresses: Any, out: Any) -> None:
-    """out[k] += the block at addresses[k]"""
+    """out[k] = the block at addresses[k]"""
     for k in range(len(addresses)):
-        corner = np.int64(out.ctypes.data) + k * out.strides[0]
-        add_block(out, (corner, BLOCK, 1.0, addresses[k]))
-
-
-@kernel
-def list_by_column(keys: Any, norms: Any, low: int, high: int, fill: bool, a: Any) -> None:
-    """List stored blocks and their mirror images in the block columns `low:high` of A.
-
-    Each goes to `last` of its column, which moves on. Without `fill` they are only counted.
-    """
-    _, last, out_rows, out_norms, out_addresses = a
-    for k in range(len(norms)):
-        i, j = keys[k, 0], keys[k, 1]
-        for mirrored in range(1 + (i != j)):
-            if low <= j < high:
-                if fill:
-                    at = last[j]
-                    out_rows[at], out_norms[at] = i, norms[k]
-                    out_addresses[at] = keys[k, 2] ^ mirrored
-                last[j] += 1
-            i, j = j, i
-
-
-@kernel
-def sort_columns(a: Any, bits: Any, low: int, high: int, spare: Any, counts: Any) -> None:
-    """Order the block columns `low:high` by falling norm. `bits` is the norms, seen as int32."""
-    first, last, rows, _, addresses = a
-    for j in range(low, high):
-        lowest, highest = LEVELS, 0
-        for k in range(last[j] - first[j]):
-            entry = first[j] + k
-            spare[k, 0], spare[k, 1], spare[k, 2] = rows[entry], bits[entry], addresses[entry]
-            level = bits[entry] >> _LEVEL_SHIFT
-            counts[level] += 1
-            lowest, highest = min(lowest, level), max(highest, level)
-        start = first[j]
-        for level in range(highest, lowest - 1, -1):
-            start, counts[level] = start + counts[level], start
-        for k in range(last[j] - first[j]):
-            level = spare[k, 1] >> _LEVEL_SHIFT
-            at = counts[level]
-            counts[level] += 1
-            rows[at], bits[at], addresses[at] = spare[k, 0], spare[k, 1], spare[k, 2]
-        for level in range(lowest, highest + 1):
-            counts[level] = 0
+        prefetch_block(out, (addresses[min(k + 8, len(addresses) - 1)],))
+        copy_block(out, (np.int64(out.ctypes.data) + k * out.strides[0], addresses[k]))
 
 
 @kernel

@@ -119,6 +119,16 @@ def _instruction(returns: Any, *takes: Any) -> Callable[[Callable[..., Any]], An
 _int, _real = types.int64, types.float64
 
 
+@intrinsic
+def element_at(typing_context: Any, like: Any, address: Any, index: Any) -> Any:
+    """One element of the array that starts at `address` and has the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _word(builder, values[1], values[2], context.get_data_type(like.dtype))
+
+    return like.dtype(like, _int, _int), generate
+
+
 @_instruction(types.void, _int, _real, _int, _int)
 def add_block_products(e: _Emitter, tile: Any, alpha: Any, tasks: Any, count: Any) -> None:
     """tile += alpha * sum(block @ source) over `count` pairs of addresses (block, source tile).
@@ -217,21 +227,33 @@ def extract_block(e: _Emitter, block: Any, corner: Any) -> None:
         e.store(e.load(corner, r * PANEL), block, r * BLOCK)
 
 
-@_instruction(types.void, _int, _int, _real, _int)
-def add_block(e: _Emitter, corner: Any, stride: Any, factor: Any, flagged: Any) -> None:
-    """The 8 x 8 elements at `corner`, in rows `stride` apart, += factor * block"""
+def _rows_of_block(e: _Emitter, flagged: Any) -> list[Any]:
     b = e.builder
-    e = _Emitter(b, e.bits, BLOCK)
     rows = [e.load(b.and_(flagged, _I64(-2)), r * BLOCK) for r in range(BLOCK)]
     columns = rows
     low, high = [0, 8, 1, 9, 2, 10, 3, 11], [4, 12, 5, 13, 6, 14, 7, 15]
     for _ in range(3):  # Three perfect shuffles transpose 8 x 8.
         pairs = zip(columns[:4], columns[4:], strict=True)
         columns = [e.shuffle(*pair, half) for pair in pairs for half in (low, high)]
-    transposed, factor = b.trunc(flagged, ir.IntType(1)), e.spread(factor)
-    for r in range(BLOCK):
-        row = e.advance(corner, b.mul(stride, _I64(r)))
-        e.store(e.fma(factor, b.select(transposed, columns[r], rows[r]), e.load(row)), row)
+    transposed = b.trunc(flagged, ir.IntType(1))
+    return [b.select(transposed, *pair) for pair in zip(columns, rows, strict=True)]
+
+
+@_instruction(types.void, _int, _real, _int)
+def add_block(e: _Emitter, corner: Any, factor: Any, flagged: Any) -> None:
+    """The block of a tile that starts at `corner` += factor * block"""
+    e = _Emitter(e.builder, e.bits, BLOCK)
+    factor = e.spread(factor)
+    for r, row in enumerate(_rows_of_block(e, flagged)):
+        e.store(e.fma(factor, row, e.load(corner, r * PANEL)), corner, r * PANEL)
+
+
+@_instruction(types.void, _int, _int)
+def copy_block(e: _Emitter, target: Any, flagged: Any) -> None:
+    """target = block"""
+    e = _Emitter(e.builder, e.bits, BLOCK)
+    for r, row in enumerate(_rows_of_block(e, flagged)):
+        e.store(row, target, r * BLOCK)
 
 
 @_instruction(types.void, _int)
@@ -241,8 +263,12 @@ def prefetch_block(e: _Emitter, block: Any) -> None:
 
 
 def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
-    """out = keep * out + beta * own + alpha * sum(values[k] * vectors[indices[k]]), `lanes` wide"""
-    out, keep, own, beta, alpha, values, indices, count, vectors, width = arguments
+    """out = keep * out + beta * own + gamma * other + alpha * sum(values[k] * vectors[indices[k]])
+
+    It is `lanes` wide. From the index `split` on, `halo` takes the place of `vectors`.
+    """
+    out, keep, own, beta, other, gamma, alpha = arguments[:7]
+    values, indices, count, vectors, width, split, halo = arguments[7:]
     b = e.builder
     offsets = range(0, lanes, e.lanes)
     unroll = max(1, 4 // len(offsets))  # Four independent sums hide the latency of the FMA.
@@ -250,7 +276,9 @@ def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
 
     def add_term(k: Any, into: list[Any]) -> None:
         value = e.broadcast(e.advance(values, k), 0)
-        row = e.advance(vectors, b.mul(b.zext(_word(b, indices, k, _I32), _I64), width))
+        index = b.zext(_word(b, indices, k, _I32), _I64)
+        origin = b.select(b.icmp_unsigned("<", index, split), vectors, halo)
+        row = e.advance(origin, b.mul(index, width))
         for variable, offset in zip(into, offsets, strict=True):
             e.add_product(variable, value, e.load(row, offset))
 
@@ -263,12 +291,13 @@ def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
     for number, offset in enumerate(offsets):
         result = b.fmul(e.spread(keep), e.load(out, offset))
         result = e.fma(e.spread(beta), e.load(own, offset), result)
+        result = e.fma(e.spread(gamma), e.load(other, offset), result)
         for partial in sums:
             result = e.fma(e.spread(alpha), b.load(partial[number]), result)
         e.store(result, out, offset)
 
 
-_ROW_ARGUMENTS = (_int, _real, _int, _real, _real, _int, _int, _int, _int, _int)
+_ROW_ARGUMENTS = (*[_int, _real] * 3, _real, *[_int] * 7)
 
 
 @_instruction(types.void, *_ROW_ARGUMENTS)
