@@ -36,14 +36,19 @@ def doctor(job: Job, no_compile: bool) -> None:
     """
     rows = [*_software(), *_ranks(job), *_processors(job)]
     if not no_compile:
+        import numpy as np
+
         from chess_cli.engine.warmup import compile_kernels
         from chess_cli.formats.scan_kernel import scan
+        from chess_cli.formats.segment_kernel import encode
 
         start = time.perf_counter()
         job.display.progress("Compiling the kernels", 0.0)
         if job.comm.rank_on_node == 0:  # A node's ranks share its processor and its cache.
             compile_kernels()
             scan(b"1 2 3 4\n")  # The reader of large text files.
+            for dtype in (np.int32, np.int64):
+                encode(0, 0, np.zeros(1), np.zeros(0), dtype)
         job.comm.barrier()
         rows.append(("Kernels", f"ready in {duration(time.perf_counter() - start)}"))
     job.show(table(rows))

@@ -14,7 +14,6 @@ from chess_cli.cli.failures import announce, explain
 from chess_cli.cli.inputs import Inputs
 from chess_cli.cli.outputs import Outputs
 from chess_cli.errors import ChessError
-from chess_cli.parallel.allocator import keep_freed_memory
 from chess_cli.parallel.launcher import detect_launch, join_ranks
 from chess_cli.parallel.resources import thread_count
 
@@ -31,7 +30,6 @@ class Job:
 
     def __init__(self, *, threads: int | None = None, quiet: bool = False, verbose: bool = False):
         self.start = time.perf_counter()
-        keep_freed_memory()
         self.launch = detect_launch()
         # BLAS starts a thread for every core as it loads, unless told otherwise by then. Joining
         # the ranks loads it before their number is known; the solvers raise the count later.

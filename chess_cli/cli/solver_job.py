@@ -10,6 +10,7 @@ from chess_cli.cli import report as reports
 from chess_cli.cli.job import Job
 from chess_cli.cli.summary import summarise
 from chess_cli.errors import ChessError, InputError, ToleranceError
+from chess_cli.parallel.allocator import keep_freed_memory
 from chess_cli.parallel.resources import peak_memory
 
 PASSED_ON = ("tolerance", "method", "bounds", "verify", "checkpoint", "dry_run")
@@ -44,6 +45,7 @@ class SolverJob(Job):
         self._report = reports.outline(command, self.inputs.n, units, self.comm.size, self.threads)
         self._report["method"] = self._settings["method"]
         shortfall = None
+        keep_freed_memory()
         try:
             result = solver(
                 **problem,

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from .layout import Layout
-from .memory import zeros_like
+from .memory import aligned
 
 Matrix = Any
 Terms = Sequence[tuple[float, Matrix]]
@@ -52,10 +52,13 @@ class Rows(ABC):
         beta: float = 0,
         plus: Term | None = None,
     ) -> None:
-        """out = keep * out + alpha * self @ vectors + beta * vectors + plus[0] * plus[1]"""
+        """out = keep * out + alpha * self @ vectors + beta * vectors + plus[0] * plus[1]
+
+        With `keep` = 0, `out` may hold anything.
+        """
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        out = zeros_like(vectors)
+        out = aligned(*vectors.shape)
         self.multiply(vectors, 1.0, 0.0, out)
         return out
 

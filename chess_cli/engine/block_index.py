@@ -38,7 +38,7 @@ class BlockIndex:
         self._first, self._count = self._last - counts, int(self._last[-1])
         ends[:] = self._first[own.start : own.stop] + np.cumsum(ends, axis=0) - ends
         # Room for fetched columns costs no memory until it is used.
-        self._lists = _entries(self._count * (1 if len(own) == size else 2))
+        self._lists = _entries(self._count if len(own) == size else self._count * 3 // 2)
         list_all(True, self._lists)
         self.forget()
 

@@ -16,19 +16,31 @@ from .shapes import BLOCK
 
 
 class Blocks(NamedTuple):
-    """Stored blocks. A row of `keys` is a block's row, column and address in `memory`.
-
-    Kernels read the keys and norms by address, as contiguous int64 and float32.
-    """
+    """Stored blocks. A row of `keys` is a block's row, column and address in `memory`."""
 
     keys: np.ndarray
     norms: np.ndarray
     memory: np.ndarray
+    #: The addresses of the keys and the norms, and their number: the piece as kernels take it.
+    where: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, keys: np.ndarray, norms: np.ndarray, memory: np.ndarray) -> "Blocks":
+        keys, norms = np.ascontiguousarray(keys, np.int64), np.ascontiguousarray(norms, np.float32)
+        return cls(keys, norms, memory, (keys.ctypes.data, norms.ctypes.data, len(norms)))
 
     @classmethod
     def at(cls, places: np.ndarray, norms: np.ndarray, values: np.ndarray) -> "Blocks":
-        keys = np.ascontiguousarray(np.column_stack((places, addresses_of(values))), np.int64)
-        return cls(keys, np.ascontiguousarray(norms, np.float32), values)
+        return cls.of(np.column_stack((places, addresses_of(values))), norms, values)
+
+    def cut(self, count: int) -> tuple["Blocks", "Blocks"]:
+        """Views of the first `count` blocks, and of the others."""
+        keys, norms, memory, (keys_at, norms_at, length) = self
+        rest = keys_at + count * keys.strides[0], norms_at + count * norms.itemsize, length - count
+        return (
+            Blocks(keys[:count], norms[:count], memory[:count], (keys_at, norms_at, count)),
+            Blocks(keys[count:], norms[count:], memory[count:], rest),
+        )
 
 
 def addresses_of(values: np.ndarray) -> np.ndarray:
@@ -49,9 +61,7 @@ def joined(pieces: Sequence[Blocks]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _table(pieces: Sequence[Blocks]) -> np.ndarray:
-    """Where the pieces' keys and norms are, which spares the kernels a joined copy."""
-    rows = [(keys.ctypes.data, norms.ctypes.data, len(norms)) for keys, norms, _ in pieces]
-    return np.array(rows, np.int64).reshape(-1, 3)
+    return np.array([piece.where for piece in pieces], np.int64).reshape(-1, 3)
 
 
 class BlockMatrix:
@@ -89,7 +99,7 @@ class BlockMatrix:
     def move_to(self, cuts: np.ndarray) -> None:
         """Collective. Give the block columns new owners."""
         if not np.array_equal(cuts, self.cuts):
-            self._place(cuts, [Blocks(*self.stored(), np.empty(0))])
+            self._place(cuts, [Blocks.of(*self.stored(), np.empty(0))])
 
     def _place(self, cuts: np.ndarray, pieces: Sequence[Blocks]) -> None:
         comm, table = self.layout.comm, _table(pieces)
@@ -115,7 +125,7 @@ class BlockMatrix:
         for rank, picked in wanted.items():
             sent = keys.take(picked, axis=0)
             outgoing[rank] = (sent, norms[picked], read_blocks(sent[:, 2], self.dtype))
-        arrived = [Blocks(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
+        arrived = [Blocks.of(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
         for piece in arrived:
             piece.keys[:, 2] = addresses_of(piece.memory)
         return arrived

@@ -1,13 +1,15 @@
 """Keeping finished work in a folder, so that a killed job resumes on any number of ranks.
 
     FOLDER/KEY/state.json     the format's version, small values, and the files of each stage
-    FOLDER/KEY/NAME.npz       one rank's part of a stage's matrices
+    FOLDER/KEY/order.npz      the block engine's numbering of the basis, which the others are in
+    FOLDER/KEY/stage-*.npz    one rank's part of a stage's matrices
     FOLDER/KEY/batch-*.npz    finished panels of the stage in hand
 
 KEY is a digest of the inputs and options. Files appear by a rename, and a stage counts once
 state.json names it, so the folder is whole at every instant.
 """
 
+import contextlib
 import hashlib
 import json
 import logging
@@ -27,6 +29,7 @@ from .algebra import Algebra, Arrays, Matrix
 
 FORMAT_VERSION = 1
 _LOG = logging.getLogger("chess_cli")
+_DAMAGED = "Part of the checkpoint is damaged and is computed again."
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
@@ -90,6 +93,23 @@ class Checkpoint:
                 )
         return {"format_version": FORMAT_VERSION, "values": {}, "stages": {}}
 
+    def numbering(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """The order of the basis. Another processor or release might compute another one."""
+        order = None
+        if self.comm.rank == 0:
+            with contextlib.suppress(*_UNREADABLE):
+                order = _arrays_in(self.folder / "order.npz")["order"]
+        order = self.comm.broadcast(order)
+        if order is None:
+            if self._state["stages"]:
+                _LOG.info(_DAMAGED)
+            self.discard()
+            order = compute()
+            with self.comm.together():
+                if self.comm.rank == 0:
+                    self._write("order.npz", lambda file: np.savez(file, order=order))
+        return order
+
     def begin(self, stage: str) -> None:
         """Name the stage that the coming jobs, and their batches, belong to."""
         self._stage, self._jobs = stage, 0
@@ -131,7 +151,7 @@ class Checkpoint:
     def discard(self) -> None:
         """Forget everything, before another attempt at the same job."""
         self._state.update(values={}, stages={})
-        self._commit(["*.npz"])
+        self._commit(["stage-*.npz", "batch-*.npz"])
 
     def open_batches(self, job: bytes) -> list[Arrays]:
         self._jobs += 1
@@ -158,7 +178,7 @@ class Checkpoint:
         except _UNREADABLE:
             files = None
         if self.comm.max(int(files is None)):
-            _LOG.info("Part of the checkpoint is damaged and is computed again.")
+            _LOG.info(_DAMAGED)
             return None
         return files
 

@@ -43,8 +43,7 @@ class DenseRows(Rows):
             self.layout.whole(vectors) if self.layout.comm.size > 1 else vectors
         )
         product *= alpha
-        out *= keep
-        out += product
+        out[:] = keep * out + product if keep else product
         if beta:
             out += beta * vectors
         if plus:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..errors import MachineError
+from ..parallel.allocator import release_freed_memory
 from ..parallel.communicator import Communicator
 from ..parallel.resources import available_memory, size_text
 from .shapes import CACHE_LINE
@@ -16,6 +17,8 @@ REMEDY = (
 
 # Room for the indices and messages that go with an allocation.
 _MARGIN_BYTES = 64 * 2**20
+# An array this large seldom fits the gaps that others have left, which would then add to the peak.
+_LARGE_BYTES = 128 * 2**20
 
 
 def aligned(rows: int, columns: int, dtype: DTypeLike = float) -> np.ndarray:
@@ -41,6 +44,8 @@ class MemoryGuard:
 
     def reserve(self, size: int) -> None:
         """Raise unless `size` more bytes are free, with a margin for what is not announced."""
+        if size > _LARGE_BYTES:
+            release_freed_memory()
         self._credit -= size
         if self._credit >= 0:
             return

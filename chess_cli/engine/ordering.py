@@ -6,7 +6,7 @@ in those coordinates, which is as good as knowing the atoms' positions. The cost
 rank needs another's entries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -21,17 +21,16 @@ from .kernels.graph import (
     sweep_outwards,
 )
 from .kernels.rows import multiply_rows
-from .memory import aligned, zeros_like
+from .memory import aligned
 from .shapes import BLOCK, BLOCKS_PER_PANEL, BUNDLE, PANEL
-from .sparse_rows import as_csr, narrow
+from .sparse_rows import as_csr
 from .team import Team
 
-Graph: TypeAlias = scipy.sparse.csr_array
+#: The starts, links and weights of the vertices, as in CSR.
+Graph: TypeAlias = tuple[np.ndarray, ...]
 
 # Enough links to reach beyond a function's own panel.
 _LINKS = 24
-# A root of the elements lets many weak links count against one strong one.
-_WEIGHT_EXPONENT = 0.25
 # This many steps, each to 90% of the neighbours' mean, smooth over a few panels.
 _DIFFUSION_STEPS, _DIFFUSION_RATE = 35, 0.9
 # Later rounds of swaps gain under 1%.
@@ -46,14 +45,14 @@ def order_basis(
     comm: Communicator, team: Team, shares: Sequence[scipy.sparse.csc_array], unit: int
 ) -> np.ndarray:
     """The user's row for each row of the engine. Runs of `unit` rows stay together."""
-    graphs = [_links(comm, team, share, unit) for share in shares]
+    n = shares[0].shape[0] // unit if comm.rank == 0 else 0
+    links, weights = (np.zeros((n, len(shares), _LINKS), kind) for kind in (np.int32, np.float32))
+    for k, share in enumerate(shares):
+        for vertices, their_links, their_weights in _links(comm, team, share, unit):
+            links[vertices, k], weights[vertices, k] = their_links, their_weights
     order = None
     if comm.rank == 0:
-        links, weights = (np.hstack(each) for each in zip(*graphs, strict=True))
-        n, width = links.shape
-        graph = Graph(
-            (weights.ravel(), links.ravel(), narrow(width * np.arange(n + 1))), shape=(n, n)
-        )
+        graph = (len(shares) * _LINKS * np.arange(n + 1), links.ravel(), weights.ravel())
         order = _order(team, graph, PANEL // unit, BLOCK // unit)
         order = (unit * order[:, None] + np.arange(unit)).ravel().astype(np.int32)
     return comm.broadcast(order)
@@ -61,29 +60,24 @@ def order_basis(
 
 def _links(
     comm: Communicator, team: Team, share: scipy.sparse.csc_array, unit: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """On rank 0, each vertex's strongest links in one matrix, and their weights."""
+) -> Iterable[list[np.ndarray]]:
+    """On rank 0, parcels of vertices, their strongest links in one matrix, and the weights."""
     csr = as_csr(share.indptr, share.indices, share.data)
     own = unit * np.flatnonzero(np.diff(csr[0])[::unit])
     links, weights = np.zeros((len(own), _LINKS), np.int32), np.zeros((len(own), _LINKS))
     runs = [slice(*run) for run in team.split(0, len(own))]
     team.map(lambda _, run: strongest_links(csr, own[run], links[run], weights[run]), runs)
     weights /= comm.max(weights.max(initial=0.0)) or 1
-    parcels = comm.exchange({0: [own // unit, links // unit, weights.astype(np.float32)]})
-    n = share.shape[0] // unit if comm.rank == 0 else 0
-    links, weights = np.zeros((n, _LINKS), np.int32), np.zeros((n, _LINKS))
-    for vertices, their_links, their_weights in parcels.values():
-        links[vertices], weights[vertices] = their_links, their_weights**_WEIGHT_EXPONENT
-    return links, weights
+    # A root of the elements lets many weak links count against one strong one.
+    roots = np.sqrt(np.sqrt(weights.astype(np.float32)))
+    return comm.exchange({0: [own // unit, links // unit, roots]}).values()
 
 
 def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
-    n = graph.shape[0]
+    n = len(graph[0]) - 1
     grown = np.empty(n, np.int32)
     scratch = (*np.zeros((2, n)), *np.full((3, n), -1, np.int32))
-    grow_groups(
-        as_csr(graph.indptr, graph.indices, graph.data**2), panel, np.zeros(n, bool), grown, scratch
-    )
+    grow_groups(graph, panel, np.zeros(n, bool), grown, scratch)
     if n < 2 * panel:
         return grown
     graph = _renumbered(graph, grown)  # Neighbours are then near each other in memory.
@@ -99,22 +93,20 @@ def _order(team: Team, graph: Graph, panel: int, block: int) -> np.ndarray:
 
 
 def _renumbered(graph: Graph, order: np.ndarray) -> Graph:
-    n, csr = len(order), as_csr(graph.indptr, graph.indices, graph.data)
-    position = np.empty_like(order)
+    n, position = len(order), np.empty_like(order)
     position[order] = np.arange(n)
-    indptr, links, weights = out = (np.zeros(n + 1, np.int64), *map(np.empty_like, csr[1:]))
-    renumber_links(csr, order, position, np.full(n, -1, np.int64), out)
-    return Graph((weights[: indptr[-1]], links[: indptr[-1]], narrow(indptr)), shape=(n, n))
+    starts, links, weights = out = (np.zeros(n + 1, np.int64), *map(np.empty_like, graph[1:]))
+    renumber_links(graph, order, position, np.full(n, -1, np.int64), out)
+    return starts, links[: starts[-1]], weights[: starts[-1]]
 
 
 def _coordinates(team: Team, graph: Graph) -> np.ndarray:
-    n, means = graph.shape[0], as_csr(graph.indptr, graph.indices, graph.data)
-    points = aligned(n, BUNDLE)
-    points[:] = np.random.default_rng(0).standard_normal((n, BUNDLE))
-    pair, factors = [points, zeros_like(points)], (_DIFFUSION_RATE, 1 - _DIFFUSION_RATE, 0.0, 0.0)
+    n, factors = len(graph[0]) - 1, (_DIFFUSION_RATE, 1 - _DIFFUSION_RATE, 0.0, 0.0)
+    pair = [aligned(n, BUNDLE, np.float32) for _ in range(2)]
+    np.random.default_rng(0).standard_normal(dtype=np.float32, out=pair[0])
 
     def step(_: int, run: tuple[int, int]) -> None:
-        multiply_rows(means, pair[0], pair[0], pair[0], factors, pair[1], *run)
+        multiply_rows(graph, pair[0], pair[0], pair[0], factors, pair[1], *run)
 
     for _ in range(_DIFFUSION_STEPS):
         team.map(step, team.split(0, n))
@@ -132,11 +124,10 @@ def _groups(n: int, members: np.ndarray) -> np.ndarray:
 def _round_off(
     graph: Graph, points: np.ndarray, members: np.ndarray, span: int, rounds: int
 ) -> None:
-    csr, group = as_csr(graph.indptr, graph.indices, graph.data), _groups(len(points), members)
-    centres = aligned(len(members), BUNDLE)
+    group, centres = _groups(len(points), members), aligned(len(members), BUNDLE, points.dtype)
     scratch = np.empty(members.shape), np.empty(len(members), np.int64)
     for _ in range(rounds):
-        swap_to_nearer(csr, points, centres, members, group, span, scratch)
+        swap_to_nearer(graph, points, centres, members, group, span, scratch)
 
 
 def _halved(points: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -145,18 +136,18 @@ def _halved(points: np.ndarray, members: np.ndarray) -> np.ndarray:
     along = np.take_along_axis(spread, np.abs(spread).sum(1).argmax(1)[:, None, None], axis=2)
     for _ in range(6):
         along = spread @ (spread.mT @ along)
-        along /= np.abs(along).max(axis=1, keepdims=True) + 1e-300
+        along /= np.abs(along).max(axis=1, keepdims=True) + 1e-35
     members = np.take_along_axis(members, along[:, :, 0].argsort(axis=1), axis=1)
     return members.reshape(2 * len(members), -1)
 
 
 def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
     """A sequence of the groups, by recursive bisection, in which any run of them is compact."""
-    count, group = len(members), _groups(links.shape[0], members)
-    source, target = np.repeat(group, np.diff(links.indptr)), group[links.indices]
+    count, group = len(members), _groups(len(links[0]) - 1, members)
+    source, target = np.repeat(group, np.diff(links[0])), group.take(links[1])
     between = (source != target) & (source >= 0) & (target >= 0)
     pairs = (source[between], target[between])
-    graph = Graph((np.ones(len(pairs[0])), pairs), shape=(count, count))
+    graph = scipy.sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(count, count))
     graph = graph + graph.T
     # A group of leftovers is scattered, and its weak ties would be shortcuts across the system.
     strongest = graph.max(axis=1).toarray().ravel()
@@ -189,7 +180,7 @@ def _neighbours_together(links: Graph, members: np.ndarray) -> np.ndarray:
     return sequence
 
 
-def _ends_near(graph: Graph, swept: np.ndarray, earlier: np.ndarray) -> bool:
+def _ends_near(graph: scipy.sparse.csr_array, swept: np.ndarray, earlier: np.ndarray) -> bool:
     """Whether the last of the `earlier` groups lie nearer the end of the sweep than its start."""
     previous = earlier[-max(len(swept) // 4, 1) :]
     ends = graph.indptr

@@ -41,7 +41,7 @@ class Workspace:
         self._scratch = (*lists, *np.zeros((2, size + 1), np.int32))
         self.block_products = 0
         self.seconds = 0.0
-        self._arena = np.empty((0, BLOCK * BLOCK), dtype)
+        self._arena: Blocks = self._room_for(0)
 
     def add(
         self,
@@ -96,16 +96,20 @@ class Workspace:
 
     def pack(self, source: Panel, panel: int, floor: float) -> Blocks:
         most = BLOCKS_PER_PANEL * int(source[2][-1])
-        if len(self._arena) < most:
+        if len(self._arena.norms) < most:
             whole = len(source[1]) * (len(source[1]) // 2 + BLOCKS_PER_PANEL) + most
             rows = max(most, min(whole, _ARENA_BYTES // (BLOCK * BLOCK * self.dtype.itemsize)))
             self._reserve(rows * BLOCK * BLOCK * self.dtype.itemsize)
-            self._arena = aligned(rows, BLOCK * BLOCK, self.dtype)
-        keys, norms = np.empty((most, 3), np.int64), np.empty(most, np.float32)
-        count = pack(source, panel, max(float(floor), 1e-35), self._arena, keys, norms)
-        values, self._arena = self._arena[:count], self._arena[count:]
-        return Blocks(keys[:count].copy(), norms[:count].copy(), values)
+            self._arena = self._room_for(rows)
+        keys, norms, values, _ = self._arena
+        count = pack(source, panel, max(float(floor), 1e-35), values, keys, norms)
+        packed, self._arena = self._arena.cut(count)
+        return packed
 
     def close_arena(self) -> None:
         """Start the next matrix in memory of its own, so that each can be freed alone."""
-        self._arena = np.empty((0, BLOCK * BLOCK), self.dtype)
+        self._arena = self._room_for(0)
+
+    def _room_for(self, blocks: int) -> Blocks:
+        keys, norms = np.empty((blocks, 3), np.int64), np.empty(blocks, np.float32)
+        return Blocks.of(keys, norms, aligned(blocks, BLOCK * BLOCK, self.dtype))

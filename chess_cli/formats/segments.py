@@ -1,5 +1,6 @@
 """The segments of the SSF formats: runs of consecutive rows in one column, counted from 1."""
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ from chess_cli.formats.limits import check_memory, check_size
 
 # Segments decoded at a time: their temporaries then stay in the second-level cache.
 BATCH = 1 << 15
+# From this many entries on, the compiled encoder is faster; from so many times more, even if numba
+# has yet to be imported.
+_WORTH_COMPILING, _TO_LOAD_NUMBA = 2_000_000, 40
 
 Blame = Callable[[int, str], InputError]
 
@@ -41,6 +45,15 @@ def segment_openings(starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
     np.not_equal(rows[1:] - rows[:-1], 1, out=opens[1:-1])
     opens[starts] = True
     return opens
+
+
+def encoder(entries: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """`encode`, or its compiled twin if a matrix with this many entries repays loading that."""
+    if entries < _WORTH_COMPILING * (1 if "numba" in sys.modules else _TO_LOAD_NUMBA):
+        return encode
+    from chess_cli.formats import segment_kernel
+
+    return segment_kernel.encode
 
 
 def encode(

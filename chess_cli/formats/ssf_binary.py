@@ -70,8 +70,9 @@ def write(out: IO[bytes], matrix: "ColumnStream", electrons: float | None) -> No
         )
     header = [matrix.spins, matrix.n, matrix.count_segments(), matrix.entries]
     out.write(np.array(header, np.int32).tobytes())
+    encode = segments.encoder(matrix.entries)
     for piece in matrix.pieces(None):
-        keys = segments.encode(piece.first_column, piece.offset, piece.starts, piece.rows, np.int32)
+        keys = encode(piece.first_column, piece.offset, piece.starts, piece.rows, np.int32)
         out.write(np.column_stack(keys).tobytes())
     for spin in range(matrix.spins):
         for piece in matrix.pieces(spin):

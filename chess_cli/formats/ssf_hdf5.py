@@ -85,7 +85,7 @@ def write(
 ) -> None:
     from chess_cli.formats.hdf5_output import writing_group
 
-    count = matrix.count_segments()
+    count, encode = matrix.count_segments(), segments.encoder(matrix.entries)
     dtype = index_type(max(matrix.n, matrix.entries))
     with writing_group(path, hdf5.SSF_DATASETS) as out:
         group = out.group
@@ -103,7 +103,7 @@ def write(
             for first_column, offset, starts, rows, piece_values in matrix.pieces(spin):
                 out.put(values, (spin, offset), piece_values[np.newaxis])
                 if spin == 0:
-                    places, keys = segments.encode(first_column, offset, starts, rows, dtype)
+                    places, keys = encode(first_column, offset, starts, rows, dtype)
                     out.put(keyg, (done, 0, 0), keys.reshape(-1, 2, 2))
                     out.put(keyv, (done,), places)
                     done += len(places)

@@ -77,8 +77,9 @@ def _holds_further_values(lines: Lines) -> bool:
 def write(out: IO[bytes], matrix: "ColumnStream", electrons: float | None) -> None:
     header = (matrix.spins, matrix.n, matrix.count_segments(), matrix.entries)
     out.write(b"%d %d %d %d   # nspin, n, nseg, nnz\n" % header)
+    encode = segments.encoder(matrix.entries)
     for piece in matrix.pieces(None):
-        keys = segments.encode(piece.first_column, piece.offset, piece.starts, piece.rows, np.int64)
+        keys = encode(piece.first_column, piece.offset, piece.starts, piece.rows, np.int64)
         out.write(integer_lines(np.column_stack(keys), 5))
     for spin in range(matrix.spins):
         for piece in matrix.pieces(spin):

@@ -4,6 +4,7 @@ The engine is real. A complex matrix A + iB enters it with each element as the 2
 [[a, -b], [b, a]], which every matrix function preserves and which doubles every eigenvalue.
 """
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -152,7 +153,8 @@ class Space:
 
         with run.timed("ordering", "Ordering the basis"):
             shares = [self._real(share) for share in self._accepted]
-            order = order_basis(self.comm, team, shares, self.unit)
+            compute = functools.partial(order_basis, self.comm, team, shares, self.unit)
+            order = run.checkpoint.numbering(compute) if run.checkpoint else compute()
             entries = self.comm.sum(sum(np.diff(share.indptr) for share in shares))
         return BlockAlgebra(self.comm, team, order, self.unit, entries)
 

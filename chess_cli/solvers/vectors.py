@@ -11,7 +11,7 @@ from ..chebyshev.spectrum import moments_from_traces
 from ..engine import vector_blocks
 from ..engine.algebra import Term
 from ..engine.layout import Layout
-from ..engine.memory import zeros_like
+from ..engine.memory import aligned, zeros_like
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 
 # Lanczos has found an invariant subspace when the next vector is this small. Matrices are O(1).
@@ -48,7 +48,9 @@ class Composed:
         beta: float = 0,
         plus: Term | None = None,
     ) -> None:
-        if keep != 1:
+        if keep == 0:
+            out.fill(0)
+        elif keep != 1:
             out *= keep
         vector_blocks.add(out, alpha, self._action(vectors))
         if beta:
@@ -70,12 +72,12 @@ def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> It
 def apply_series(operator: Operator, series: Series, vectors: np.ndarray) -> np.ndarray:
     """series(operator) @ vectors, by Clenshaw's recurrence."""
     interval, coefficients = series.interval, series.coefficients
-    current, previous = zeros_like(vectors), zeros_like(vectors)
+    current, previous = aligned(*vectors.shape), aligned(*vectors.shape)
     np.multiply(vectors, coefficients[-1], out=current)
     for k in range(series.degree - 1, -1, -1):
         factor = (2 if k else 1) / interval.radius
-        term = (coefficients[k], vectors)
-        operator.multiply(current, factor, -1, previous, -factor * interval.centre, term)
+        keep, term = -1 if k < series.degree - 1 else 0, (coefficients[k], vectors)
+        operator.multiply(current, factor, keep, previous, -factor * interval.centre, term)
         current, previous = previous, current
     return current
 

@@ -3,10 +3,12 @@
 import resource
 from pathlib import Path
 
+import numpy as np
 import pytest
 from command_line import SYSTEM, assert_matrix, read_report, write_chain
 from launch import run_chess, run_python
 
+from chess_cli import density_matrix
 from chess_cli.formats import write_matrix
 
 FOE = ["foe", *SYSTEM, "--checkpoint", "kept"]
@@ -91,3 +93,19 @@ def test_a_job_that_cannot_fit_is_refused_with_the_remedy(chess, chain, monkeypa
     monkeypatch.setattr("chess_cli.parallel.cgroups.memory_left", lambda: [1000])
     assert "nodes" in chess("foe", *SYSTEM, code=1).err
     assert not Path("K.h5").exists() and not read_report()["converged"]
+
+
+def test_a_checkpoint_keeps_its_own_numbering(chain, monkeypatch, tmp_path):
+    """Another processor or release may order the basis differently."""
+    monkeypatch.setenv("CHESS_ENGINE", "block")
+    problem, folder = (chain.h, chain.s, chain.n), tmp_path / "kept"
+    first = density_matrix(*problem, checkpoint=folder)
+    shuffled = np.random.default_rng(0).permutation(len(chain.h)).astype(np.int32)
+    monkeypatch.setattr("chess_cli.engine.ordering.order_basis", lambda *_: shuffled)
+    resumed = density_matrix(*problem, checkpoint=folder)
+    next(folder.glob("*/order.npz")).unlink()
+    anew = density_matrix(*problem, checkpoint=folder)
+    assert resumed.report["resumed"] and not anew.report["resumed"]
+    for result in (first, resumed, anew):
+        assert result.report["attempts"] == 1
+        assert np.abs(result.matrix - chain.kernel).max() <= 1e-5 * abs(chain.kernel).max()

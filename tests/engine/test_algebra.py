@@ -63,13 +63,30 @@ def check_operations(bench):
         (a * b).sum(), abs=len(a) * bench.allowed
     )
     assert algebra.trace(y) == pytest.approx(np.trace(b))
-    rows, own = algebra.distribute(bench.own(b)), layout.order[layout.own]
+    check_rows(bench)
+
+
+def check_rows(bench):
+    layout, a, b = bench.algebra.layout, bench.a, bench.b
+    own = layout.order[layout.own]
+    sparser = a * (abs(a) > 0.02)
+    rows, others = (bench.algebra.distribute(bench.own(each)) for each in (b, sparser))
     for width in (1, 8, 21):
-        vectors = np.random.default_rng(0).standard_normal((len(a), width))
+        vectors, more = np.random.default_rng(0).standard_normal((2, len(a), width))
         out = np.ones((len(own), width))
-        rows.multiply(vectors[own], 2, 3, out, -1)
-        assert out == pytest.approx((2 * b @ vectors + 3 - vectors)[own], abs=1e-13)
-    assert rows.row_dots(algebra.distribute(bench.own(a))) == pytest.approx(np.diag(a @ b)[own])
+        rows.multiply(vectors[own], 2, 3, out, -1, (5, more[own]))
+        assert out == pytest.approx((2 * b @ vectors + 3 - vectors + 5 * more)[own], abs=1e-13)
+        out.fill(np.nan)
+        rows.multiply(vectors[own], 1, 0, out)
+        assert out == pytest.approx((b @ vectors)[own], abs=1e-13)
+        assert layout.dots(vectors[own], more[own]) == pytest.approx((vectors * more).sum(axis=0))
+    assert rows.row_dots(others) == pytest.approx(np.diag(sparser @ b)[own])
+    assert others.largest() == abs(sparser).max()
+    found = [(rows.plus(-2, others), b - 2 * sparser), (others.plus(3, rows), sparser + 3 * b)]
+    if bench.algebra.name == "block":
+        found += [(rows.without_small(floor), b * (abs(b) > floor)) for floor in (0.01, 100)]
+    for ours, expected in found:
+        assert np.abs(bench.comm.sum(ours.share().toarray()) - expected).max() <= 1e-15
 
 
 def check_expansions(bench, degree=12):

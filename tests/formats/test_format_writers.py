@@ -197,3 +197,14 @@ def test_vectors(tmp_path, monkeypatch, end):
             assert (list(found["eigenvalues"]), list(found["indices"])) == ([-0.5, 0.25], [7, 8])
             found = found["vectors"][:]
     np.testing.assert_array_equal(found, COMPLEX[:, :2])
+
+
+@pytest.mark.parametrize("name", ["ssf-hdf5", "ssf-text", "ssf-binary"])
+@pytest.mark.parametrize("density", [0.003, 0.5, 1])
+def test_the_compiled_encoder_writes_the_same_matrix(tmp_path, monkeypatch, name, density):
+    monkeypatch.setattr("chess_cli.formats.segments._WORTH_COMPILING", 0)
+    monkeypatch.setattr("chess_cli.formats.streaming.SERIAL_PIECE", 100)
+    matrix = scipy.sparse.random_array((70, 70), density=density, rng=0)
+    matrix = matrix + matrix.T
+    write_matrix(tmp_path / "matrix", matrix, format=name)
+    assert np.array_equal(read_matrix(tmp_path / "matrix").toarray(), matrix.toarray())

@@ -4,7 +4,7 @@ import pytest
 import sweep
 
 
-@pytest.mark.parametrize("seed", range(1000, 1034))
+@pytest.mark.parametrize("seed", range(1000, 1040))
 def test_the_stated_error_is_true(seed):
     trial = sweep.run_trial(seed, largest=200)
     assert trial.faults == [], trial

@@ -56,7 +56,7 @@ def _nearest_free(graph: Any, start: int, taken: Any, queue: Any, visited: Any) 
 
 @kernel
 def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> None:
-    """List in `order` groups of `size` vertices, each grown along its strongest links."""
+    """List in `order` groups of `size` vertices, each grown along the squares of the weights."""
     indptr, links, weights = graph
     pull, border, candidates, queue, visited = scratch
     count = head = tail = cursor = 0
@@ -93,8 +93,9 @@ def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> 
                 if border[v] == 0:
                     queue[tail] = v
                     tail += 1
-                pull[v] += weights[k]
-                border[v] += weights[k]
+                weight = np.float64(weights[k]) * weights[k]
+                pull[v] += weight
+                border[v] += weight
 
 
 @kernel
@@ -117,7 +118,7 @@ def renumber_links(graph: Any, order: Any, position: Any, seen: Any, out: Any) -
                 out_weights[np.uint64(seen[v])] += weights[k]
                 total += weights[k]
         for k in range(starts[row], at):
-            out_weights[k] /= total
+            out_weights[k] *= 1 / total
         starts[row + 1] = at
 
 

@@ -1,7 +1,7 @@
 """Kernels that list blocks by column.
 
 An index is `(first, last, rows, norms, addresses)`, as the recurrence takes it. Stored blocks come
-in pieces, and a row of `pieces` is the address of a piece's keys, that of its norms, and its length.
+in pieces. A row of `pieces` is the address of one's keys, that of its norms, and its length.
 """
 
 from typing import Any

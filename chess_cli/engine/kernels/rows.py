@@ -1,4 +1,4 @@
-"""Kernels on plain sparse rows (CSR) in float64."""
+"""Kernels on plain sparse rows (CSR)."""
 
 from typing import Any
 
@@ -15,8 +15,8 @@ def multiply_rows(
 ) -> None:
     """out = keep * out + alpha * rows @ vectors + beta * vectors + gamma * extra, in `low:high`.
 
-    `factors` is (alpha, beta, gamma, keep). The rows of `halo` follow those of `vectors`. The width is a
-    multiple of half a bundle.
+    `factors` is (alpha, beta, gamma, keep). The rows of `halo` follow those of `vectors`. The
+    width is a multiple of half a bundle.
     """
     indptr, indices, data = rows
     alpha, beta, gamma, keep = factors

@@ -119,14 +119,16 @@ def _instruction(returns: Any, *takes: Any) -> Callable[[Callable[..., Any]], An
 _int, _real = types.int64, types.float64
 
 
-@intrinsic
-def element_at(typing_context: Any, like: Any, address: Any, index: Any) -> Any:
+def _element_at(typing_context: Any, like: Any, address: Any, index: Any) -> Any:
     """One element of the array that starts at `address` and has the type of `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _word(builder, values[1], values[2], context.get_data_type(like.dtype))
 
     return like.dtype(like, _int, _int), generate
+
+
+element_at: Any = intrinsic(_element_at)
 
 
 @_instruction(types.void, _int, _real, _int, _int)
@@ -265,7 +267,8 @@ def prefetch_block(e: _Emitter, block: Any) -> None:
 def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
     """out = keep * out + beta * own + gamma * other + alpha * sum(values[k] * vectors[indices[k]])
 
-    It is `lanes` wide. From the index `split` on, `halo` takes the place of `vectors`.
+    It is `lanes` wide. From the index `split` on, `halo` takes the place of `vectors`. With
+    `keep` = 0, `out` may hold anything.
     """
     out, keep, own, beta, other, gamma, alpha = arguments[:7]
     values, indices, count, vectors, width, split, halo = arguments[7:]
@@ -288,8 +291,9 @@ def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
             add_term(b.add(b.mul(loop.index, _I64(unroll)), _I64(number)), into)
     with cgutils.for_range(b, count, start=b.mul(rounds, _I64(unroll))) as loop:
         add_term(loop.index, sums[0])
+    is_kept = b.fcmp_unordered("!=", keep, keep.type(0))
     for number, offset in enumerate(offsets):
-        result = b.fmul(e.spread(keep), e.load(out, offset))
+        result = b.select(is_kept, b.fmul(e.spread(keep), e.load(out, offset)), e.zero)
         result = e.fma(e.spread(beta), e.load(own, offset), result)
         result = e.fma(e.spread(gamma), e.load(other, offset), result)
         for partial in sums:
