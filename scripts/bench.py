@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -147,6 +148,17 @@ class Bench:
         )
         run.error = max(self._column_error(reference, "kernel"), 10 * np.abs(traces).max())
         return run
+
+    def two_jobs_at_once(self, system: Path) -> float:
+        """The mean seconds of two one-thread jobs side by side: what the second core is worth."""
+
+        def job(output: Path) -> float:
+            run = self._run("foe", *_inputs(system), "-o", output, "--threads", 1, repeats=1)
+            output.unlink()
+            return run.seconds
+
+        with ThreadPoolExecutor(2) as pool:
+            return np.mean(list(pool.map(job, (self.folder / f"job-{k}.h5" for k in (1, 2)))))
 
     def foe_of_files(self, overlap: Path, hamiltonian: Path, *options) -> Timing:
         run = self._run(

@@ -31,6 +31,17 @@ def _faster(title: str, ours: Timing, peer: float, must: float, aim: float) -> R
     return Row(title, peer / ours.seconds, "{:.1f}x", must, aim, detail, ours)
 
 
+def _on_two_cores(title: str, one: list[Timing], two: list[Timing], more: str = "") -> Row:
+    """The median gain of pairs of runs. The runs of a pair follow each other, as machines drift."""
+    pairs = sorted(zip(one, two, strict=True), key=lambda pair: pair[0].seconds / pair[1].seconds)
+    gains = [alone.seconds / both.seconds for alone, both in pairs]
+    alone, both = pairs[(len(pairs) - 1) // 2]
+    detail = f"{both.seconds:.1f} s against {alone.seconds:.1f} s"
+    detail += f"; {len(pairs)} pairs, {gains[0]:.2f}x to {gains[-1]:.2f}x{more}"
+    worst = max(two, key=lambda run: run.error)
+    return Row(title, alone.seconds / both.seconds, "{:.2f}x", 1.7, 1.9, detail, worst)
+
+
 def water(bench: Bench) -> Iterator[Row]:
     system = bench.system("water", WATER[6000])
     lapack = bench.lapack_density(system)
@@ -84,8 +95,6 @@ def scaling(bench: Bench) -> Iterator[Row]:
         large,
     )
     yield Row("the same: peak memory", large.memory / 2**30, "{:.1f} GiB", 8, 4, "", large)
-    alone = bench.foe(bench.system("water", WATER[24_000]), "--threads", 1, repeats=1)
-    yield _faster("two threads against one, n = 24,000", runs[24_000], alone.seconds, 1.7, 1.9)
     for n, run in (("6000", small), ("96,000", large)):
         detail = f"{run.kernel_rate:.0f} against {peak:.0f} GFLOP/s"
         yield Row(
@@ -97,6 +106,14 @@ def scaling(bench: Bench) -> Iterator[Row]:
             detail,
             run,
         )
+
+
+def threads(bench: Bench) -> Iterator[Row]:
+    system, runs = bench.system("water", WATER[24_000]), {1: [], 2: []}
+    for _ in range(bench.repeats):
+        for count, done in runs.items():
+            done.append(bench.foe(system, "--threads", count, repeats=1))
+    yield _on_two_cores("two threads against one, n = 24,000", runs[1], runs[2])
 
 
 def avx2(bench: Bench) -> Iterator[Row]:
@@ -155,9 +172,18 @@ def eigs(bench: Bench) -> Iterator[Row]:
 
 def ranks(bench: Bench) -> Iterator[Row]:
     system = bench.system("water", (2, 2, 16))
-    runs = {p: bench.foe(system, "--threads", 1, ranks=p, repeats=1) for p in (1, 2, 5, 8)}
+
+    def on(count: int) -> Timing:
+        return bench.foe(system, "--threads", 1, ranks=count, repeats=1)
+
+    rounds = [(on(2), on(1), bench.two_jobs_at_once(system)) for _ in range(bench.repeats)]
+    two, one, side_by_side = zip(*rounds, strict=True)
+    limit = np.median(2 * np.array([run.seconds for run in one]) / side_by_side)
+    yield _on_two_cores(
+        "two ranks against one, n = 48,000", one, two, f"; two separate jobs gain {limit:.2f}x"
+    )
+    runs = {1: min(one, key=lambda run: run.seconds), 5: on(5), 8: on(8)}
     bench.records["ranks"] = {p: run.report for p, run in runs.items()}
-    yield _faster("two ranks against one, n = 48,000", runs[2], runs[1].seconds, 1.7, 1.9)
     detail = f"{runs[5].memory / 2**20:.0f} against {runs[1].memory / 2**20:.0f} MiB"
     share = runs[5].memory / runs[1].memory
     yield Row(
@@ -185,7 +211,7 @@ def ranks(bench: Bench) -> Iterator[Row]:
 
 CASES: dict[str, Callable[[Bench], Iterator[Row]]] = {
     case.__name__: case
-    for case in (water, doped, power, full, scaling, avx2, small, first_run, eigs, ranks)
+    for case in (water, doped, power, full, scaling, threads, avx2, small, first_run, eigs, ranks)
 }
 
 
@@ -228,7 +254,9 @@ def main() -> None:
     parser.add_argument(
         "--other-codes", type=Path, help="a folder with BigDFT's and ELSI's test files"
     )
-    parser.add_argument("--repeats", type=int, default=3, help="of short runs; the median counts")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="of short runs and of pairs; the median counts"
+    )
     parser.add_argument("--plot", type=Path, help="draw the case `scaling`")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

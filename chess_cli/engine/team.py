@@ -27,6 +27,8 @@ class Team:
 
         After each of its own items the caller runs `between(results so far, items begun)`.
         """
+        if between is None and min(self.size, len(items)) <= 1:
+            return [work(0, item) for item in items]
         results: list[Any] = [None] * len(items)
         tickets = itertools.count()
         failed = False

@@ -20,6 +20,7 @@ from .vector import (
     dot_tiles,
     mask_tile,
     mix_tiles,
+    prefetch_entries,
     swap_denormal_mode,
 )
 
@@ -30,6 +31,8 @@ DIAGONAL_SCREENING = 1 / 256
 _PANEL_SHIFT = BLOCKS_PER_PANEL.bit_length() - 1
 # Tiles below this norm are multiplied first, so that large terms do not swallow them in float32.
 _SMALL_TILE = 0.03
+# The start of a column of the index is requested this many columns before its turn.
+_COLUMNS_AHEAD = 3
 # The prefetch reads this far past the end of the list of products.
 TASK_PADDING = PREFETCH_DISTANCE + 1
 
@@ -58,9 +61,11 @@ def open_tile(panel: Any, i: int) -> int:
 
 
 @subroutine
-def _add_panel(y: Any, factor: float, x: Any) -> None:
+def _add_panel(y: Any, factor: float, x: Any, panel: int, half: bool) -> None:
     tiles, _, live = x
     for k in range(live[-1] if factor != 0 else 0):
+        if half and not is_computed(np.int64(live[k]), panel):
+            continue
         source = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
         mix_tiles(tiles, (open_tile(y, live[k]), 1.0, factor, source))
 
@@ -125,6 +130,10 @@ def _add_product(
             j = np.int64(x_live[k])
             if (x_norms[j] < _SMALL_TILE) != small:
                 continue
+            ahead = first[x_live[min(k + _COLUMNS_AHEAD, x_live[-1] - 1)]]
+            prefetch_entries(norms, (np.int64(norms.ctypes.data) + 4 * ahead,))
+            prefetch_entries(rows, (np.int64(rows.ctypes.data) + 4 * ahead,))
+            prefetch_entries(addresses, (np.int64(addresses.ctypes.data) + 8 * ahead,))
             least = np.float32(floor / x_norms[j])
             for entry in range(np.uint64(first[j]), np.uint64(last[j])):
                 if norms[entry] < least:
@@ -133,9 +142,7 @@ def _add_product(
                 listed[np.uint64(count), 0] = addresses[entry]
                 listed[np.uint64(count), 1] = i << 32 | j
                 wanted = (i >> _PANEL_SHIFT != panel) & (is_computed(i, panel) | (not half))
-                count += np.int64(
-                    wanted
-                )  # Not a branch, which would be mispredicted half of the time.
+                count += np.int64(wanted)  # A branch would be mispredicted half of the time.
             if count > full:
                 done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch)
                 count = np.int64(0)
@@ -208,10 +215,10 @@ def recur(
                 mix_tiles(tiles, (tile, gamma, 0.0, tile))
         if gamma == 0:
             live[-1] = 0
-        _add_panel(y, steps[step, 1], x)
-        _add_panel(y, steps[step, 3], e)
+        last = half and step == len(steps) - 1
+        _add_panel(y, steps[step, 1], x, panel, last)
+        _add_panel(y, steps[step, 3], e, panel, last)
         if alpha != 0:
-            last = half and step == len(steps) - 1
             done += _add_product(y, alpha, a, x, allowed, floor / abs(alpha), panel, last, scratch)
         _screen(y, x, mask, floor, traces[step])
         x, y = y, x

@@ -264,6 +264,12 @@ def prefetch_block(e: _Emitter, block: Any) -> None:
     _prefetch(e.builder, block, BLOCK * BLOCK * e.size)
 
 
+@_instruction(types.void, _int)
+def prefetch_entries(e: _Emitter, first: Any) -> None:
+    """Start to bring the first 32 elements of a list into the cache."""
+    _prefetch(e.builder, first, 32 * e.size)
+
+
 def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
     """out = keep * out + beta * own + gamma * other + alpha * sum(values[k] * vectors[indices[k]])
 

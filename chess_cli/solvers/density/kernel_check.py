@@ -11,6 +11,7 @@ from ...engine.dense import DenseRows
 from ...engine.shapes import BUNDLE
 from ..check import Action
 from ..pencil import Pencil
+from ..space import SMALL
 from ..vectors import Composed, Operator, apply_series
 from .occupancy import Filling
 
@@ -38,6 +39,8 @@ class KernelCheck:
         self._a: Operator = Composed(pencil.layout, lambda v: self._solve(hamiltonian @ v))
         if isinstance(hamiltonian, DenseRows) and pencil.space.exact:  # Cheaper to form it once.
             self._a = DenseRows(pencil.layout, self._solve(hamiltonian.values))
+        elif pencil.masked and pencil.layout.n <= SMALL:  # There, each solve is a long series.
+            self._a = DenseRows(pencil.layout, self._solve(hamiltonian.local().toarray()))
         self.contrast = 1.0
         if gap is not None and self.by_residuals:
             self._step = gapped_step(self.bounds, gap, _ROUGH, most_degree)
@@ -50,8 +53,8 @@ class KernelCheck:
 
     @property
     def vectors(self) -> int:
-        """How many vectors fill the kernels' bundle."""
-        return BUNDLE // 2 if self.by_residuals and not self.pencil.space.exact else BUNDLE
+        """How many vectors fill the kernels' bundle. A small system's traces are noisier."""
+        return BUNDLE // 2 if self.by_residuals and self.pencil.layout.n > SMALL else BUNDLE
 
     def exact(self, function: Function, error: float) -> Action:
         """v -> function(A) S^-1 v"""
