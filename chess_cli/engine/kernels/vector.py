@@ -18,6 +18,8 @@ from ..shapes import BLOCK, BUNDLE, CACHE_LINE, HALF_BUNDLE, PANEL, TILE
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 # A block is requested this many products before its turn, which covers the latency of memory.
 PREFETCH_DISTANCE = 10
+# The same for the entries of a sparse row.
+_ENTRIES_AHEAD = 256
 
 
 class _Emitter:
@@ -280,7 +282,7 @@ def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
     values, indices, count, vectors, width, split, halo = arguments[7:]
     b = e.builder
     offsets = range(0, lanes, e.lanes)
-    unroll = max(1, 4 // len(offsets))  # Four independent sums hide the latency of the FMA.
+    unroll = max(1, 8 // len(offsets))  # Independent sums hide the latency of the FMA.
     sums = [e.variables(len(offsets)) for _ in range(unroll)]
 
     def add_term(k: Any, into: list[Any]) -> None:
@@ -293,8 +295,12 @@ def _add_sparse_row(e: _Emitter, lanes: int, *arguments: Any) -> None:
 
     rounds = b.udiv(count, _I64(unroll))
     with cgutils.for_range(b, rounds) as loop:
+        first = b.mul(loop.index, _I64(unroll))
+        ahead = b.add(first, _I64(_ENTRIES_AHEAD))
+        _prefetch(b, e.advance(values, ahead), 1)
+        _prefetch(b, b.add(indices, b.mul(ahead, _I64(4))), 1)
         for number, into in enumerate(sums):
-            add_term(b.add(b.mul(loop.index, _I64(unroll)), _I64(number)), into)
+            add_term(b.add(first, _I64(number)), into)
     with cgutils.for_range(b, count, start=b.mul(rounds, _I64(unroll))) as loop:
         add_term(loop.index, sums[0])
     is_kept = b.fcmp_unordered("!=", keep, keep.type(0))
