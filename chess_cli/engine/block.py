@@ -121,7 +121,7 @@ class BlockAlgebra(Algebra):
     def sandwich(self, outer: BlockMatrix, inner: BlockMatrix, floor: float) -> BlockMatrix:
         self._prepare(outer, inner)
         if self.layout.comm.size > 1:
-            halo.fetch_for_sandwich(outer, inner, floor, self._pilot, self.panels.own)
+            halo.fetch_for_sandwich(outer, inner, floor)
         steps = np.array([[1, 0, 0, 0, floor]], float)
 
         def job(space: Workspace, panel: int) -> Blocks:
@@ -225,10 +225,6 @@ class BlockAlgebra(Algebra):
     def restore(self, parts: Sequence[Arrays]) -> BlockMatrix:
         return self._matrix([blocks_from_arrays(part) for part in parts])
 
-    @property
-    def _pilot(self) -> Workspace:
-        return self.panels.workspaces(self.dtype)[0]
-
     def _matrix(self, pieces: Sequence[Blocks]) -> BlockMatrix:
         return BlockMatrix(self.layout, self.panels.block_cuts, self.dtype, pieces)
 
@@ -247,7 +243,8 @@ class BlockAlgebra(Algebra):
     ) -> None:
         self._prepare(a, *([] if mask is None else [mask]))
         if self.layout.comm.size > 1:
-            halo.fetch_for_recurrence(a, steps, mask, self._pilot, self.panels.own)
+            pilot = self.panels.workspaces(self.dtype)[0]
+            halo.fetch_for_recurrence(a, steps, mask, pilot, self.panels.own)
 
     def _compute(
         self, steps: np.ndarray, job: Callable[[Workspace, int], Any], *operands: BlockMatrix

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .block_matrix import BlockMatrix
-from .kernels.index import raise_to_largest
+from .kernels.index import add_squared_products, raise_to_largest
 from .shapes import PANEL
-from .workspace import Panel, Workspace, clear
+from .workspace import Workspace, clear
 
 # The pilot is screened this much more finely than the panels, since its parts can cancel.
 _PILOT_SCREENING = 0.5
@@ -19,23 +19,28 @@ _PILOT_SCREENING = 0.5
 
 def fetch_for_product(a: BlockMatrix, b: BlockMatrix, floor: float) -> None:
     """What `a @ b` needs of a, which the norms of b tell."""
-    rows, norms = b.own_entries
-    largest = np.zeros(b.cuts[-1], np.float32)
-    raise_to_largest(rows, norms, largest)
-    columns = np.flatnonzero(largest)
-    # Screening goes by the norm of a tile of four blocks, at most twice the largest block's.
-    a.fetch(columns, floor / 2 / largest[columns].astype(float))
+    _fetch_for_norms(a, _largest_tiles(b), floor)
 
 
-def fetch_for_sandwich(
-    outer: BlockMatrix, inner: BlockMatrix, floor: float, space: Workspace, panels: Sequence[int]
-) -> None:
-    fetch_for_product(inner, outer, floor)
-    clear(space.x)
-    for panel, weight in zip(panels, _weights(len(panels)), strict=True):
-        space.add(space.x, weight, outer, panel, measure=panel == panels[-1])
-    space.recur(inner, np.array([[1, 0, 0, 0, floor * _PILOT_SCREENING]]), -1, False)
-    _fetch_for(outer, space.x, floor * _PILOT_SCREENING)
+def fetch_for_sandwich(outer: BlockMatrix, inner: BlockMatrix, floor: float) -> None:
+    """The products that make up a tile of `inner @ outer` are taken to add in quadrature."""
+    largest = _largest_tiles(outer)
+    _fetch_for_norms(inner, largest, floor)
+    squares = np.zeros(len(largest))
+    add_squared_products(inner.index, largest, float(floor), squares)
+    _fetch_for_norms(outer, np.sqrt(squares), floor)
+
+
+def _largest_tiles(matrix: BlockMatrix) -> np.ndarray:
+    """For each block row, a limit on the norms of its tiles in this rank's panels."""
+    largest = np.zeros(matrix.cuts[-1], np.float32)
+    raise_to_largest(*matrix.own_entries, largest)
+    return 2 * largest.astype(float)  # A tile has four blocks.
+
+
+def _fetch_for_norms(a: BlockMatrix, norms: np.ndarray, floor: float) -> None:
+    columns = np.flatnonzero(norms)
+    a.fetch(columns, floor / norms[columns])
 
 
 def fetch_for_recurrence(
@@ -54,15 +59,9 @@ def fetch_for_recurrence(
             space.add(space.mask, 1, mask, panel, measure=False)
     for step in steps * [1, 1, 1, 1, _PILOT_SCREENING]:
         if step[0]:
-            _fetch_for(a, space.x, step[4] / abs(step[0]))
+            _fetch_for_norms(a, space.x[1].astype(float), step[4] / abs(step[0]))
         space.recur(a, step[None], -1, False)
     clear(space.mask)
-
-
-def _fetch_for(a: BlockMatrix, x: Panel, floor: float) -> None:
-    _, norms, live = x
-    columns = np.sort(live[: live[-1]]).astype(np.int64)
-    a.fetch(columns, floor / norms[columns].astype(float))
 
 
 def _weights(count: int) -> np.ndarray:

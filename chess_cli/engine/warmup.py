@@ -6,7 +6,13 @@ import scipy.sparse
 from ..parallel.communicator import Communicator
 from .block import BlockAlgebra
 from .block_matrix import BlockMatrix
-from .kernels.index import append_entries, pick_crossing, pick_entries, raise_to_largest
+from .kernels.index import (
+    add_squared_products,
+    append_entries,
+    pick_crossing,
+    pick_entries,
+    raise_to_largest,
+)
 from .kernels.rows import mark_indices, rename_indices
 from .ordering import order_basis
 from .team import Team
@@ -46,3 +52,4 @@ def _compile_for_ranks(matrix: BlockMatrix) -> None:
     pick_entries(matrix.index, numbers, floors, floors, numbers, (names, norms, numbers))
     append_entries(matrix.index, 0, numbers, numbers, (names, norms, numbers))
     raise_to_largest(names, norms, norms)
+    add_squared_products(matrix.index, floors, 0.0, floors)

@@ -117,3 +117,15 @@ def raise_to_largest(rows: Any, norms: Any, largest: Any) -> None:
     for k in range(len(rows)):
         i = np.uint32(rows[k])
         largest[i] = max(largest[i], norms[k])
+
+
+@kernel
+def add_squared_products(a: Any, weights: Any, floor: float, out: Any) -> None:
+    """out[i] += (norm(A[i, j]) * weights[j]) ** 2, for those products that reach `floor`"""
+    first, last, rows, norms, _ = a
+    for j in range(len(weights)):
+        for entry in range(first[j], last[j]):
+            product = norms[entry] * weights[j]
+            if product < floor:
+                break
+            out[np.uint32(rows[entry])] += product * product
