@@ -5,16 +5,11 @@ import sys
 import time
 from contextlib import suppress
 
+from chess_cli.quantities import duration
+
 # Often enough to show that a batch job is alive, and seldom enough for a log of many hours.
 SECONDS_BETWEEN_LINES = 10.0
 LINE_INTERVAL_FRACTION = 0.05
-
-
-def duration(seconds: float, digits: int = 2) -> str:
-    """A time in the unit that suits it."""
-    if seconds < 100:
-        return f"{seconds:.{digits}f} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Display(logging.Handler):

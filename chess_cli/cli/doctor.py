@@ -9,11 +9,11 @@ from collections.abc import Iterable
 import click
 
 from chess_cli.cli import options
-from chess_cli.cli.display import duration
 from chess_cli.cli.job import Job
 from chess_cli.cli.summary import Rows, counted, table
 from chess_cli.parallel.launcher import load_mpi
-from chess_cli.parallel.resources import available_memory, size_text
+from chess_cli.parallel.resources import available_memory
+from chess_cli.quantities import duration, size_text
 from chess_cli.version import VERSION
 
 LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
@@ -36,19 +36,16 @@ def doctor(job: Job, no_compile: bool) -> None:
     """
     rows = [*_software(), *_ranks(job), *_processors(job)]
     if not no_compile:
-        import numpy as np
-
         from chess_cli.engine.warmup import compile_kernels
         from chess_cli.formats.scan_kernel import scan
-        from chess_cli.formats.segment_kernel import encode
+        from chess_cli.formats.segment_kernel import compile_encoder
 
         start = time.perf_counter()
         job.display.progress("Compiling the kernels", 0.0)
         if job.comm.rank_on_node == 0:  # A node's ranks share its processor and its cache.
             compile_kernels()
             scan(b"1 2 3 4\n")  # The reader of large text files.
-            for dtype in (np.int32, np.int64):
-                encode(0, 0, np.zeros(1), np.zeros(0), dtype)
+            compile_encoder()
         job.comm.barrier()
         rows.append(("Kernels", f"ready in {duration(time.perf_counter() - start)}"))
     job.show(table(rows))

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from chess_cli.cli.display import duration
-from chess_cli.parallel.resources import size_text
+from chess_cli.quantities import duration, size_text
 
 UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
 SPIN_NAMES = {1: " up", 2: " down"}

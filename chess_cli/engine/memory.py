@@ -6,7 +6,8 @@ from numpy.typing import DTypeLike
 from ..errors import MachineError
 from ..parallel.allocator import release_freed_memory
 from ..parallel.communicator import Communicator
-from ..parallel.resources import available_memory, size_text
+from ..parallel.resources import available_memory
+from ..quantities import size_text
 from .shapes import CACHE_LINE
 
 REMEDY = (

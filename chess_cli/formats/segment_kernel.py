@@ -17,6 +17,11 @@ def encode(
     return keyv[:count], keyg[:count]
 
 
+def compile_encoder() -> None:
+    for dtype in (np.int32, np.int64):
+        encode(0, 0, np.zeros(1), np.zeros(0), dtype)
+
+
 @kernel
 def _encode(first_column: int, offset: int, starts: Any, rows: Any, keyv: Any, keyg: Any) -> Any:
     count = np.uint64(0)

@@ -67,11 +67,6 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def size_text(count: float) -> str:
-    """Bytes in the unit that suits them."""
-    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{count / 2**20:.0f} MiB"
-
-
 def _proc_bytes(path: str, field: str) -> int | None:
     """A `field: N kB` line of a file under /proc, or None where there is none."""
     try:

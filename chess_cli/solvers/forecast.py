@@ -10,7 +10,8 @@ from ..chebyshev.series import Function
 from ..engine.memory import REMEDY
 from ..engine.shapes import BLOCK, BUNDLE
 from ..errors import MachineError
-from ..parallel.resources import available_memory, peak_memory, size_text
+from ..parallel.resources import available_memory, peak_memory
+from ..quantities import duration, size_text
 from .expansion import FULL
 from .run import Run
 from .vectors import Lanczos, Operator
@@ -104,7 +105,7 @@ def announce(
     }
     run.note(
         f"Expecting {method}, degree about {degree:.0f}, about {size_text(memory)} a rank, "
-        f"and about {_duration(seconds)}."
+        f"and about {duration(max(seconds, 1), 0)}."
     )
     require_memory(run, more * (1 if algebra.name == "dense" else _SURELY_NEEDED), more)
 
@@ -116,9 +117,3 @@ def require_memory(run: Run, surely: float, likely: float, remedy: str = REMEDY)
             f"This job needs about {size_text(likely)} more memory a rank, and {size_text(free)} "
             f"is free. {remedy}"
         )
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
