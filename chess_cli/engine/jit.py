@@ -7,6 +7,7 @@ fails on a cut-off file. Here each specialisation is one checksummed file, put i
 import contextlib
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -55,12 +56,13 @@ def _folder() -> Path | None:
 
 
 class _KernelCache(NullCache):
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name, self._source = function.__name__, Path(inspect.getfile(function))
 
     def _path(self, signature: Any) -> Path | None:
         folder = _folder()
-        key = hashlib.sha256(str(signature).encode()).hexdigest()[:16]
+        # The folder's name covers only the engine's sources, and the formats have kernels too.
+        key = hashlib.sha256(str(signature).encode() + self._source.read_bytes()).hexdigest()[:16]
         return folder and folder / f"{self._name}-{key}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -92,7 +94,7 @@ class _KernelCache(NullCache):
 def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile `function` on first use. It runs without the GIL and may not allocate arrays."""
     compiled = _compile(function, no_cfunc_wrapper=True, nogil=nogil)
-    compiled._cache = _KernelCache(function.__name__)
+    compiled._cache = _KernelCache(function)
     return compiled
 
 

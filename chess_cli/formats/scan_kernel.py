@@ -4,9 +4,7 @@ It knows only numbers, blanks and `#` comments, and gives up on a piece at anyth
 general parser then reads. What it accepts it converts exactly as Python's `float` does.
 """
 
-import hashlib
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -107,6 +105,7 @@ def _unsigned_number(text: Any, at: Any, powers: Any) -> tuple[Any, float]:
     return at, _scaled(mantissa, powers[exponent + _REACH, 0], powers[exponent + _REACH, 1])
 
 
+@kernel
 def _scan(text: Any, windows: Any, powers: Any, numbers: Any, line_starts: Any) -> tuple[int, int]:
     """Fill in the numbers, and the first number of each line that has any.
 
@@ -137,9 +136,6 @@ def _scan(text: Any, windows: Any, powers: Any, numbers: Any, line_starts: Any) 
     return filled_lines, lines
 
 
-# Compiled kernels are cached by name, so the name must change with this file.
-_scan.__name__ = "scan_" + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:12]
-_compiled = kernel(_scan)
 _POWERS = _powers_of_ten()
 
 
@@ -150,7 +146,7 @@ def scan(text: bytes) -> tuple[np.ndarray, np.ndarray, int] | None:
     most = len(text) // 2 + 1  # Only the pages that get filled cost memory.
     numbers, line_starts = np.empty(most), np.empty(most + 1, np.int64)
     windows = np.ndarray(len(text) - 7, np.uint64, text, strides=1)
-    filled, lines = _compiled(np.frombuffer(text, np.uint8), windows, _POWERS, numbers, line_starts)
+    filled, lines = _scan(np.frombuffer(text, np.uint8), windows, _POWERS, numbers, line_starts)
     if filled < 0:
         return None
     return numbers[: line_starts[filled]], line_starts[: filled + 1], lines

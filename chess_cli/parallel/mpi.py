@@ -3,8 +3,8 @@
 Every collective opens with the same roll call, in which each rank says what it has come for. A rank
 that has failed answers the roll call with its error, so the others raise it from whichever
 collective they are in, instead of waiting for ever. The roll call is also where ranks wait for each
-other, and they sleep there: MPI's own waiting spins, which starves the ranks still at work when
-cores are shared.
+other, and they sleep there if cores are shared: MPI's own waiting spins, which starves the ranks
+still at work.
 """
 
 import functools
