@@ -149,9 +149,11 @@ class Quadrature:
         as the matrix nears a projector.
         """
         offset = trace - self.weights @ self.nodes
-        middle = -_crossing(-self.nodes, self.weights, states - offset)
-        deviation = (self.nodes >= middle) - self.nodes
-        sigma = float(np.sqrt(2 * (self.weights @ deviation**2) / self.vectors))
+        # By rank and not by value: the vectors can give one state the very same node.
+        order = np.argsort(-self.nodes)
+        nodes, weights = self.nodes[order], self.weights[order]
+        deviation = (np.cumsum(weights) - weights <= states - offset) - nodes
+        sigma = float(np.sqrt(2 * (weights @ deviation**2) / self.vectors))
         margin = sigmas * sigma + 0.05
         low = -_crossing(-self._lowest, self.weights, states - offset + margin)
         below = self.weights.sum() - states + offset

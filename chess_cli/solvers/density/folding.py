@@ -7,6 +7,7 @@ nears a projector. States keep their order inside the window and their side outs
 ends as the projector below some energy, and its trace proves whether that is the Fermi level.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -146,7 +147,11 @@ class Folding:
             since = len(window.folds) - window.surveyed_at
             due = since >= (1 if window.distance < _NEARLY_DONE else 2)
             if due and window.width > _WIDE and not window.certain:
-                self._survey_again(xs)
+                before = copy.deepcopy(vars(window))
+                self._survey_again(xs, 100)
+                if is_no_gap(self._ends()):  # No trace would correct that verdict, so ask twice.
+                    vars(window).update(before)
+                    self._survey_again(xs, 300)
             if is_no_gap(self._ends()) or len(window.folds) > _MOST_FOLDS:
                 raise NoGap
             # Screening has blurred a gap that is far narrower than it was set for.
@@ -167,14 +172,12 @@ class Folding:
     def _inside(self) -> float:
         return self._to_energy(self.window.inside or self.window.unfolded(0.5))
 
-    def _survey_again(self, xs: list[Matrix]) -> None:
+    def _survey_again(self, xs: list[Matrix], first_seed: int) -> None:
         survey, care = self.survey, self.accuracy.care
         with self.run.timed("gap"):
             floor = 0 if survey.small else _SURVEY_FLOOR * max(self.window.distance, 0.02) / care
-            steps, seed = (
-                _SURVEY_STEPS * (3 if survey.small else care),
-                100 + len(self.window.folds),
-            )
+            steps = _SURVEY_STEPS * (3 if survey.small else care)
+            seed = first_seed + len(self.window.folds)
             runs = [survey.lanczos(self.algebra.unload(x, floor), seed).extend(steps) for x in xs]
             self._narrow(Quadrature(runs), xs, _BLUR * floor + 1e-9)
 
