@@ -143,6 +143,9 @@ def _density(trial, random, h, s, states, smeared, options) -> None:
     if not smeared and report["entropy_term"] is not None:  # It found no gap, and said so.
         smearing = {"smearing": report["smearing"], "width": report["width"]}
         trial.title += ", no gap"
+    if any("overfills this gap" in warning for warning in report["warnings"]):
+        smearing["mu"] = report["mu"]  # It took a mu that is no exact root, and said so.
+        trial.title += ", overfilled"
     exact = exact_density(h, s, electrons, **smearing)
     trial.error = relative_error(result.matrix, exact.kernel)
     if options["energy_kernel"]:

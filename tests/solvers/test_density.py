@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
-from problems import cluster, dense, exact_density, relative_error
+from problems import cluster, dense, exact_density, relative_error, with_spectrum
 
 from chess_cli import InputError, ToleranceError, density_matrix
 
@@ -264,3 +264,13 @@ def test_a_tolerance_below_rounding_is_an_error_that_keeps_the_result(insulator)
 def test_bad_arguments_name_the_remedy(arguments, message):
     with pytest.raises(InputError, match=message):
         density_matrix(np.diag([0.0, 1, 2]), **arguments)
+
+
+@pytest.mark.parametrize(("width", "warned"), [(0.02, False), (0.11, True), (0.15, True)])
+def test_cold_smearing_says_when_the_gap_holds_no_exact_root(engine, width, warned):
+    h, s = with_spectrum(np.r_[np.linspace(-1.5, -0.6, 30), np.linspace(0.6, 1.5, 30)], 0, 2)
+    result = density_matrix(h, s, 60, smearing="cold", width=width, tolerance=1e-3)
+    assert any("overfills" in warning for warning in result.report["warnings"]) == warned
+    exact = exact_density(h, s, mu=result.mu, smearing="cold", width=width)
+    assert abs(result.mu) < 0.3 and exact.occupations.sum() == pytest.approx(60, rel=1e-4)
+    assert relative_error(result.matrix, exact.kernel) <= 1e-3

@@ -13,7 +13,7 @@ from ..pencil import Pencil
 from ..survey import Survey
 from .fermi_region import FermiRegion
 from .folding import Folding, NoGap, Projectors, expected_folds
-from .occupancy import DEGENERATE, Filling, Occupancy, no_gap_warning
+from .occupancy import DEGENERATE, OVERFILLED_WARNING, Filling, Occupancy, no_gap_warning
 from .series import SeriesFiller
 
 # In the search for a gap, counts need only tell one state from none.
@@ -48,6 +48,12 @@ class Filler:
         self.series = SeriesFiller(self.region, expansions, accuracy)
 
     def filled(self) -> Filling:
+        filling = self._by_best_schedule()
+        if self.wanted.states is not None and filling.overfills:
+            self.run.warn(OVERFILLED_WARNING)
+        return filling
+
+    def _by_best_schedule(self) -> Filling:
         wanted = self.wanted
         if (plain := self._empty_or_full()) is not None:
             return plain

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ...chebyshev.series import Function, Interval
-from ...chebyshev.smearing import Smearing, step_width
+from ...chebyshev.smearing import COLD, Smearing, step_width
 from ...chebyshev.spectrum import Spectrum
 from ...engine.algebra import Matrix
 from ..pencil import Pencil
@@ -80,10 +82,25 @@ class Filling:
         return min(falls, self.bounds.width)
 
     @property
+    def overfills(self) -> bool:
+        """Whether the smearing's tails add to the count on both sides of the gap, as cold's do."""
+        if self.gap is None or self.entropy is None or not np.isfinite(self.gap.width):
+            return False
+        tails = self.smearing.about(self.mu, self.width)(np.array(self.gap)) - [1, 0]
+        return bool(self.smearing is COLD and tails.min() >= 0 and tails.max() > 1e-15)
+
+    @property
     def occupation(self) -> Function:
         if self.is_step:
             return lambda energies: (energies < self.mu).astype(float)
         return self.smearing.about(self.mu, self.width)
+
+
+OVERFILLED_WARNING = (
+    "Cold smearing overfills this gap: its middle gives the electron count within the tolerance, "
+    "and was taken, but the exact count needs a mu that partly empties the valence band. For an "
+    "insulator, use a smaller --width or --smearing erf."
+)
 
 
 def no_gap_warning(pencil: Pencil, smearing: Smearing, width: float) -> str:
