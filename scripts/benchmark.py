@@ -3,7 +3,7 @@
 
     python scripts/benchmark.py [CASE ...] [--folder DIR] [--repeats 3] [--plot scaling.png]
 
-Use an idle machine. All cases take about 25 minutes on two cores, and 8 GB of disk in the folder,
+Use an idle machine. All cases take 10 to 20 minutes on two cores, and 8 GB of disk in the folder,
 where inputs are kept for the next run. A row counts only if its error is within the tolerance.
 """
 
