@@ -124,11 +124,8 @@ class BlockMatrix:
         outgoing = {}
         for rank, picked in wanted.items():
             sent = keys.take(picked, axis=0)
-            outgoing[rank] = (sent, norms[picked], read_blocks(sent[:, 2], self.dtype))
-        arrived = [Blocks.of(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
-        for piece in arrived:
-            piece.keys[:, 2] = addresses_of(piece.memory)
-        return arrived
+            outgoing[rank] = (sent[:, :2], norms[picked], read_blocks(sent[:, 2], self.dtype))
+        return [Blocks.at(*parcel) for parcel in self.layout.comm.exchange(outgoing).values()]
 
     def forget(self) -> None:
         """Drop the columns that were fetched."""

@@ -7,7 +7,7 @@ from .block_matrix import BlockMatrix, Blocks
 from .kernels.storage import count_large, panel_to_rows
 from .panels import Panels
 from .shapes import BLOCK, PANEL
-from .sparse_rows import BYTES_PER_ENTRY, SparseRows, narrow
+from .sparse_rows import SparseRows, narrow, reserved_room
 from .workspace import Workspace, clear
 
 
@@ -35,9 +35,7 @@ def blocks_to_rows(panels: Panels, matrix: BlockMatrix, floor: float) -> SparseR
 
     panels.visit(matrix.dtype, count)
     indptr = np.concatenate(([0], np.cumsum(counts)))
-    with layout.comm.together():
-        layout.guard.reserve(BYTES_PER_ENTRY * int(indptr[-1]))
-    indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+    indices, data = reserved_room(layout, indptr[-1])
 
     def fill(space: Workspace, panel: int) -> None:
         space.add(clear(space.x), 1, matrix, panel, floor, measure=False)

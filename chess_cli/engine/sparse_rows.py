@@ -23,7 +23,7 @@ from .shapes import CACHE_LINE, HALF_BUNDLE
 _WORTH_A_THREAD = 1_000_000
 # Keeps temporary arrays small.
 _ROWS_AT_ONCE = 256
-BYTES_PER_ENTRY = 12
+_BYTES_PER_ENTRY = 12
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
@@ -32,6 +32,13 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 
 def _room(entries: int) -> tuple[np.ndarray, np.ndarray]:
     return np.empty(entries, np.int32), np.empty(entries)
+
+
+def reserved_room(layout: Layout, entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Empty indices and data, or an error on all ranks if they do not fit."""
+    with layout.comm.together():
+        layout.guard.reserve(_BYTES_PER_ENTRY * int(entries))
+    return _room(entries)
 
 
 def _largest(values: np.ndarray) -> float:
@@ -184,9 +191,7 @@ class SparseRows(Rows):
         layout, lengths = self.layout, np.zeros_like(self.csr[0])
         layout.team.map(lambda _, run: work(run, (lengths, *_room(0))), self._runs)
         indptr = np.cumsum(lengths)
-        with layout.comm.together():
-            layout.guard.reserve(BYTES_PER_ENTRY * int(indptr[-1]))
-        csr = (indptr, *_room(indptr[-1]))
+        csr = (indptr, *reserved_room(layout, indptr[-1]))
         layout.team.map(lambda _, run: work(run, csr), self._runs if indptr[-1] else [])
         return SparseRows(layout, csr)
 
@@ -216,9 +221,7 @@ def _moved(
     size: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """New indices and data, into which each (csr, starts) of `moves` has put its rows."""
-    with layout.comm.together():
-        layout.guard.reserve(BYTES_PER_ENTRY * int(size))
-    indices, data = _room(size)
+    indices, data = reserved_room(layout, size)
     pieces = [
         ((csr[0][low : high + 1], *csr[1:]), starts[low:high])
         for csr, starts in moves

@@ -37,9 +37,8 @@ class KernelCheck:
             self._error * min(1, 4 * filling.resolution / self.bounds.width)
         )
         self._a: Operator = Composed(pencil.layout, lambda v: self._solve(hamiltonian @ v))
-        if isinstance(hamiltonian, DenseRows) and pencil.space.exact:  # Cheaper to form it once.
-            self._a = DenseRows(pencil.layout, self._solve(hamiltonian.values))
-        elif pencil.masked and pencil.layout.n <= SMALL:  # There, each solve is a long series.
+        # A small A is cheaper to form once, above all with a mask, where solves are long series.
+        if pencil.space.exact or (pencil.masked and pencil.layout.n <= SMALL):
             self._a = DenseRows(pencil.layout, self._solve(hamiltonian.local().toarray()))
         self.contrast = 1.0
         if gap is not None and self.by_residuals:

@@ -83,11 +83,13 @@ class Filling:
 
     @property
     def overfills(self) -> bool:
-        """Whether the smearing's tails add to the count on both sides of the gap, as cold's do."""
-        if self.gap is None or self.entropy is None or not np.isfinite(self.gap.width):
+        """Whether the tails of cold smearing add to the count on both sides of the gap."""
+        if self.smearing is not COLD or self.entropy is None:
             return False
-        tails = self.smearing.about(self.mu, self.width)(np.array(self.gap)) - [1, 0]
-        return bool(self.smearing is COLD and tails.min() >= 0 and tails.max() > 1e-15)
+        if self.gap is None or not np.isfinite(self.gap.width):
+            return False
+        tails = COLD.about(self.mu, self.width)(np.array(self.gap)) - [1, 0]
+        return bool(tails.min() >= 0 and tails.max() > 1e-15)
 
     @property
     def occupation(self) -> Function:
