@@ -23,8 +23,8 @@ from .slicing import WINDOW, Slicer
 _FIRST_FACTORISATIONS, _FACTORISATIONS_A_WINDOW = 2, 2.3
 # Blocks of vectors that are solved for, in the same two parts.
 _FIRST_STEPS, _STEPS_A_WINDOW = 20, 36
-# SciPy's products with a block wait for memory, and run at this part of the rate of BLAS.
-_SPARSE_EFFICIENCY = 0.1
+# Sparse products with a block wait for memory, and run at this part of the rate of BLAS.
+_SPARSE_EFFICIENCY = 0.2
 # Operations for each row in orthogonalising a vector, in a basis of a typical size.
 _ORTHOGONALISING = 8e3
 # Vectors that are held in float32: Lanczos's basis twice, and the locked ones in float64.

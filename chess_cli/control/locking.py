@@ -20,7 +20,8 @@ from ..algorithms.shift_invert import (
     rayleigh_ritz,
     shifted_solver,
 )
-from ..engine.direct.pencil import Factor, Operator, SparsePencil
+from ..engine.direct.operator import Operator
+from ..engine.direct.pencil import Factor, SparsePencil
 from .overlap_factor import OverlapFactor
 from .shifts import CONVERGED, Picture, fewest_steps
 

@@ -1,9 +1,7 @@
 """H and S as SciPy holds them, with products, and with factors whose inertia is checked."""
 
-import itertools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,45 +10,14 @@ import scipy.sparse
 
 from . import library
 from .interface import Factorisation, Pattern
+from .operator import Operator, single_of
 
 Action = Callable[[np.ndarray], np.ndarray]
 
-# Smaller products are over before a thread has started.
-_THREADED_PRODUCT = 2e6
 # A random vector has about 1 / sqrt(n) of any direction. That all of four have less than this part
 # of it happens once in 10^8 times.
 _PROBES, _LEAST_SHARE = 4, 0.01
 _MOST_POWER_STEPS = 8
-
-
-class Operator:
-    """A Hermitian sparse matrix that multiplies blocks of vectors on several threads."""
-
-    def __init__(self, rows: scipy.sparse.csr_array, threads: int) -> None:
-        self.rows, self._threads = rows, threads
-        cuts = np.searchsorted(rows.indptr, np.linspace(0, rows.nnz, threads + 1)[1:-1])
-        self._parts = []
-        for low, high in itertools.pairwise([0, *cuts, rows.shape[0]]):
-            # SciPy's constructor would copy slices of larger arrays.
-            part = scipy.sparse.csr_array((high - low, rows.shape[1]), dtype=rows.dtype)
-            entries = slice(rows.indptr[low], rows.indptr[high])
-            part.data, part.indices = rows.data[entries], rows.indices[entries]
-            part.indptr = rows.indptr[low : high + 1] - rows.indptr[low]
-            self._parts.append(part)
-
-    def in_single(self) -> "Operator":
-        rows = self.rows
-        data = rows.data.astype(_single(rows.dtype))
-        return Operator(type(rows)((data, rows.indices, rows.indptr), rows.shape), self._threads)
-
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        block = np.ascontiguousarray(block, np.result_type(block, self.rows.dtype))
-        if block.dtype.kind == "c" and self.rows.dtype.kind != "c":
-            return self(block.view(block.real.dtype)).view(block.dtype)
-        if self._threads == 1 or self.rows.nnz * block.shape[1] < _THREADED_PRODUCT:
-            return np.asarray(self.rows @ block)
-        with ThreadPoolExecutor(self._threads) as pool:
-            return np.vstack(list(pool.map(lambda part: part @ block, self._parts)))
 
 
 @dataclass(frozen=True)
@@ -116,7 +83,7 @@ class SparsePencil:
             }
 
     def precision(self, single: bool) -> np.dtype:
-        return _single(self.dtype) if single else self.dtype
+        return single_of(self.dtype) if single else self.dtype
 
     def analysis(self, single: bool, definite: bool = False) -> Factorisation:
         key = self.precision(single), definite
@@ -182,10 +149,6 @@ class SparsePencil:
                 if step and not ratio < 1:
                     break
         return math.inf
-
-
-def _single(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 def _by_rows(matrix: Any) -> scipy.sparse.csr_array:
