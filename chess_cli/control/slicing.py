@@ -37,6 +37,8 @@ _NEIGHBOURS = 4
 _OVERVIEW_BLOCK, _OVERVIEW_STEPS = 4, 24
 # A factor in float32 is tried down to this tolerance, in parts of H's largest element.
 _FINEST_IN_SINGLE = 1e-10
+# A shift may move by this part of it, which is far more than a pivot that float32 cannot bear.
+_LEEWAY = 2e-5
 # A window that has taken this many shifts turns to float64, and is halved after every other one.
 _PATIENCE = 7
 # Halving a bracket this often takes any spectrum down to rounding, with as many other shifts.
@@ -165,8 +167,14 @@ class Slicer:
         """What rounding H and S does to a level whose vector is of length 1."""
         return 32 * EPSILON * ((self.pencil.largest or 1.0) + abs(energy))
 
-    def _factorise(self, shift: float, single: bool, direction: int = 1) -> tuple[float, Factor]:
-        """A factor with the right inertia, and its shift, which moves if a level lies too near."""
+    def _factorise(
+        self, shift: float, single: bool, direction: int = 1, leeway: float = 0
+    ) -> tuple[float, Factor]:
+        """A factor with the right inertia, and its shift, which moves if a level lies too near.
+
+        Where float32 has served so far, it fails by the chance of a tiny pivot, which a shift that
+        is `leeway` higher does not share.
+        """
         nudge = direction * self._resolution(shift)
         for _ in range(_MOST_SHIFTS):
             self._progress("Factorising H - e S")
@@ -178,6 +186,9 @@ class Slicer:
             if factor and factor.error <= TRUSTED:
                 self.counts[shift] = factor.negative
                 return shift, factor
+            if single and leeway and self._credit > 0:
+                shift, leeway = shift + leeway, 0
+                continue
             if not single:
                 shift, nudge = shift + nudge, 10 * nudge
             single = False
@@ -211,7 +222,10 @@ class Slicer:
                 search.single = False
             if self._prove(search):
                 return None
-            shift, factor = self._factorise(self._next_shift(search, tries), search.single)
+            shift = self._next_shift(search, tries)
+            room = min(energy for energy in self.counts if energy > shift) - shift
+            leeway = min(_LEEWAY * self.pencil.largest, room / 100)
+            shift, factor = self._factorise(shift, search.single, leeway=leeway)
             if self._prove(search):
                 return None
             self._explore(search, shift, factor)

@@ -159,3 +159,16 @@ def test_functions_that_couple_to_nothing_take_no_room(coupled):
     parts = [np.ones((coupled, coupled)), scipy.sparse.eye_array(3000)]
     size = SparsePencil(scipy.sparse.block_diag(parts), None, 1).analysis(single=True).size()
     assert size.entries < coupled**2 + 20_000
+
+
+def test_a_chance_failure_in_float32_moves_the_shift_and_keeps_the_precision(monkeypatch):
+    shifted, calls = SparsePencil.shifted, []
+
+    def fails_once(pencil, shift, single):
+        calls.append((shift, single))
+        return None if len(calls) == 2 else shifted(pencil, shift, single)
+
+    monkeypatch.setattr(SparsePencil, "shifted", fails_once)
+    h, s = sheet(26)
+    check(DirectSolver().levels(h, s, 300, 340, 1e-6), h, s, 1e-6)
+    assert calls[2][1] and 0 < calls[2][0] - calls[1][0] < 1e-3
