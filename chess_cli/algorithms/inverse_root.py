@@ -73,15 +73,21 @@ def rough_root(engine: Engine, s: Matrix, bounds: Interval, cut: float) -> tuple
     """
     low, degree = max(bounds.low / bounds.high, 1 / ROUGH_CONDITION), 0
     s, root = engine.combine([(1 / bounds.high, s)], 0), None
-    while True:
+    steps: list[tuple[float, float]] = []
+    while not steps or low < _ROUGH_SPECTRUM:
         a = (3 / (1 + low**0.5 + low)) ** 0.5
-        p = engine.combine([(-(a**3) / 2, s)], 0, 1.5 * a)
-        root = p if root is None else engine.product(root, p, _ROUGH_THRESHOLD)
         low, degree = low * (1.5 * a - a**3 * low / 2) ** 2, 3 * degree + 1
-        if low >= _ROUGH_SPECTRUM:
-            scale = bounds.high**-0.5
-            return engine.combine([(scale * (2 / (1 + low)) ** 0.5, root)], cut * scale), degree
-        s = engine.sandwich(p, s, min(_ROUGH_SCREENING * low, _ROUGH_THRESHOLD))
+        steps.append((a, low))
+    for k, (a, low) in enumerate(steps):
+        p = engine.combine([(-(a**3) / 2, s)], 0, 1.5 * a)
+        with engine.part_of_progress(k / len(steps), (k + 0.3) / len(steps)):
+            root = p if root is None else engine.product(root, p, _ROUGH_THRESHOLD)
+        if low < _ROUGH_SPECTRUM:
+            with engine.part_of_progress((k + 0.3) / len(steps), (k + 1) / len(steps)):
+                s = engine.sandwich(p, s, min(_ROUGH_SCREENING * low, _ROUGH_THRESHOLD))
+    assert root is not None
+    scale = bounds.high**-0.5
+    return engine.combine([(scale * (2 / (1 + low)) ** 0.5, root)], cut * scale), degree
 
 
 def series_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
@@ -97,12 +103,15 @@ def series_near_identity(engine: Engine, s: Matrix, series: Series, threshold: f
     e = engine.combine([(1, s)], 0, -1)
     total = engine.combine([(c[-1], e)], threshold, c[-2])
     if len(c) > 2:
-        square = engine.product(e, e, threshold)
+        with engine.part_of_progress(0, 0.5):  # It costs about as much as all later products.
+            square = engine.product(e, e, threshold)
         # What is summed at the power k is then multiplied by E^k, whose size the spectrum limits.
         size = max(map(abs, domain))
-        for k in range(len(c) - 4, -1, -2):
+        top = len(c) - 2
+        for k in range(top - 2, -1, -2):
             slack = min(size**-k, _MOST_SLACK)
-            total = engine.product(square, total, threshold * slack, 1, [(c[k + 1], e)], c[k])
+            with engine.part_of_progress(1 - (k + 2) / top / 2, 1 - k / top / 2):
+                total = engine.product(square, total, threshold * slack, 1, [(c[k + 1], e)], c[k])
     return total
 
 
@@ -126,14 +135,24 @@ class InverseRoot(Factor[Matrix]):
         thresholds = [threshold * tightening(high / low / taken) for low, high in self.bounds]
         first = self.factors[0].dtype if self.factors else dtype
         matrix = engine.load(rows, min(thresholds, default=threshold) / 8, first)
-        for factor, own in zip(self.factors, thresholds, strict=True):
-            matrix = engine.sandwich(factor, engine.cast(matrix, factor.dtype), own)
+        for k, (factor, own) in enumerate(zip(self.factors, thresholds, strict=True)):
+            matrix = engine.cast(matrix, factor.dtype)
+            with engine.part_of_progress(*self._shares[k : k + 2]):
+                matrix = engine.sandwich(factor, matrix, own)
         return engine.cast(matrix, dtype)
 
     def from_orthonormal(self, matrix: Matrix, threshold: float) -> Matrix:
-        for factor in reversed(self.factors):
-            matrix = self.engine.sandwich(self.engine.cast(factor, matrix.dtype), matrix, threshold)
+        engine = self.engine
+        for k, factor in reversed(list(enumerate(self.factors))):
+            with engine.part_of_progress(1 - self._shares[k + 1], 1 - self._shares[k]):
+                matrix = engine.sandwich(engine.cast(factor, matrix.dtype), matrix, threshold)
         return matrix
+
+    @cached_property
+    def _shares(self) -> list[float]:
+        """Where each factor's part of a progress bar begins. A rough one takes little."""
+        weights = [0.25 if self._rough else 1.0] * (len(self.factors) - 1) + [1.0]
+        return list(np.cumsum([0, *weights]) / sum(weights))
 
     @cached_property
     def _operators(self) -> list[Operator]:
