@@ -5,6 +5,7 @@ import scipy.sparse
 
 from ...parallel.communicator import Communicator
 from ..dense.thin import times_vectors
+from ..direct.operator import Operator
 from ..interface import DOUBLE, SINGLE
 from ..team import Team
 from .engine import BlockEngine
@@ -45,6 +46,7 @@ def compile_kernels() -> None:
         engine.unload(square, 0)
         engine.operator(square, 0.1)
         times_vectors(*np.ones((2, 1, 1), dtype))
+        Operator(chain.tocsr().astype(dtype), 1).compiled(np.ones((_SIZE, 1), dtype))
     _compile_for_ranks(square)
 
 

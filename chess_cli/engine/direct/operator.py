@@ -27,10 +27,14 @@ class Operator:
             return self(block.view(block.real.dtype)).view(block.dtype)
         if self.rows.nnz < COMPILED_FROM or block.dtype != self.rows.dtype or not block.size:
             return np.asarray(self.rows @ block)
+        return self.compiled(block)
+
+    def compiled(self, block: np.ndarray) -> np.ndarray:
+        """The product with a block of the matrix's own type."""
         if block.dtype.kind != "c":
-            return self._compiled(block, block[:0])
+            return self._real_product(block, block[:0])
         real = block.real.dtype
-        return self._compiled(block.view(real), (1j * block).view(real)).view(block.dtype)
+        return self._real_product(block.view(real), (1j * block).view(real)).view(block.dtype)
 
     @cached_property
     def _real_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -42,7 +46,7 @@ class Operator:
         pairs = np.column_stack((indices, indices + np.int32(rows.shape[1])))
         return 2 * indptr, pairs.ravel(), data.view(data.real.dtype)
 
-    def _compiled(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    def _real_product(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """The real rows times `upper` over `lower`."""
         from ..block.kernels.rows import multiply_rows
 
