@@ -12,6 +12,7 @@ import numpy as np
 
 from ...parallel.resources import available_memory
 from ..shapes import BLOCKS_PER_PANEL, PANEL
+from .kernels.recurrence import SINGLE_RANGE
 from .matrix import BlockMatrix, Blocks
 from .panels import Panels
 from .workspace import Workspace, clear
@@ -32,7 +33,10 @@ def is_worthwhile(a: BlockMatrix, b: BlockMatrix, threshold: float) -> bool:
         return False
     random = np.random.default_rng(0)
     # A tile has about twice the norm of one of its blocks.
-    kept = np.mean(2.0 * random.choice(left, _SAMPLES) * random.choice(right, _SAMPLES) > threshold)
+    sizes = 2.0 * random.choice(left, _SAMPLES) * random.choice(right, _SAMPLES)
+    kept = np.mean(sizes > threshold)
+    if a.dtype == np.float64:  # The kernel takes the small products in float32, in half the time.
+        kept = (kept + np.mean(sizes > SINGLE_RANGE * threshold)) / 2
     needed = 2 * layout.n**2 * a.dtype.itemsize
     return bool(filled * kept > _KERNEL_RATE and needed < available_memory(layout.comm, needed))
 

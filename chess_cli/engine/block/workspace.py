@@ -23,8 +23,8 @@ from .matrix import BlockMatrix, Blocks
 Panel = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 FLOP_PER_BLOCK_PRODUCT = 2 * BLOCK * TILE
-# Products are sorted in batches of this many, whose lists and tiles stay in the level 2 cache.
-_BATCH = 8192
+# Products are sorted in batches of this many. Long rows need it to use each tile several times.
+_BATCH = 32768
 # NumPy asks for huge pages from 4 MiB on; they save the scattered reads of blocks many TLB misses.
 _ARENA_BYTES = 16 * 2**20
 

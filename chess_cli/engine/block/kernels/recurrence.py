@@ -37,9 +37,9 @@ _PANEL_SHIFT = BLOCKS_PER_PANEL.bit_length() - 1
 _SMALL_TILE = 0.03
 # The start of a column of the index is requested this many columns before its turn.
 _COLUMNS_AHEAD = 3
-# Products up to this many thresholds are taken in float32, where each is rounded by a sixteenth
-# of a threshold. That is nearly all of them, and they take half of the time.
-_SINGLE_RANGE = 2.0**20
+#: Products up to this many thresholds are taken in float32, where each is rounded by a sixteenth
+#: of a threshold. That is nearly all of them, and they take half of the time.
+SINGLE_RANGE = 2.0**20
 # Below this threshold, the terms of such products would underflow.
 _LEAST_IN_SINGLE = 1e-25
 # Looking at this many places takes a small part of the time of one block product.
@@ -224,7 +224,7 @@ def _add_small_products(
     for k in range(x[2][-1]):
         target = np.int64(x_single.ctypes.data) + x[2][k] * x_single.strides[0]
         narrow_tile(x_single, (target, np.int64(x[0].ctypes.data) + x[2][k] * x[0].strides[0]))
-    x_single, ceiling = (x_single, x[1], x[2]), _SINGLE_RANGE * threshold
+    x_single, ceiling = (x_single, x[1], x[2]), SINGLE_RANGE * threshold
     done = _add_product(
         sums, alpha, a, x_single, allowed, threshold, ceiling, panel, half, scratch, narrowed
     )
@@ -306,7 +306,7 @@ def recur(
                 done += _add_small_products(
                     y, alpha, a, x, allowed, least, panel, last, scratch, single
                 )
-                least *= _SINGLE_RANGE
+                least *= SINGLE_RANGE
             done += _add_product(
                 y, alpha, a, x, allowed, least, np.inf, panel, last, scratch, single[2][:0]
             )
