@@ -308,8 +308,9 @@ def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: fl
     before = engine.flop
     root = series_near_identity(engine, s, series, threshold)
     work = engine.layout.comm.sum(engine.flop - before) / engine.layout.n
+    unit = threshold * max(work / _CHEAP_WORK, 1)
     # Each less the identity, beside which sums in float32 would lose their small terms.
-    r, e = (engine.operator(engine.combine([(1, m)], 0, -1), threshold) for m in (root, s))
+    r, e = (engine.operator(engine.combine([(1, m)], 0, -1), unit) for m in (root, s))
 
     def defect(vectors: np.ndarray) -> np.ndarray:
         change = r @ vectors
@@ -317,7 +318,7 @@ def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: fl
         return change + r @ (vectors + change)
 
     error = measure(engine.layout, defect, HALF_BUNDLE).largest
-    if error <= _PASSING_ERROR * threshold * max(work / _CHEAP_WORK, 1):
+    if error <= _PASSING_ERROR * unit:
         return root
     del root
     return series_near_identity(engine, s, series, threshold**2 * _AIMED_ERROR / error)

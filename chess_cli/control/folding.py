@@ -16,7 +16,7 @@ from ..algorithms.purification import GENTLE, SHARP, expected_folds, fold_about
 from ..algorithms.subspace import NotConverged, filter_products, filter_subspace
 from ..chebyshev.folds import Fold
 from ..chebyshev.series import Interval
-from ..engine.interface import SINGLE, Matrix
+from ..engine.interface import DOUBLE, SINGLE, Matrix
 from ..problem.filling import Filling
 from .accuracy import WIDE_GAP, Accuracy
 from .gap_search import GapSearch
@@ -30,6 +30,8 @@ from .window import Window
 _USUAL_WORK = 2.5e6
 # The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
 _RIPPLE = 12
+# Two folds take a small distance d from 0 and 1 to about d^2 over this, at best.
+_TWO_FOLDS = 6
 # Enough for a gap of 1e-9 with the plainest folds.
 _MOST_FOLDS = 150
 # Each wrong gap narrows the search at least to one side of it.
@@ -182,11 +184,24 @@ class Folding:
         """How far mu has to be from any level for the smearing to be a step."""
         return self._reach * self.spectrum.bounds.width - DRIFT * (self.filling.width or 0)
 
+    @property
+    def _goal(self) -> float:
+        """On a sparse X the last folds are cheap, and a localised state feels the whole ripple."""
+        return _RIPPLE * self.accuracy.threshold / (6 if self._sparse else 1)
+
+    @property
+    def _ends_in_double(self) -> bool:
+        """Whether the last two folds have come, of a long-ranged X whose rounding Z will magnify.
+
+        They damp the rounding of all earlier folds within the bands, but nothing damps their own.
+        """
+        accuracy, window = self.accuracy, self.window
+        magnified = accuracy.magnification > 1 and accuracy.gap * accuracy.stretch < WIDE_GAP / 2
+        return magnified and window.certain and window.distance**2 < _TWO_FOLDS * self._goal
+
     def _converge(self, xs: list[Matrix]) -> Projectors | Folded | int:
         """Or, after a wrong gap, how many states are missing. `xs` is updated in place."""
-        window = self.window
-        # On a sparse X the last folds are cheap, and a localised state would feel the whole ripple.
-        goal = _RIPPLE * self.accuracy.threshold / (6 if self._sparse else 1)
+        window, goal = self.window, self._goal
         while True:
             if self.search.is_due(window, self._padding):
                 self._look_again(xs)
@@ -246,7 +261,9 @@ class Folding:
         ) as record:
             xs = [purification.apply_fold(self.engine, x, fold, threshold) for x in xs]
             window.apply(fold)
-            if self._gaps(padding)[1] >= self._single_from:
+            if self._ends_in_double:
+                xs = [self.engine.cast(x, DOUBLE) for x in xs]
+            elif self._gaps(padding)[1] >= self._single_from:
                 xs = [self.engine.cast(x, SINGLE) for x in xs]
         window.work = 1e9 * record["gflop"] / self.spectrum.total
         return xs

@@ -14,12 +14,15 @@ from ...problem.pencil import Pencil
 # Small problems get S^-1/2 this much more accurately than they need, which costs them nothing.
 _EXACT_BONUS = 1e-3
 # The stated error of f(H) from folds in float32, times the gap at the first of them, with a margin
-# of about two. Fewer terms add up in a sparse product of a minimal basis.
-_ROUNDING, _SPARSE_ROUNDING = 8e-8, 1e-8
+# of about two. Fewer terms add up in a sparse product: after a rough factor, and without one.
+_ROUNDING, _ROUGH_ROUNDING, _SPARSE_ROUNDING = 8e-8, 3e-8, 1e-8
 # Up to this condition number, taking f(H) back in float32 adds little to its error.
 _SINGLE_CONDITION = 1e4
 # After a rough factor: the threshold of what corrects it, in parts of the usual one.
 _ROUGH_FACTOR = 0.7
+# Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
+# once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
+_ONCE, _KERNEL_RANGE = 3.0, 0.4
 #: The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation.
 STRETCH, MAGNIFICATION = 6.0, 5.5
 
@@ -48,15 +51,18 @@ class Thresholds:
         if basis.starts_rough:
             threshold /= accuracy.magnification
             factor = _ROUGH_FACTOR * threshold
-            across = accuracy.threshold_across(accuracy.gap * accuracy.stretch)
-            across = min(factor, across / accuracy.magnification)
+            narrowing = accuracy.threshold_across(accuracy.gap * accuracy.stretch)
+            narrowing /= accuracy.threshold
+            across = min(factor, _ONCE * narrowing * threshold)
+            threshold *= narrowing**_KERNEL_RANGE
         return cls(dtype, single_from, factor, across, threshold, output)
 
 
 def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
     """Rounding in float32 turns states across a narrow gap, and S^-1 amplifies it."""
+    sparse = _ROUGH_ROUNDING if basis.starts_rough else _SPARSE_ROUNDING
+    rounding = sparse if pencil.space.engine.screens else _ROUNDING
     if basis.overlap and (basis.is_exact or basis.starts_rough):  # H is reduced in float64.
-        return accuracy.single_from(_ROUNDING, max(basis.condition / _SINGLE_CONDITION, 1) ** 0.5)
+        return accuracy.single_from(rounding, max(basis.condition / _SINGLE_CONDITION, 1) ** 0.5)
     conditioning = max(basis.condition / BENIGN_CONDITION / 2, 1)
-    rounding = _SPARSE_ROUNDING if pencil.space.engine.screens else _ROUNDING
     return accuracy.single_from(rounding * conditioning, conditioning)
