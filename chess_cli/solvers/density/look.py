@@ -22,6 +22,9 @@ UNRESOLVED_GAP = 1e-3
 _LOOK_THRESHOLD = 4e-3
 # A real basis set has a wide spectrum, of which the look has to resolve a smaller part.
 _LONG_LOOK, _SECOND_LOOK = 60, 300
+# A Ritz value in a gap weighs more in a larger system, and takes more steps to fade. Up to one for
+# every so many rows, they cost less than a fold.
+_ROWS_A_STEP = 20
 # In spacings of the Ritz values: a gap that is surely narrower than it looks, and one that is real.
 _NARROWER, _RESOLVED = 0.9, 1.15
 
@@ -54,9 +57,12 @@ def first_look(
     wide = pencil.space.size > SMALL and basis.condition > 4 * BENIGN_CONDITION
     steps = (_LONG_LOOK if basis.starts_rough else _LONG_LOOK // 2) if wide else STEPS
     look = _look(pencil, basis, filling, accuracy, steps)
-    if basis.starts_rough and max(look.gap, fall(filling)) < look.bounds.width / steps:
-        # All thresholds hang on the gap. About mu, a rough factor moves the levels least.
-        look = _look(pencil, basis, filling, accuracy, _SECOND_LOOK, look.mu)
+    # All thresholds hang on the gap. About mu, a rough factor moves the levels least.
+    while basis.starts_rough and max(look.gap, fall(filling)) < look.bounds.width / steps:
+        steps = max(2 * steps, _SECOND_LOOK)
+        if steps > max(_SECOND_LOOK, pencil.space.size / _ROWS_A_STEP):
+            break
+        look = _look(pencil, basis, filling, accuracy, steps, look.mu)
     return astuple(look)
 
 
