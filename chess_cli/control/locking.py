@@ -14,6 +14,7 @@ import numpy as np
 
 from ..algorithms.shift_invert import (
     Krylov,
+    RitzPairs,
     ShiftedSolve,
     block_lanczos,
     gram,
@@ -121,7 +122,12 @@ class Locked:
             allowed = target.residual(np.abs(nodes[0, chosen] - shift).max())
             nodes, turn = nodes[:, rest], turn[:, rest]
             solve = shifted_solver(factor.solve, shift, krylov.weighted, turn, *nodes[:2])
-            self._lock(block.astype(pencil.dtype), solve, allowed, target.with_residual)
+            pairs, lengths = self._corrected(block, solve, allowed, target.with_residual)
+            # If only a few have stalled, they lie too far from this shift, and wait for the next.
+            late = lengths > _SLACK * allowed
+            late &= factor.dtype != pencil.dtype and late.mean() < 0.5
+            self._lock(pairs.values[~late], pairs.vectors[:, ~late])
+            nodes = np.hstack((nodes, np.array([pairs.values, lengths, late])[:, late]))
         return self._picture(shift, factor, nodes), any(side.short for side in sides)
 
     def _picture(self, shift: float, factor: Factor, nodes: np.ndarray) -> Picture:
@@ -153,12 +159,15 @@ class Locked:
         weights = np.ones(len(values)) if complete else krylov.weights(turn)
         return np.array([shift + unit / values, unit * residuals / values**2, weights]), turn
 
-    def _lock(
+    def _corrected(
         self, block: np.ndarray, solve: ShiftedSolve, allowed: float, with_residual: bool
-    ) -> None:
-        """c <- c - (H - e S)^-1 (H c - e S c) on the exact H and S undoes the factor's errors."""
+    ) -> tuple[RitzPairs, np.ndarray]:
+        """c <- c - (H - e S)^-1 (H c - e S c) on the exact H and S undoes the factor's errors.
+
+        The lengths of the residuals come with the pairs.
+        """
         pencil, before = self._pencil, math.inf
-        weighted = pencil.overlap(self.vectors)
+        block, weighted = block.astype(pencil.dtype), pencil.overlap(self.vectors)
         for correction in range(_MOST_CORRECTIONS + 1):
             block -= self.vectors @ gram(weighted, block)
             pairs = rayleigh_ritz(pencil.hamiltonian, pencil.overlap, block)
@@ -166,15 +175,19 @@ class Locked:
             residuals = pairs.residuals - weighted @ gram(self.vectors, pairs.residuals)
             if correction:
                 measured = [self._root.whiten(residuals), *[residuals] * with_residual]
-                worst = np.linalg.norm(measured, axis=1).max()
+                lengths = np.linalg.norm(measured, axis=1).max(axis=0)
+                worst = lengths.max()
                 _LOG.debug(f"The residuals are {worst / allowed:.2g} of what is allowed")
                 if worst <= _SLACK * allowed or worst > before / 2:
                     break
                 before = worst
             block = pairs.vectors - solve(residuals, pairs.values)
-        self.values = np.concatenate((self.values, pairs.values))
-        self.vectors = np.hstack((self.vectors, pairs.vectors))
-        self.total += len(pairs.values)
+        return pairs, lengths
+
+    def _lock(self, values: np.ndarray, vectors: np.ndarray) -> None:
+        self.values = np.concatenate((self.values, values))
+        self.vectors = np.hstack((self.vectors, vectors))
+        self.total += len(values)
 
 
 class _Side:
