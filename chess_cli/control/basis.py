@@ -2,48 +2,31 @@
 
 import math
 from contextlib import suppress
-from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ..algorithms.bounds import SINGULAR, NotPositive, checked_bounds, positive_bounds
-from ..algorithms.expansion import expand
 from ..algorithms.inverse_root import (
-    ROUGH_CONDITION,
     InverseRoot,
-    Step,
     plan,
-    root_series,
-    rough_root,
-    series_near_identity,
-    tightening,
 )
 from ..algorithms.lanczos import Lanczos
 from ..algorithms.vectors import Action, Composed, apply_series
-from ..chebyshev.series import EPSILON, Interval, Series, fit, power_degree
+from ..chebyshev.series import EPSILON, Interval, fit, power_degree
 from ..engine.dense.cholesky import cholesky_factor
-from ..engine.interface import DOUBLE, SINGLE, Engine, Factor, Matrix, Operator, Rows
+from ..engine.interface import DOUBLE, SINGLE, Factor, Matrix, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
 from ..errors import OverlapError
 from ..problem.pencil import Overlap
 from ..problem.space import SMALL, Space
-from ..runtime.stages import Record, Stages
-from .check import measure
+from ..runtime.stages import Record
+from .roots import PREVIEW_THRESHOLD, Correction, Outdated, rough_factor, symmetric_root
 
 # The series' own error, which unlike screening has one sign over whole bands, in thresholds.
 _POLYNOMIAL_ERROR = 0.5
 #: From this condition number on, S^-1/2 reaches so far that a rough factor goes before it.
 ILL_CONDITIONED = 30.0
-# A rough factor keeps the blocks above this part of its least eigenvalue. On real basis sets that
-# leaves about half as many entries as S has, and Q S Q within about 0.3 of I.
-_ROUGH_CUT = 0.016
-# Below this condition number, Q S Q is finished by a series; above it, by another rough factor.
-_NEAR_IDENTITY = 5.0
-# In thresholds: the measured error of R (Q S Q) R that passes, and that which a repeat aims at.
-_PASSING_ERROR, _AIMED_ERROR = 30, 10
-# Above this many operations a column a repeat is dear, and has to be more clearly needed.
-_CHEAP_WORK = 2e7
 # Lanczos steps for a spectrum near 1, or for the isolated ends of those of S and S^-1; and the
 # part by which the Ritz values are then widened.
 _FEW_STEPS, _FEW_STEPS_MARGIN = 16, 0.05
@@ -51,9 +34,8 @@ _FEW_STEPS, _FEW_STEPS_MARGIN = 16, 0.05
 _SINGLE_THRESHOLD, _SINGLE_LOWEST = 3e-7, 5e-5
 # Up to this degree, solving by a series of S is cheaper than refining with the factor.
 _LONGEST_SOLVE = 12
-# For a first look, a series of S^-1/2 may be this wrong, and S may lack elements below this part
-# of its lowest eigenvalue.
-_PREVIEW_ERROR, _PREVIEW_THRESHOLD = 0.03, 2e-3
+# For a first look, a series of S^-1/2 may be this wrong.
+_PREVIEW_ERROR = 0.03
 
 
 class Basis:
@@ -158,7 +140,7 @@ class Basis:
                 return z.times, z.transpose_times
         bounds = Interval(max(self.bounds.low, self.bounds.high / 200), self.bounds.high)
         series = fit(lambda x: x**-0.5, bounds, _PREVIEW_ERROR * bounds.centre**-0.5)
-        rows = self.overlap.rows.without_small(_PREVIEW_THRESHOLD * bounds.low)
+        rows = self.overlap.rows.without_small(PREVIEW_THRESHOLD * bounds.low)
         return (lambda vectors: apply_series(rows, series, vectors),) * 2
 
     def factor(
@@ -199,62 +181,20 @@ class Basis:
     def _rough_factor(self, space: Space) -> Matrix:
         if self._rough is None:
             assert self.overlap is not None
-            s = space.engine.load(self.overlap.rows, _PREVIEW_THRESHOLD * self.bounds.low, SINGLE)
+            s = space.engine.load(self.overlap.rows, PREVIEW_THRESHOLD * self.bounds.low, SINGLE)
             with space.run.timed("overlap"):
-                self._rough = self._rough_root(space.stages, s, self.bounds, 1)
+                self._rough = rough_factor(space.stages, s, self.bounds, 1, self.records)
         return self._rough
 
-    def _rough_root(self, stages: Stages, s: Matrix, bounds: Interval, number: int) -> Matrix:
-        degrees = [1]
-
-        def compute() -> list[Matrix]:
-            root, degrees[0] = rough_root(stages.engine, s, bounds, _ROUGH_CUT)
-            return [root]
-
-        (root,) = stages.matrices(f"Rough S^-1/2, {number}", compute, listed_in=self.records)
-        self.records[-1]["degree"] = degrees[0]
-        return root
-
     def _corrected(self, space: Space, rows: Rows, threshold: float, dtype: np.dtype) -> Factor:
-        """Rough factors until Q S Q = I + E, which is formed accurately, and then a series in E."""
-        engine, stages, inherited = space.engine, space.stages, self._inherited
-        self._inherited = False
-        factors, bounds = [engine.cast(self._rough_factor(space), DOUBLE)], [self.bounds]
-        s = engine.load(rows, threshold * tightening(self.condition) / 8, DOUBLE)
-        while True:
-            # The lowest eigenvalue of what is left is about this, and errors count against it.
-            least = min(ROUGH_CONDITION * bounds[-1].low / bounds[-1].high, 1)
-
-            def squeeze(s: Matrix = s, least: float = least) -> list[Matrix]:
-                return [engine.sandwich(factors[-1], s, threshold * least)]
-
-            name = f"Q S Q, {len(factors)}"
-            (s,) = stages.matrices(name, squeeze, listed_in=self.records)
-            rough = engine.operator(s, _PREVIEW_THRESHOLD * least / 10)
-            bounds.append(Interval(*stages.remember(name, partial(self._bounds_of, rough))))
-            before, now = (each.high / each.low for each in bounds[-2:])
-            if now < _NEAR_IDENTITY or (now > before / 2 and not inherited):
-                break
-            if inherited:  # S has changed too much for it.
-                self._rough, self.records = None, []
-                return self._corrected(space, rows, threshold, dtype)
-            factors.append(self._rough_root(stages, s, bounds[-1], len(factors) + 1))
-        series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
-
-        def finish() -> list[Matrix]:
-            if now < _NEAR_IDENTITY:
-                return [_root_near_identity(engine, s, series, threshold)]
-            return [
-                expand(engine, s, series.interval).evaluate(series, threshold * tightening(now))
-            ]
-
-        factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=self.records)
-        return InverseRoot(engine, factors, bounds, rough=True)
-
-    def _bounds_of(self, squeezed: Operator) -> Interval:
-        lanczos = Lanczos(squeezed, count=HALF_BUNDLE)
-        inner, outer = positive_bounds(lanczos, squeezed.layout.n, self._lanczos_factor)
-        return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
+        inherited, self._inherited = self._inherited, False
+        rough = self._rough_factor(space)
+        correction = Correction(space.stages, self.records, self._lanczos_factor, inherited)
+        try:
+            return correction.of(rough, rows, self.bounds, threshold, dtype)
+        except Outdated:
+            self._rough, self.records = None, []
+        return self._corrected(space, rows, threshold, dtype)
 
     def solver(self, error: float) -> Action:
         """v -> S^-1 v, to a relative `error` or to rounding, whatever the factor's own errors."""
@@ -276,52 +216,6 @@ class Basis:
             return solution
 
         return solve
-
-
-def symmetric_root(
-    stages: Stages,
-    s: Matrix,
-    steps: list[Step],
-    threshold: float,
-    mask: Matrix | None = None,
-    listed_in: list[Record] | None = None,
-) -> InverseRoot:
-    """S^-1/2 as the product of the planned polynomials, each a stage."""
-    engine, factors = stages.engine, []
-    for number, step in enumerate(steps, 1):
-        last, own = number == len(steps), step.threshold(threshold)
-
-        def compute(s: Matrix = s, step: Step = step, own: float = own) -> list[Matrix]:
-            q = expand(engine, s, step.series.interval, mask).evaluate(step.series, own)
-            return [q] if step is steps[-1] else [q, engine.sandwich(q, s, own)]
-
-        name, degree = f"Squeeze {number}", 2 * step.series.degree + 1
-        if last:
-            name, degree = "S^-1/2", step.series.degree
-        factor, s = (stages.matrices(name, compute, degree, listed_in=listed_in) * 2)[:2]
-        factors.append(factor)
-    return InverseRoot(engine, factors, [step.series.interval for step in steps])
-
-
-def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
-    """In a crystal, what is screened away may add up with one sign. Find that out now."""
-    before = engine.flop
-    root = series_near_identity(engine, s, series, threshold)
-    work = engine.layout.comm.sum(engine.flop - before) / engine.layout.n
-    unit = threshold * max(work / _CHEAP_WORK, 1)
-    # Each less the identity, beside which sums in float32 would lose their small terms.
-    r, e = (engine.operator(engine.combine([(1, m)], 0, -1), unit) for m in (root, s))
-
-    def defect(vectors: np.ndarray) -> np.ndarray:
-        change = r @ vectors
-        change += e @ (vectors + change)
-        return change + r @ (vectors + change)
-
-    error = measure(engine.layout, defect, HALF_BUNDLE).largest
-    if error <= _PASSING_ERROR * unit:
-        return root
-    del root
-    return series_near_identity(engine, s, series, threshold**2 * _AIMED_ERROR / error)
 
 
 def _is_free(space: Space) -> bool:

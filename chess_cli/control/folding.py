@@ -16,22 +16,16 @@ from ..algorithms.purification import GENTLE, SHARP, expected_folds, fold_about
 from ..algorithms.subspace import NotConverged, filter_products, filter_subspace
 from ..chebyshev.folds import Fold
 from ..chebyshev.series import Interval
-from ..engine.interface import DOUBLE, SINGLE, Matrix
+from ..engine.interface import SINGLE, Matrix
 from ..problem.filling import Filling
 from .accuracy import WIDE_GAP, Accuracy
+from .fold_accuracy import RIPPLE, FoldAccuracy
 from .gap_search import GapSearch
 from .retry import Retry
 from .smeared_folds import DRIFT, is_worth_folding, smearing_reach
 from .spectrum import DEGENERATE, SpectrumEstimate
 from .window import Window
 
-# Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
-# of the screened products add up in each element, and the threshold is lowered.
-_USUAL_WORK = 2.5e6
-# The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
-_RIPPLE = 12
-# Two folds take a small distance d from 0 and 1 to about d^2 over this, at best.
-_TWO_FOLDS = 6
 # Enough for a gap of 1e-9 with the plainest folds.
 _MOST_FOLDS = 150
 # Each wrong gap narrows the search at least to one side of it.
@@ -112,6 +106,7 @@ class Folding:
         # Whatever the tolerance, the trace has to count single states.
         least = min(0.3 / spectrum.total, 1e-4) / accuracy.lanczos_factor**3
         self.accuracy, self._asked = accuracy.with_threshold_below(least), accuracy
+        self._of_folds = FoldAccuracy(self.accuracy, sparse, single_from)
         self.search = GapSearch(spectrum, filling, accuracy.lanczos_factor)
         # The series that counts a small system's states is that much finer, and would see a kink.
         finest = replace(accuracy, target=accuracy.target / spectrum.total)
@@ -184,24 +179,9 @@ class Folding:
         """How far mu has to be from any level for the smearing to be a step."""
         return self._reach * self.spectrum.bounds.width - DRIFT * (self.filling.width or 0)
 
-    @property
-    def _goal(self) -> float:
-        """On a sparse X the last folds are cheap, and a localised state feels the whole ripple."""
-        return _RIPPLE * self.accuracy.threshold / (6 if self._sparse else 1)
-
-    @property
-    def _ends_in_double(self) -> bool:
-        """Whether the last two folds have come, of a long-ranged X whose rounding Z will magnify.
-
-        They damp the rounding of all earlier folds within the bands, but nothing damps their own.
-        """
-        accuracy, window = self.accuracy, self.window
-        magnified = accuracy.magnification > 1 and accuracy.gap * accuracy.stretch < WIDE_GAP / 2
-        return magnified and window.certain and window.distance**2 < _TWO_FOLDS * self._goal
-
     def _converge(self, xs: list[Matrix]) -> Projectors | Folded | int:
         """Or, after a wrong gap, how many states are missing. `xs` is updated in place."""
-        window, goal = self.window, self._goal
+        window, goal = self.window, self._of_folds.goal
         while True:
             if self.search.is_due(window, self._padding):
                 self._look_again(xs)
@@ -253,7 +233,7 @@ class Folding:
 
     def _folded(self, xs: list[Matrix], padding: float) -> list[Matrix]:
         window, number = self.window, len(self.window.folds) + 1
-        fold, threshold = self._next_fold(padding), self._threshold(padding)
+        fold, threshold = self._next_fold(padding), self._of_folds.threshold(window, padding)
         total = expected_folds(min(window.gap, self.accuracy.gap), self.accuracy.threshold)
         span = ((number - 1) / max(total, number), number / max(total, number + 1))
         with self.space.stages.stage(
@@ -261,10 +241,8 @@ class Folding:
         ) as record:
             xs = [purification.apply_fold(self.engine, x, fold, threshold) for x in xs]
             window.apply(fold)
-            if self._ends_in_double:
-                xs = [self.engine.cast(x, DOUBLE) for x in xs]
-            elif self._gaps(padding)[1] >= self._single_from:
-                xs = [self.engine.cast(x, SINGLE) for x in xs]
+            dtype = self._of_folds.dtype(window, padding, xs[0].dtype)
+            xs = [self.engine.cast(x, dtype) for x in xs]
         window.work = 1e9 * record["gflop"] / self.spectrum.total
         return xs
 
@@ -282,21 +260,6 @@ class Folding:
                 lowering = level > 0.5
         return fold_about(ends, sharpness, lowering)
 
-    def _gaps(self, padding: float) -> tuple[float, float]:
-        """The likely gap, or what a smearing has in its place: in the first X, and now."""
-        window = self.window
-        seen = max(window.gap + 2 * padding, 1e-300)
-        gap = min(seen, 1 if window.has_edges and not padding else self.accuracy.gap)
-        return gap, window.padded(padding).width * gap / seen
-
-    def _threshold(self, padding: float) -> float:
-        window, accuracy, (gap, now) = self.window, self.accuracy, self._gaps(padding)
-        # A narrow gap makes the result reach far, so that more screened products add up in it.
-        by_range = min(1.0, gap * accuracy.stretch / WIDE_GAP) ** 0.9
-        by_work = _USUAL_WORK * accuracy.stretch**2 / max(window.work, 1)
-        threshold = min(accuracy.threshold_across(now), accuracy.threshold * min(by_range, by_work))
-        return threshold / accuracy.magnification
-
     def _filtered(self, xs: list[Matrix]) -> Projectors | None:
         """The occupied subspace by Chebyshev filtering, from where that is cheaper than folding."""
         window, count, n = self.window, self.filling.whole_states, self.space.size
@@ -310,7 +273,7 @@ class Folding:
         doubt = _EDGE_DOUBT * window.width
         gap = ends = Interval(window.low + doubt, window.high - doubt)
         costs: list[float] = []
-        while max(ends.low, 1 - ends.high) > _RIPPLE * error and len(costs) < _MOST_FOLDS:
+        while max(ends.low, 1 - ends.high) > RIPPLE * error and len(costs) < _MOST_FOLDS:
             costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
             fold = fold_about(ends, SHARP)
             ends = Interval(fold(ends.low), fold(ends.high))
@@ -329,7 +292,7 @@ class Folding:
     def _finished(self, xs: list[Matrix]) -> Projectors | int | None:
         """The projectors, if X is as near them as screening lets it come."""
         window, total = self.window, self.spectrum.total
-        ripple = _RIPPLE * self.accuracy.threshold
+        ripple = RIPPLE * self.accuracy.threshold
         trace, undecided, defect = found = purification.idempotency(self.engine, xs)
         if not defect < 1:  # A state outside the bounds has blown up.
             raise Retry(self._asked.with_more_lanczos_steps())

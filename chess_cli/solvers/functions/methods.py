@@ -10,7 +10,7 @@ from ...algorithms.expansion import expand
 from ...algorithms.roots import rational_root
 from ...chebyshev.series import Interval, fit
 from ...control.accuracy import Accuracy
-from ...control.basis import symmetric_root
+from ...control.roots import symmetric_root
 from ...engine.dense.engine import DenseEngine
 from ...engine.dense.rows import DenseRows
 from ...engine.interface import DOUBLE, Matrix
