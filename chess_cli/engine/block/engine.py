@@ -9,12 +9,13 @@ import scipy.sparse
 from ...parallel.communicator import Communicator
 from ..interface import Arrays, Engine, Operator, Rows, Terms
 from ..layout import Layout, balanced_cuts
+from ..memory import aligned
 from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
 from ..team import Team
 from . import full_product, halo
 from .conversion import blocks_to_rows, blocks_to_strips, rows_to_blocks
 from .kernels.storage import add_column_dots, dot_of_halves
-from .matrix import BlockMatrix, Blocks
+from .matrix import BlockMatrix, Blocks, read_blocks
 from .panels import Panels, blocks_from_arrays, blocks_to_arrays
 from .rows import SparseRows
 from .strips import is_coarse
@@ -23,6 +24,8 @@ from .workspace import Panel, Workspace, clear
 # A block is stored if its norm is above this many thresholds. One applies to each of the many
 # products that make up a block, so this adds little to the error and saves much storage.
 STORED_ABOVE = 2.0
+
+_BLOCKS_A_PIECE = 2**14
 
 
 class BlockEngine(Engine[BlockMatrix]):
@@ -57,7 +60,14 @@ class BlockEngine(Engine[BlockMatrix]):
     def cast(self, matrix: BlockMatrix, dtype: np.dtype) -> BlockMatrix:
         if matrix.dtype == dtype:
             return matrix
-        return self.restore([self.dump(matrix)], dtype)
+        # Piece by piece, which needs no second copy and fits the gaps that other matrices left.
+        pieces, (keys, norms) = [], matrix.stored()
+        for start in range(0, len(keys), _BLOCKS_A_PIECE):
+            part = slice(start, start + _BLOCKS_A_PIECE)
+            values = aligned(len(keys[part]), BLOCK * BLOCK, dtype)
+            values[:] = read_blocks(keys[part, 2], matrix.dtype)
+            pieces.append(Blocks.at(keys[part, :2], norms[part].copy(), values))
+        return self._matrix(pieces, dtype)
 
     def operator(self, matrix: BlockMatrix, threshold: float) -> Operator:
         self._align(matrix)
