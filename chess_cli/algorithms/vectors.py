@@ -4,6 +4,7 @@ T_0 v = v,   T_1 v = x v,   T_k+1 v = 2 x T_k v - T_k-1 v      (equation 4 of th
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,22 @@ class Composed(Operator):
             vector_blocks.add(out, beta, vectors)
         if plus:
             vector_blocks.add(out, *plus)
+
+
+class Remade(Operator):
+    """An operator whose memory can be let go. Its next product makes it again."""
+
+    def __init__(self, make: Callable[[], Operator]) -> None:
+        self._make, first = make, make()
+        self.layout = first.layout
+        self._made: Operator | None = first
+
+    def release(self) -> None:
+        self._made = None
+
+    def multiply(self, *arguments: Any, **named: Any) -> None:
+        self._made = self._made or self._make()
+        self._made.multiply(*arguments, **named)
 
 
 def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> Iterator[np.ndarray]:

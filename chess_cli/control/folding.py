@@ -233,6 +233,7 @@ class Folding:
 
     def _folded(self, xs: list[Matrix], padding: float) -> list[Matrix]:
         window, number = self.window, len(self.window.folds) + 1
+        self.spectrum.release()
         fold, threshold = self._next_fold(padding), self._of_folds.threshold(window, padding)
         total = expected_folds(min(window.gap, self.accuracy.gap), self.accuracy.threshold)
         span = ((number - 1) / max(total, number), number / max(total, number + 1))

@@ -1,13 +1,14 @@
 """What Lanczos sees of orthogonalised Hamiltonians: their bounds, rough counts, and gaps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ..algorithms.bounds import checked_bounds, padded, steps_for_bounds
 from ..algorithms.lanczos import Lanczos, gap_around, ritz_range
+from ..algorithms.vectors import Remade
 from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import ERF
@@ -45,14 +46,14 @@ class SpectrumEstimate:
         self.rounding = max(3 * float(np.finfo(self._dtype).eps), 1e-10)
         self.blur = _LEVEL_SHIFT * threshold + self.rounding
         with run.timed("bounds", "Bounding H"):
-            self.operators = [self.operator(matrix, threshold) for matrix in matrices]
-            self.recurrences = [self.lanczos(operator, 0) for operator in self.operators]
+            self._operators = [Remade(self._maker(matrix, threshold)) for matrix in matrices]
+            self.recurrences = [self.lanczos(operator, 0) for operator in self._operators]
             self.inner = inner = ritz_range(self.recurrences, self._steps)
             outer = padded(inner) if inner.width else Interval(-1.0, 1.0).moved(inner.low)
             if guess is not None and (guess.low > inner.low or guess.high < inner.high):
                 run.note("The bounds that were given do not enclose the spectrum and were widened.")
             bounds = space.stages.remember(
-                "Bounds of H", lambda: checked_bounds(self.operators, inner, outer, guess)
+                "Bounds of H", lambda: checked_bounds(self._operators, inner, outer, guess)
             )
         self.bounds = Interval(*bounds)
 
@@ -61,10 +62,19 @@ class SpectrumEstimate:
         screens = self.space.engine.screens and not self.small
         return LANCZOS_THRESHOLD * min(gap, WIDE_GAP) if screens else 0.0
 
-    def operator(self, matrix: Matrix, threshold: float) -> Operator:
+    def _maker(self, matrix: Matrix, threshold: float) -> Callable[[], Operator]:
         engine = self.space.engine
         halves = self._dtype == SINGLE and not engine.screens  # Half as much to read.
-        return engine.operator(engine.cast(matrix, SINGLE) if halves else matrix, threshold)
+        return lambda: engine.operator(engine.cast(matrix, SINGLE) if halves else matrix, threshold)
+
+    def operator(self, matrix: Matrix, threshold: float) -> Operator:
+        return self._maker(matrix, threshold)()
+
+    def release(self) -> None:
+        """Make room for products: a sparse matrix's operator is up to twice as large as itself."""
+        if self.space.engine.screens:
+            for operator in self._operators:
+                operator.release()
 
     def refine(self, steps: int) -> None:
         """Base the quadrature on at least that many steps."""
