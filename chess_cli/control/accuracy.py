@@ -46,6 +46,11 @@ class Accuracy:
     def threshold(self) -> float:
         return max(_THRESHOLD * self.target, _LEAST_THRESHOLD)
 
+    @property
+    def narrowing(self) -> float:
+        """1 for a gap that is wide beside the bands. Below that, a result reaches further."""
+        return min(1.0, self.gap * self.stretch / WIDE_GAP)
+
     def output_threshold(self, screens: bool) -> float:
         return self.target * (_OUTPUT_THRESHOLD if screens else _FULL_OUTPUT_THRESHOLD)
 

@@ -45,7 +45,7 @@ class FoldAccuracy:
         their own. It matters for a long-ranged X whose errors Z will magnify.
         """
         accuracy = self.accuracy
-        magnified = accuracy.magnification > 1 and accuracy.gap * accuracy.stretch < WIDE_GAP / 2
+        magnified = accuracy.magnification > 1 and accuracy.narrowing < 0.5
         if magnified and window.certain and window.distance**2 < _TWO_FOLDS * self.goal:
             return DOUBLE
         return SINGLE if self._gaps(window, padding)[1] >= self.single_from else last

@@ -1,5 +1,6 @@
 """Whether finished kernels meet the tolerance: in their elements, their count and their energy."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from .accuracy import ROUNDING, ratio
 from .basis import Basis
 from .check import measure, trace
 from .kernel_error import KernelError, Occupation, WrongStates
+
+_LOG = logging.getLogger("chess_cli")
 
 # The band energy and the electron count are accurate to this part of the tolerance.
 _TRACE_TOLERANCE = 0.1
@@ -116,11 +119,13 @@ def measure_kernels(
         return Errors(1.0)
     elements = np.max([each[0] for each in found], axis=0)
     rounding = max(rounding_error(pencil, basis.condition, k.f) for k in kernels)
-    return Errors(
+    errors = Errors(
         max(*map(ratio, elements, largest), rounding),
         ratio(sum(each[1] for each in found), abs(count)),
         ratio(sum(each[2] for each in found), energy),
     )
+    _LOG.debug(errors)
+    return errors
 
 
 def _measure_group(

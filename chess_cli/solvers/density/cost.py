@@ -24,6 +24,8 @@ from .look import UNRESOLVED_GAP, Look, fall
 _ROOT_PRODUCTS, _CHOLESKY_PRODUCTS = 7, 1.7
 # After a rough factor, the operations of the other stages, and of a fold, in parts of its own.
 _AFTER_ROUGH, _FOLD_AFTER_ROUGH = 9.0, 0.5
+# The power of a narrow gap by which such a fold costs more.
+_DEARER = 0.7
 # A step of the series multiplies by H where a fold multiplies by the result. For matrices of equal
 # fill it costs this many folds, as it cannot use symmetry and its polynomials outreach the result.
 SERIES_STEP = 3
@@ -76,7 +78,8 @@ class Work:
                 2 * UNRESOLVED_GAP * self.look.bounds.width, fall(self.filling)
             )
             seconds = _AFTER_ROUGH * rough
-            product = min(product, _FOLD_AFTER_ROUGH * rough * (1 if gapped else 10))
+            dearer = self.accuracy.narrowing**-_DEARER if gapped else 10
+            product = min(product, _FOLD_AFTER_ROUGH * rough * dearer)
             fill = min(fill, self.look.fill * (1 if gapped else 3))
         elif basis.overlap is None:
             seconds = 0.0

@@ -17,7 +17,7 @@ from ...problem.space import required_engine
 from .cost import Work
 from .look import Look, fall, first_look
 from .records import Solution
-from .thresholds import MAGNIFICATION, STRETCH, Thresholds
+from .thresholds import Thresholds, after_rough_factor
 
 # With a gap of this part of it, f(H) decays well before a look from few columns shows it.
 _OPEN_GAP = 0.02
@@ -98,7 +98,7 @@ def make_plan(
         look = look or Look(*space.stages.remember("Forecast", find))
     accuracy = replace(accuracy, gap=min(max(look.gap, fall(filling)) / look.bounds.width, 1.0))
     if basis.starts_rough:
-        accuracy = replace(accuracy, stretch=STRETCH, magnification=MAGNIFICATION)
+        accuracy = after_rough_factor(accuracy)
     single_from, costs = Thresholds.of(pencil, basis, accuracy).single_from, Costs.of(space)
     how = single_from, run.options.method, run.threads
     job = Work(look, filling, accuracy, inputs, spins, results, *how)

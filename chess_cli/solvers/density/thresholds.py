@@ -1,7 +1,7 @@
 """The precision and the thresholds of the stages around the occupation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,8 +23,14 @@ _ROUGH_FACTOR = 0.7
 # Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
 # once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
 _ONCE, _KERNEL_RANGE = 3.0, 0.4
-#: The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation.
-STRETCH, MAGNIFICATION = 6.0, 5.5
+# The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation; and
+# the power of a narrow gap by which more of every stage's errors add up in an element of K.
+_STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
+
+
+def after_rough_factor(accuracy: Accuracy) -> Accuracy:
+    accuracy = replace(accuracy, stretch=_STRETCH)
+    return replace(accuracy, magnification=_MAGNIFICATION / accuracy.narrowing**_RANGE)
 
 
 @dataclass(frozen=True)
@@ -51,10 +57,8 @@ class Thresholds:
         if basis.starts_rough:
             threshold /= accuracy.magnification
             factor = _ROUGH_FACTOR * threshold
-            narrowing = accuracy.threshold_across(accuracy.gap * accuracy.stretch)
-            narrowing /= accuracy.threshold
-            across = min(factor, _ONCE * narrowing * threshold)
-            threshold *= narrowing**_KERNEL_RANGE
+            across = min(factor, _ONCE * accuracy.narrowing * threshold)
+            threshold *= accuracy.narrowing**_KERNEL_RANGE
         return cls(dtype, single_from, factor, across, threshold, output)
 
 
