@@ -7,6 +7,7 @@ import scipy.sparse
 
 from chess_cli.algorithms.shift_invert import enclosures
 from chess_cli.control.direct_levels import DirectSolver
+from chess_cli.control.locking import Locked
 from chess_cli.engine.direct import IndefiniteOverlap, library
 from chess_cli.engine.direct.pencil import SparsePencil
 
@@ -172,3 +173,19 @@ def test_a_chance_failure_in_float32_moves_the_shift_and_keeps_the_precision(mon
     h, s = sheet(26)
     check(DirectSolver().levels(h, s, 300, 340, 1e-6), h, s, 1e-6)
     assert calls[2][1] and 0 < calls[2][0] - calls[1][0] < 1e-3
+
+
+def test_a_level_whose_correction_stalls_is_found_again(monkeypatch):
+    corrected, spoilt = Locked._corrected, []
+
+    def stalls_once(locked, *arguments):
+        pairs, lengths = corrected(locked, *arguments)
+        if not spoilt and len(lengths) > 4:
+            spoilt.append(pairs.values[2])
+            pairs.vectors[:, 2], lengths[2] = np.nan, 1.0
+        return pairs, lengths
+
+    monkeypatch.setattr(Locked, "_corrected", stalls_once)
+    h, s = sheet(26)
+    check(DirectSolver().levels(h, s, 300, 340, 1e-6), h, s, 1e-6)
+    assert spoilt

@@ -40,7 +40,8 @@ class Operator:
     def _real_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(A + i B) X is [A B] times X over i X, so a complex entry is two real ones."""
         rows, indptr = self.rows, self.rows.indptr.astype(np.int64)
-        indices, data = np.require(rows.indices, np.int32, "CW"), np.require(rows.data, None, "CW")
+        indices = np.require(rows.indices, np.int32, ["C", "W"])
+        data = np.require(rows.data, None, ["C", "W"])
         if rows.dtype.kind != "c":
             return indptr, indices, data
         pairs = np.column_stack((indices, indices + np.int32(rows.shape[1])))
