@@ -196,8 +196,9 @@ def _measure_group(
 
 
 def _settled(pencil: Pencil, action: Action, first: tuple[float, float], most: float) -> np.ndarray:
-    """A trace and its margin, from more vectors if the `first` leave open whether it is small.
+    """A trace and its margin, from more vectors unless the `first` show that it is small.
 
+    Those are too few to know their own deviation well, and a false miss would repeat the run.
     The deviation is that of all elements of the error, of which the trace has far less. So after
     many vectors it is no longer added, but only sets the least that can be stated.
     """
@@ -206,7 +207,7 @@ def _settled(pencil: Pencil, action: Action, first: tuple[float, float], most: f
     def is_clear(value: float, deviation: float) -> bool:
         return not abs(abs(value) - most) < _SIGMAS * deviation
 
-    if is_clear(*first):
+    if not abs(first[0]) + _SIGMAS * first[1] > most:
         return np.array([first[0], _SIGMAS * first[1]])
     value, deviation = unit * trace(
         pencil.layout, action, lambda v, d: is_clear(unit * v, unit * d)
