@@ -7,10 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..algorithms.bounds import SINGULAR, NotPositive, checked_bounds, positive_bounds
-from ..algorithms.inverse_root import (
-    InverseRoot,
-    plan,
-)
+from ..algorithms.inverse_root import InverseRoot, plan
 from ..algorithms.lanczos import Lanczos
 from ..algorithms.vectors import Action, Composed, apply_series
 from ..chebyshev.series import EPSILON, Interval, fit, power_degree

@@ -100,8 +100,7 @@ class Folding:
 
         X goes over to float32 once its gap is as wide as `single_from`.
         """
-        self._single_from = single_from
-        self.spectrum, self.filling, self._sparse, self._start = spectrum, filling, sparse, start
+        self.spectrum, self.filling, self._start = spectrum, filling, start
         self.space, self.engine = spectrum.space, spectrum.space.engine
         # Whatever the tolerance, the trace has to count single states.
         least = min(0.3 / spectrum.total, 1e-4) / accuracy.lanczos_factor**3
@@ -228,7 +227,7 @@ class Folding:
         # Screening or rounding has blurred a gap that is far narrower than they were set for.
         if window.gap < accuracy.gap / (8 if window.certain else 500) and not self.space.exact:
             narrower = replace(self._asked, gap=window.gap / (1.5 if window.certain else 10))
-            if self.engine.screens or window.gap < self._single_from / 8 < math.inf:
+            if self.engine.screens or window.gap < self._of_folds.single_from / 8 < math.inf:
                 raise Retry(narrower)
 
     def _folded(self, xs: list[Matrix], padding: float) -> list[Matrix]:
@@ -248,7 +247,7 @@ class Folding:
         return xs
 
     def _next_fold(self, padding: float) -> Fold:
-        window, sharpness = self.window, GENTLE if self._sparse else SHARP
+        window, sharpness = self.window, GENTLE if self._of_folds.sparse else SHARP
         ends, lowering = window.padded(padding), None
         if padding:
             return fold_about(ends, sharpness)
@@ -266,7 +265,7 @@ class Folding:
         window, count, n = self.window, self.filling.whole_states, self.space.size
         if not (self._may_filter and window.certain and count and len(xs) == 1) or self._padding:
             return None
-        if xs[0].dtype != SINGLE and self._single_from < WIDE_GAP:
+        if xs[0].dtype != SINGLE and self._of_folds.single_from < WIDE_GAP:
             return None
         start = self._start.block
         start = start if start is not None and start.shape[1] == count else None

@@ -24,7 +24,7 @@ from .workspace import Panel, Workspace, clear
 # A block is stored if its norm is above this many thresholds. One applies to each of the many
 # products that make up a block, so this adds little to the error and saves much storage.
 STORED_ABOVE = 2.0
-
+# A cast takes memory in pieces no larger than those that products leave free.
 _BLOCKS_A_PIECE = 2**14
 
 
