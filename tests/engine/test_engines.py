@@ -8,7 +8,6 @@ from problems import cluster, dense, exact_function
 
 from chess_cli.algorithms.expansion import Recurrence, Stored
 from chess_cli.chebyshev.series import Interval, Series, fit
-from chess_cli.engine.block import full_product
 from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.block.ordering import order_basis
 from chess_cli.engine.dense.engine import DenseEngine
@@ -141,20 +140,6 @@ def test_a_long_stored_recurrence_is_stable():
     check_expansions(Bench("block", "float64", 130), degree=3000)
 
 
-@pytest.mark.parametrize("n", [290, 320])
-def test_full_products_go_to_blas(monkeypatch, n):
-    monkeypatch.setattr(full_product, "_STRIPE", 1)
-    bench = Bench("block", "float64", n)
-    a, b = (exact_function(bench.a, f) for f in (lambda x: np.sin(20 * x), np.sign))
-    x, y = bench.load(a), bench.load(b)
-    assert full_product.is_worthwhile(x, y, 1e-12)
-    for stripe in (1, 2):
-        monkeypatch.setattr(full_product, "_STRIPE", stripe)
-        monkeypatch.setattr(full_product, "is_worthwhile", lambda *_: True)
-        product = bench.engine.product(x, y, 0, -2, [(3, x)], 1)
-        bench.assert_is(product, -2 * a @ b + 3 * a + np.eye(n), 20)
-
-
 def test_screening_saves_work_and_its_error_follows_the_floor():
     bench = Bench("block", "float64", 700)
     series = fit(np.exp, Interval(-1, 1), 1e-13)
@@ -204,7 +189,9 @@ FOR_ANOTHER_PROCESSOR = """
     sys.path.insert(0, sys.argv[1])
     from chess_cli.engine.jit import describe
     from test_engines import Bench, check_operations
+    from test_fixed_point import check_products
 
+    check_products(200, "float32", 1e-5)
     for dtype in ("float32", "float64"):
         check_operations(Bench("block", dtype, 100))
     print(describe()["vector_bits"])

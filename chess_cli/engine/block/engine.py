@@ -12,8 +12,9 @@ from ..layout import Layout, balanced_cuts
 from ..memory import aligned
 from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
 from ..team import Team
-from . import full_product, halo
+from . import halo
 from .conversion import blocks_to_rows, blocks_to_strips, rows_to_blocks
+from .fixed_point import is_worthwhile, step_with
 from .kernels.storage import add_column_dots, dot_of_halves
 from .matrix import BlockMatrix, Blocks, read_blocks
 from .panels import Panels, blocks_from_arrays, blocks_to_arrays
@@ -91,11 +92,14 @@ class BlockEngine(Engine[BlockMatrix]):
         shift: float = 0,
     ) -> BlockMatrix:
         self._prepare(a, b, *(term for _, term in plus))
-        if full_product.is_worthwhile(a, b, threshold / abs(alpha)):
-            return self._full_product(a, b, threshold, alpha, plus, shift)
         coming = None
         if self.layout.comm.size > 1:
             coming = halo.start_for_product(a, b, threshold / abs(alpha))
+        in_integers = is_worthwhile(a, b, threshold / abs(alpha), True)
+        if in_integers and coming:  # The copy has to hold the fetched columns too.
+            coming.transfer.finish()
+            coming = None
+        multiply = step_with(self.panels, a, in_integers)
         beta = sum(factor for factor, term in plus if term is b)
         others = [(factor, term) for factor, term in plus if term is not b]
         steps = np.array([[alpha, beta, 1, 0, threshold]], float)
@@ -105,36 +109,12 @@ class BlockEngine(Engine[BlockMatrix]):
             space.add(clear(space.x), 1, b, panel)
             diagonal = quadratic and space.diagonal_of_quadratic(space.x, panel, quadratic)
             self._add_terms(space, clear(space.y), others, shift, panel)
-            space.recur(a, steps, panel, True)
+            multiply(space, steps, panel, True)
             if diagonal is not None:
                 space.set_diagonal(space.x, panel, diagonal)
             return space.pack(space.x, panel, STORED_ABOVE * threshold)
 
         pieces = self._compute(steps, job, a, b, *(term for _, term in others), coming=coming)
-        return self._matrix(pieces, a.dtype)
-
-    def _full_product(
-        self,
-        a: BlockMatrix,
-        b: BlockMatrix,
-        threshold: float,
-        alpha: float,
-        plus: Terms[BlockMatrix],
-        shift: float,
-    ) -> BlockMatrix:
-        def finish(space: Workspace, panel: int) -> Blocks:
-            self._add_terms(space, space.x, plus, shift, panel)
-            if quadratic := _as_quadratic(a, b, alpha, plus, shift):
-                space.add(clear(space.y), 1, a, panel, measure=False)
-                diagonal = space.diagonal_of_quadratic(space.y, panel, quadratic)
-                space.set_diagonal(space.x, panel, diagonal)
-            return space.pack(space.x, panel, STORED_ABOVE * threshold)
-
-        pieces, flop, seconds = full_product.multiply(
-            self.panels, a, b, alpha, finish, self.progress
-        )
-        self.flop += flop
-        self.kernel_seconds += seconds
         return self._matrix(pieces, a.dtype)
 
     def averaged_product(
@@ -172,11 +152,14 @@ class BlockEngine(Engine[BlockMatrix]):
         if self.layout.comm.size > 1:
             halo.fetch_for_sandwich(outer, inner, threshold)
         steps = np.array([[1, 0, 0, 0, threshold]], float)
+        longer = max(inner, outer, key=lambda matrix: len(matrix.own_entries[0]))
+        first = step_with(self.panels, inner, is_worthwhile(inner, outer, threshold, False))
+        second = step_with(self.panels, outer, is_worthwhile(outer, longer, threshold, True))
 
         def job(space: Workspace, panel: int) -> Blocks:
             space.add(clear(space.x), 1, outer, panel)
-            space.recur(inner, steps, panel, False)
-            space.recur(outer, steps, panel, True)
+            first(space, steps, panel, False)
+            second(space, steps, panel, True)
             return space.pack(space.x, panel, STORED_ABOVE * threshold)
 
         return self._matrix(self._compute(steps, job, outer, inner), outer.dtype)

@@ -9,6 +9,7 @@ from ..direct.operator import Operator
 from ..interface import DOUBLE, SINGLE
 from ..team import Team
 from .engine import BlockEngine
+from .fixed_point import step_with
 from .kernels.graph import choose_partners
 from .kernels.index import (
     add_squared_products,
@@ -40,6 +41,8 @@ def compile_kernels() -> None:
     for dtype in (SINGLE, DOUBLE):
         matrix = engine.load(rows, 0, dtype)
         square = engine.product(matrix, matrix, 0, shift=1)
+        step = step_with(engine.panels, matrix, True)
+        step(engine.panels.workspaces(dtype)[0], np.ones((1, 5)), 0, True)
         engine.column_dots([square], [matrix])
         engine.product_traces(square, [matrix])
         engine.trace(square)

@@ -48,13 +48,15 @@ class Workspace:
         self.n, self.dtype, self._reserve = n, dtype, reserve
         size = -(-n // PANEL) * BLOCKS_PER_PANEL
         self.x, self.y, self.e, self.mask = (_empty_panel(size, dtype) for _ in range(4))
+        #: For sums of small products.
+        self.sums = _empty_panel(size, np.float32)
         narrow = 0 if dtype == np.float32 else size
         blocks = aligned(PRODUCTS_AT_ONCE, BLOCK * BLOCK, np.float32)
         tiles = sparsely_used(narrow, TILE, np.float32)
-        self._single = tiles, _empty_panel(narrow, np.float32), blocks
+        self._single = tiles, self.sums, blocks
         length = _BATCH + BLOCKS_PER_PANEL * size + TASK_PADDING
         lists = (sparsely_used(length, 2, np.int64) for _ in range(2))
-        self._scratch = (*lists, *np.zeros((2, size + 1), np.int32))
+        self.scratch = (*lists, *np.zeros((2, size + 1), np.int32))
         self.block_products = 0
         self.seconds = 0.0
         self._arena: Blocks = self._room_for(0)
@@ -100,27 +102,14 @@ class Workspace:
     def set_diagonal(self, target: Panel, panel: int, values: np.ndarray) -> None:
         self.add_identity(target, panel, values - self.diagonal(target, panel))
 
-    def whole_panel(self, matrix: BlockMatrix, panel: int) -> np.ndarray:
-        """One panel of the matrix as a dense array, which lasts until X is next used."""
-        tiles, norms, _ = clear(self.x)
-        self.add(self.x, 1, matrix, panel, measure=False)
-        tiles[norms == 0] = 0
-        return tiles.reshape(-1, PANEL)
-
-    def put(self, row_panels: np.ndarray, values: np.ndarray) -> None:
-        """Set the rows of X that belong to these panels, which must not be in use yet."""
-        tiles, norms, live = self.x
-        blocks = np.ravel(BLOCKS_PER_PANEL * row_panels[:, None] + np.arange(BLOCKS_PER_PANEL))
-        tiles[blocks], norms[blocks] = values.reshape(-1, TILE), 1
-        live[live[-1] : live[-1] + len(blocks)] = blocks
-        live[-1] += len(blocks)
-
-    def recur(self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool) -> np.ndarray:
+    def recur(
+        self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool, own_rows: bool = False
+    ) -> np.ndarray:
         """Run the kernel. X then holds the last result and Y the one before. Returns the traces."""
         traces = np.zeros((len(steps), 2))
         start = time.perf_counter()
-        panels, room = (self.x, self.y, self.e, self.mask), (self._scratch, self._single)
-        self.block_products += recur(a.index, *panels, steps, panel, half, traces, *room)
+        panels, room = (self.x, self.y, self.e, self.mask), (self.scratch, self._single)
+        self.block_products += recur(a.index, *panels, steps, panel, half, own_rows, traces, *room)
         self.seconds += time.perf_counter() - start
         if len(steps) % 2:
             self.x, self.y = self.y, self.x

@@ -31,8 +31,8 @@ from .vector import (
 # Products screened out of the diagonal are squares, which add up where others cancel and would
 # spoil every trace. The diagonal tiles are therefore screened this much more finely.
 DIAGONAL_SCREENING = 1 / 256
-# Dividing by BLOCKS_PER_PANEL, without the test for a negative number.
-_PANEL_SHIFT = BLOCKS_PER_PANEL.bit_length() - 1
+#: Dividing by BLOCKS_PER_PANEL, without the test for a negative number.
+PANEL_SHIFT = BLOCKS_PER_PANEL.bit_length() - 1
 # Tiles below this norm are multiplied first, so that large terms do not swallow them in float32.
 _SMALL_TILE = 0.03
 # The start of a column of the index is requested this many columns before its turn.
@@ -40,8 +40,8 @@ _COLUMNS_AHEAD = 3
 #: Products up to this many thresholds are taken in float32, where each is rounded by a sixteenth
 #: of a threshold. That is nearly all of them, and they take half of the time.
 SINGLE_RANGE = 2.0**20
-# Below this threshold, the terms of such products would underflow.
-_LEAST_IN_SINGLE = 1e-25
+#: Below this threshold, the terms of such products would underflow.
+LEAST_IN_SINGLE = 1e-25
 # Looking at this many places takes a small part of the time of one block product.
 _WORTH_SORTING = 32
 # The prefetch reads this far past the end of the list of products.
@@ -54,7 +54,7 @@ def is_computed(row_block: int, panel: int) -> bool:
 
     A chequerboard, unlike a triangle, halves the work of every panel. Diagonal tiles are computed.
     """
-    other = row_block >> _PANEL_SHIFT
+    other = row_block >> PANEL_SHIFT
     return ((other + panel) & 1) == (other < panel)
 
 
@@ -157,12 +157,14 @@ def _add_product(
     ceiling: float,
     panel: int,
     half: bool,
+    columns: int,
     scratch: Any,
     narrowed: Any,
 ) -> int:
     """Y += alpha A X, with the products whose norms multiply to from `threshold` to `ceiling`.
 
-    A call with this `ceiling` as its threshold takes exactly the larger ones.
+    A call with this `ceiling` as its threshold takes exactly the larger ones. Outside the
+    panel's own rows, only the first `columns` tiles of X count.
     """
     first, last, rows, norms, addresses = a
     x_tiles, x_norms, x_live = x
@@ -171,7 +173,7 @@ def _add_product(
     count = done = np.int64(0)
     _sort_marked(x_live, x_live[-1], x_norms)
     for small in range(1, -1, -1):
-        for k in range(x_live[-1]):
+        for k in range(columns):
             j = np.int64(x_live[k])
             if (x_norms[j] < _SMALL_TILE) != small:
                 continue
@@ -189,7 +191,7 @@ def _add_product(
                 i = np.int64(rows[entry])
                 listed[np.uint64(count), 0] = addresses[entry]
                 listed[np.uint64(count), 1] = i << 32 | j
-                wanted = (i >> _PANEL_SHIFT != panel) & (is_computed(i, panel) | (not half))
+                wanted = (i >> PANEL_SHIFT != panel) & (is_computed(i, panel) | (not half))
                 count += np.int64(wanted)  # A branch would be mispredicted half of the time.
             if count > full:
                 done += _run_tasks(y, alpha, x_tiles, allowed, count, scratch, narrowed)
@@ -216,6 +218,7 @@ def _add_small_products(
     threshold: float,
     panel: int,
     half: bool,
+    columns: int,
     scratch: Any,
     single: Any,
 ) -> int:
@@ -226,7 +229,18 @@ def _add_small_products(
         narrow_tile(x_single, (target, np.int64(x[0].ctypes.data) + x[2][k] * x[0].strides[0]))
     x_single, ceiling = (x_single, x[1], x[2]), SINGLE_RANGE * threshold
     done = _add_product(
-        sums, alpha, a, x_single, allowed, threshold, ceiling, panel, half, scratch, narrowed
+        sums,
+        alpha,
+        a,
+        x_single,
+        allowed,
+        threshold,
+        ceiling,
+        panel,
+        half,
+        columns,
+        scratch,
+        narrowed,
     )
     tiles, norms, live = sums
     for k in range(live[-1]):
@@ -272,6 +286,7 @@ def recur(
     steps: Any,
     panel: int,
     half: bool,
+    own_rows: bool,
     traces: Any,
     scratch: Any,
     single: Any,
@@ -280,8 +295,9 @@ def recur(
 
     Y keeps only the elements that are not zero in `mask`, unless that is empty. With `half` the
     last step gives only the tiles that `is_computed` names. A negative `panel` has no diagonal.
-    `single` is room in float32 for the tiles of X, a panel and a few blocks; it has no rows if the
-    work is in float32 anyway. Returns the number of block products.
+    With `own_rows`, only the panel's own rows of A X are added. `single` is room in float32 for the
+    tiles of X, a panel and a few blocks; it has no rows if the work is in float32 anyway. Returns
+    the number of block products.
     """
     mode = swap_denormal_mode(x[0], (FLUSH_DENORMALS,))
     allowed = mask[1][: len(mask[1]) if mask[2][-1] else 0]
@@ -298,18 +314,19 @@ def recur(
         if gamma == 0:
             live[-1] = 0
         last = half and step == len(steps) - 1
-        _add_panel(y, steps[step, 1], x, panel, last)
-        _add_panel(y, steps[step, 3], e, panel, last)
         if alpha != 0:
-            least = threshold / abs(alpha)
-            if len(single[0]) and least > _LEAST_IN_SINGLE:
+            least, columns = threshold / abs(alpha), np.int64(0 if own_rows else x[2][-1])
+            if len(single[0]) and least > LEAST_IN_SINGLE:
                 done += _add_small_products(
-                    y, alpha, a, x, allowed, least, panel, last, scratch, single
+                    y, alpha, a, x, allowed, least, panel, last, columns, scratch, single
                 )
                 least *= SINGLE_RANGE
             done += _add_product(
-                y, alpha, a, x, allowed, least, np.inf, panel, last, scratch, single[2][:0]
+                y, alpha, a, x, allowed, least, np.inf, panel, last, columns, scratch, single[2][:0]
             )
+        # These large terms come last, as they would swallow the many small products in float32.
+        _add_panel(y, steps[step, 1], x, panel, last)
+        _add_panel(y, steps[step, 3], e, panel, last)
         _screen(y, x, mask, threshold, traces[step])
         x, y = y, x
     swap_denormal_mode(x[0], (mode,))
