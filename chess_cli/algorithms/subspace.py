@@ -66,6 +66,15 @@ class _Filter(NamedTuple):
         last = math.ceil(math.acosh(math.exp(rest)) / self.rate)
         return [self.longest] * int(full) + [max(last, 1)]
 
+    def cold_degrees(self, count: int, error: float, dtype: np.dtype) -> list[int]:
+        """From a random block. Its projection is as ill-conditioned as it has vectors, which
+        magnifies the rounding of the first run, so a longer one would gain nothing."""
+        off, reach = random_error(count), _ROUNDING * float(np.finfo(dtype).eps) * count
+        if reach <= error or off <= reach:
+            return self.degrees(off / error)
+        first = self.degrees(off / reach)[0]
+        return [first, *self.degrees(max(off / math.cosh(first * self.rate), reach) / error)]
+
     def apply(self, x: Operator, block: np.ndarray, degree: int) -> np.ndarray:
         """T_degree(2 x / edge - 1) block. The block is overwritten."""
         previous, current = np.empty_like(block), block
@@ -93,12 +102,12 @@ def filter_subspace(
     if start is not None and start.shape[1] == count:
         try:
             block = engine.orthonormalise(start.astype(x.dtype, copy=False))
-            return _converge(engine, operator, gap, plan, block, error, None)
+            return _converge(engine, operator, gap, plan, block, error, False)
         except (NotConverged, np.linalg.LinAlgError):
             pass  # A state that has crossed the gap may be missing altogether.
     block = layout.random_vectors(count, seed=0).astype(x.dtype)
     try:
-        return _converge(engine, operator, gap, plan, block, error, random_error(count))
+        return _converge(engine, operator, gap, plan, block, error, True)
     except np.linalg.LinAlgError as failure:
         raise NotConverged from failure
 
@@ -163,9 +172,9 @@ def filter_products(
     """The cost of `filter_subspace` in float32, in units of one square of an n x n matrix."""
     if not 0 <= gap.low < gap.high:
         return math.inf
-    off = random_error(count) if start_error >= 1 else start_error
-    plan, part = _Filter.of(gap, SINGLE, growth), count / n
-    degrees = plan.degrees(off / max(error, _floor(gap, SINGLE)))
+    plan, part, error = _Filter.of(gap, SINGLE, growth), count / n, max(error, _floor(gap, SINGLE))
+    cold = start_error >= 1
+    degrees = plan.cold_degrees(count, error, SINGLE) if cold else plan.degrees(start_error / error)
     # Orthonormalising takes 2 n count^2 operations, at about half of a product's rate.
     return sum(degrees) * 2 * part + (len(degrees) + 1) * (4 * part**2 + 5 * part**3)
 
@@ -192,16 +201,19 @@ def _converge(
     plan: _Filter,
     block: np.ndarray,
     error: float,
-    off: float | None,
+    cold: bool,
 ) -> np.ndarray:
-    """Filter until the measured error is small. Without `off`, the block is orthonormal."""
+    """Filter until the measured error is small. The block is random if `cold`, or orthonormal."""
     n, count = engine.layout.n, block.shape[1]
     error = max(error, _floor(gap, block.dtype))
     # Twice a cold start's degree is enough for the unluckiest random block.
     allowed = 2 * sum(plan.degrees(random_error(count) * n / error))
-    finished, done = off is None, 0
-    off = distance(x, gap, block) if off is None else off
-    while degrees := plan.degrees(off / error):
+    finished, done = not cold, 0
+    if cold:
+        degrees = plan.cold_degrees(count, error, block.dtype)
+    else:
+        degrees = plan.degrees(distance(x, gap, block) / error)
+    while degrees:
         if done > allowed:
             raise NotConverged
         finished = len(degrees) == 1
@@ -211,6 +223,7 @@ def _converge(
         off = distance(x, gap, block)
         if finished and has_converged(off, error, gap, block.dtype):
             break
+        degrees = plan.degrees(off / error)
     block = block if finished else engine.orthonormalise(block)
     if _has_wrong_states(x, gap, plan, block):
         raise NotConverged
