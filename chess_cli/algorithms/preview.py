@@ -31,15 +31,23 @@ class Preview:
         columns = np.linspace(0, layout.n, BUNDLE - _RANDOM, endpoint=False).astype(int)
         start = layout.random_vectors(_RANDOM, 0)
         start = np.hstack((start, layout.unit_vectors(columns))) if with_columns else start
-        runs = []
-        for operator in operators:
-            lanczos, self._basis = Lanczos(operator, start=start), []
+        self._recurrences = [Lanczos(operator, start=start) for operator in operators]
+        self._basis: list[np.ndarray] = []
+        self.extend(steps)
+
+    def extend(self, steps: int) -> "Preview":
+        """Go on to that many steps in all. The sample columns are those of the last operator."""
+        layout, runs = self._layout, []
+        for lanczos in self._recurrences:
             while lanczos.steps < steps and not lanczos.exhausted:
-                self._basis.append(lanczos.vectors[:, _RANDOM:].astype(np.float32))
-                run = lanczos.extend(lanczos.steps + 1)
+                if lanczos is self._recurrences[-1]:
+                    self._basis.append(lanczos.vectors[:, _RANDOM:].astype(np.float32))
+                lanczos.extend(lanczos.steps + 1)
+            run = lanczos.extend(steps)
             runs.append(Tridiagonals(run.alphas[:_RANDOM], run.betas[:_RANDOM], layout.n))
         self._columns = Tridiagonals(run.alphas[_RANDOM:], run.betas[_RANDOM:], layout.n)
         self.quadrature = Quadrature(runs)
+        return self
 
     def fill(self, function: Function, threshold: float) -> float:
         """About the fraction of the blocks of function(operator) that are above `threshold`."""

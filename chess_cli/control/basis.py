@@ -18,7 +18,7 @@ from ..errors import OverlapError
 from ..problem.pencil import Overlap
 from ..problem.space import SMALL, Space
 from ..runtime.stages import Record
-from .roots import PREVIEW_THRESHOLD, Correction, Outdated, rough_factor, symmetric_root
+from .roots import PREVIEW_THRESHOLD, Correction, rough_factor, symmetric_root
 
 # The series' own error, which unlike screening has one sign over whole bands, in thresholds.
 _POLYNOMIAL_ERROR = 0.5
@@ -187,10 +187,9 @@ class Basis:
         inherited, self._inherited = self._inherited, False
         rough = self._rough_factor(space)
         correction = Correction(space.stages, self.records, self._lanczos_factor, inherited)
-        try:
-            return correction.of(rough, rows, self.bounds, threshold, dtype)
-        except Outdated:
-            self._rough, self.records = None, []
+        if root := correction.of(rough, rows, self.bounds, threshold, dtype):
+            return root
+        self._rough, self.records = None, []
         return self._corrected(space, rows, threshold, dtype)
 
     def solver(self, error: float) -> Action:

@@ -36,10 +36,6 @@ _PASSING_ERROR, _AIMED_ERROR = 30, 10
 _CHEAP_WORK = 2e7
 
 
-class Outdated(Exception):
-    """S has changed too much for the rough factor of an earlier one."""
-
-
 def symmetric_root(
     stages: Stages,
     s: Matrix,
@@ -86,13 +82,13 @@ class Correction:
     stages: Stages
     records: list[Record]
     lanczos_factor: int
-    #: Whether the first factor was made for an earlier S. If so, it may raise Outdated.
+    #: Whether the first factor was made for an earlier S.
     inherited: bool
 
     def of(
         self, first: Matrix, rows: Rows, ends: Interval, threshold: float, dtype: np.dtype
-    ) -> InverseRoot:
-        """`ends` bound the spectrum of S, whose `rows` are given."""
+    ) -> InverseRoot | None:
+        """`ends` bound the spectrum of S. None if an inherited factor no longer suits it."""
         stages, engine = self.stages, self.stages.engine
         factors, bounds = [engine.cast(first, DOUBLE)], [ends]
         s = engine.load(rows, threshold * tightening(ends.high / ends.low) / 8, DOUBLE)
@@ -111,7 +107,7 @@ class Correction:
             if now < _NEAR_IDENTITY or (now > before / 2 and not self.inherited):
                 break
             if self.inherited:
-                raise Outdated
+                return None
             factors.append(rough_factor(stages, s, bounds[-1], len(factors) + 1, self.records))
         series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
 

@@ -1,12 +1,12 @@
 """Products of a sparse matrix with blocks of vectors, real or complex, in either precision."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from ..shapes import HALF_BUNDLE
+from ..team import Team
 
 #: Below this many entries SciPy's slower product costs less than loading the compiled one.
 COMPILED_FROM = 1_000_000
@@ -14,12 +14,12 @@ COMPILED_FROM = 1_000_000
 
 class Operator:
     def __init__(self, rows: scipy.sparse.csr_array, threads: int) -> None:
-        self.rows, self._threads = rows, threads
+        self.rows, self._team = rows, Team(threads)
 
     def in_single(self) -> "Operator":
         rows = self.rows
         data = rows.data.astype(single_of(rows.dtype))
-        return Operator(type(rows)((data, rows.indices, rows.indptr), rows.shape), self._threads)
+        return Operator(type(rows)((data, rows.indices, rows.indptr), rows.shape), self._team.size)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         block = np.ascontiguousarray(block, np.result_type(block, self.rows.dtype))
@@ -55,13 +55,12 @@ class Operator:
         source = np.zeros((n + len(lower), width + -width % HALF_BUNDLE), upper.dtype)
         source[:n, :width], source[n:, :width] = upper, lower
         out = np.zeros((n, source.shape[1]), upper.dtype)
-        cuts = np.searchsorted(rows[0], np.linspace(0, rows[0][-1], self._threads + 1)[1:-1])
+        cuts = np.searchsorted(rows[0], np.linspace(0, rows[0][-1], self._team.size + 1)[1:-1])
 
-        def work(which: np.ndarray) -> None:
+        def work(_: int, which: np.ndarray) -> None:
             multiply_rows(rows, source, source[:0], source, (1.0, 0.0, 0.0, 0.0), out, which)
 
-        with ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(work, np.split(np.arange(n), cuts)))
+        self._team.map(work, np.split(np.arange(n), cuts))
         return np.ascontiguousarray(out[:, :width])
 
 
