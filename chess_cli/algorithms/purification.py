@@ -20,6 +20,8 @@ SHARP = 0.97
 # Ripples of the same height all over the bands make X long-ranged. Gentler folds take more stages,
 # but on a sparse X each is cheaper by more than that, until the edge is as near as _SMALL_EDGE.
 GENTLE, _SMALL_EDGE = 0.65, 0.05
+#: For the many folds across a narrow gap in a real basis. Gentler ones gain no more.
+GENTLEST = 0.42
 
 
 def normalised(engine: Engine, h: Matrix, bounds: Interval, threshold: float) -> Matrix:

@@ -51,6 +51,11 @@ class Accuracy:
         """1 for a gap that is wide beside the bands. Below that, a result reaches further."""
         return min(1.0, self.gap * self.stretch / WIDE_GAP)
 
+    @property
+    def is_magnified_across_narrow_gap(self) -> bool:
+        """Whether the result is long-ranged in a basis whose Z magnifies its errors."""
+        return self.magnification > 1 and self.narrowing < 0.5
+
     def output_threshold(self, screens: bool) -> float:
         return self.target * (_OUTPUT_THRESHOLD if screens else _FULL_OUTPUT_THRESHOLD)
 

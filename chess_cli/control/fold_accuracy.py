@@ -1,20 +1,26 @@
-"""The threshold and the precision of each fold, and how near 0 and 1 the last one has to come."""
+"""The sharpness, threshold and precision of each fold, and how near 0 and 1 the last must come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.interface import DOUBLE, SINGLE
-from .accuracy import WIDE_GAP, Accuracy
+from ..algorithms.purification import GENTLE, GENTLEST, SHARP
+from ..engine.interface import SINGLE
+from .accuracy import Accuracy
 from .window import Window
 
 #: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
 RIPPLE = 12
 # Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
-# of the screened products add up in each element, and the threshold is lowered.
-_USUAL_WORK = 2.5e6
-# Two folds take a small distance d from 0 and 1 to about d^2 over this, at best.
-_TWO_FOLDS = 6
+# of the screened products add up in each element, and the threshold is lowered. The second
+# figure is for a gap after a rough factor.
+_USUAL_WORK, _ROUGH_WORK = 2.5e6, 1.2e8
+# After a rough factor, the power of the gap so far that gives all folds the same error in K.
+_WHILE_NARROW = 0.25
+# Z magnifies the states at a gap's edges by only this much.
+_EDGE_MAGNIFICATION = 2
+# X has filled in once a fold takes this part of a full product's operations.
+_FILLED = 0.7
 
 
 @dataclass(frozen=True)
@@ -30,24 +36,25 @@ class FoldAccuracy:
         """On a sparse X the last folds are cheap, and a localised state feels the whole ripple."""
         return RIPPLE * self.accuracy.threshold / (6 if self.sparse else 1)
 
+    def sharpness(self, window: Window, size: int) -> float:
+        """Gentle while that keeps X sparse. A look cannot foresee that across a narrow gap."""
+        if self.accuracy.is_magnified_across_narrow_gap and window.work < _FILLED * size**2:
+            return GENTLEST
+        return GENTLE if self.sparse else SHARP
+
     def threshold(self, window: Window, padding: float) -> float:
         accuracy, (gap, now) = self.accuracy, self._gaps(window, padding)
+        across, work = accuracy.threshold_across(now), max(window.work, 1)
+        if accuracy.magnification > 1 and not padding:  # The magnification allows for the range.
+            own = accuracy.threshold * min(_ROUGH_WORK / work, 1) * now**_WHILE_NARROW
+            return min(across / _EDGE_MAGNIFICATION, own / accuracy.magnification)
         # A narrow gap makes the result reach far, so that more screened products add up in it.
-        by_range = min(1.0, gap * accuracy.stretch / WIDE_GAP) ** 0.9
-        by_work = _USUAL_WORK * accuracy.stretch**2 / max(window.work, 1)
-        threshold = min(accuracy.threshold_across(now), accuracy.threshold * min(by_range, by_work))
-        return threshold / accuracy.magnification
+        by_range = replace(accuracy, gap=gap).narrowing ** 0.9
+        by_work = _USUAL_WORK * accuracy.stretch**2 / work
+        return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
 
     def dtype(self, window: Window, padding: float, last: np.dtype) -> np.dtype:
-        """That of the next fold.
-
-        The last two damp the rounding of all earlier folds within the bands, but nothing damps
-        their own. It matters for a long-ranged X whose errors Z will magnify.
-        """
-        accuracy = self.accuracy
-        magnified = accuracy.magnification > 1 and accuracy.narrowing < 0.5
-        if magnified and window.certain and window.distance**2 < _TWO_FOLDS * self.goal:
-            return DOUBLE
+        """That of the next fold."""
         return SINGLE if self._gaps(window, padding)[1] >= self.single_from else last
 
     def _gaps(self, window: Window, padding: float) -> tuple[float, float]:

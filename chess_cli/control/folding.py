@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algorithms import purification
-from ..algorithms.purification import GENTLE, SHARP, expected_folds, fold_about
+from ..algorithms.purification import SHARP, expected_folds, fold_about
 from ..algorithms.subspace import NotConverged, filter_products, filter_subspace
 from ..chebyshev.folds import Fold
 from ..chebyshev.series import Interval
@@ -247,7 +247,7 @@ class Folding:
         return xs
 
     def _next_fold(self, padding: float) -> Fold:
-        window, sharpness = self.window, GENTLE if self._of_folds.sparse else SHARP
+        window, sharpness = self.window, self._of_folds.sharpness(self.window, self.space.size)
         ends, lowering = window.padded(padding), None
         if padding:
             return fold_about(ends, sharpness)

@@ -27,6 +27,7 @@ from .plan import Plan, make_plan
 from .records import Filled, Solution
 from .result import Extras, density_result
 from .thresholds import Thresholds
+from .way_back import WayBack
 
 
 @dataclass(frozen=True)
@@ -138,40 +139,15 @@ def _in_users_basis(
     thresholds: Thresholds,
 ) -> tuple[Rows, Rows | None]:
     """Z f Z^T and Z (A f) Z^T for one spin, letting go of what is no longer needed."""
-    pencil, space = job.pencil, job.pencil.space
-    engine, threshold, offset = space.engine, thresholds.kernel, pencil.shift / pencil.energy_unit
-    energy_size = max(abs(end + offset) for end in filled.f.bounds)
-    occupations = [filled.matrices.pop(0)] if filled.block is None else []
-
-    def from_matrix() -> list[Matrix]:
-        f, h = occupations.pop(), hamiltonians.pop(spin)
-        if not job.energy_kernel:
-            del h
-            return [z.from_orthonormal(f, threshold)]
-        # Where empty states set `energy_size`, W is well below it, so it is screened less.
-        h = engine.cast(h, f.dtype)
-        w = engine.product(h, f, threshold / 4, 1 / energy_size, [(offset / energy_size, f)])
-        return [z.from_orthonormal(f, threshold), z.from_orthonormal(w, threshold / 4)]
-
-    def from_block() -> list[Matrix]:
-        block, h, outer = filled.block, hamiltonians.pop(spin), engine.outer  # type: ignore[attr-defined]
-        assert block is not None
-        c = z.times(block)
-        f = None if filled.occupations is None else filled.occupations.astype(c.dtype)
-        kernel = outer(c) if f is None else outer(c, c * f)
-        if not job.energy_kernel:
-            return [kernel]
-        weighted = z.times((engine.operator(h, 0) @ block + offset * block) / energy_size)
-        return [kernel, outer(c, weighted if f is None else weighted * f)]
-
+    space = job.pencil.space
+    back = WayBack(job.pencil, z, filled, hamiltonians, spin, thresholds, job.energy_kernel)
     with space.run.timed("sandwiches"):
-        compute = from_matrix if filled.block is None else from_block
-        matrices = space.stages.matrices("S^-1/2 f(H) S^-1/2", compute)
+        matrices = back.kernels()
     with space.run.timed("assembly"):
         rows = _unloaded(job, matrices.pop(0), thresholds)
         energy_rows = _unloaded(job, matrices.pop(), thresholds) if matrices else None
         if energy_rows:
-            energy_rows.rescale(energy_size)
+            energy_rows.rescale(back.energy_size)
     return rows, energy_rows
 
 

@@ -22,7 +22,7 @@ _SINGLE_CONDITION = 1e4
 _ROUGH_FACTOR = 0.7
 # Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
 # once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
-_ONCE, _KERNEL_RANGE = 3.0, 0.4
+_ONCE, _KERNEL_RANGE = 7.0, 0.4
 # The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation; and
 # the power of a narrow gap by which more of every stage's errors add up in an element of K.
 _STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
@@ -43,6 +43,8 @@ class Thresholds:
     hamiltonian: float
     kernel: float
     output: float
+    #: If a projector is to be squared once more in the user's basis, for that and for Z f Z^T.
+    squared: float | None
 
     @classmethod
     def of(cls, pencil: Pencil, basis: Basis, accuracy: Accuracy) -> "Thresholds":
@@ -54,12 +56,14 @@ class Thresholds:
         single_from = math.inf if exact else _single_from(pencil, basis, accuracy)
         dtype = SINGLE if accuracy.gap >= single_from else DOUBLE
         factor = across * (_EXACT_BONUS if exact else 1)
+        squared = None
         if basis.starts_rough:
             threshold /= accuracy.magnification
+            squared = threshold if accuracy.is_magnified_across_narrow_gap else None
             factor = _ROUGH_FACTOR * threshold
             across = min(factor, _ONCE * accuracy.narrowing * threshold)
             threshold *= accuracy.narrowing**_KERNEL_RANGE
-        return cls(dtype, single_from, factor, across, threshold, output)
+        return cls(dtype, single_from, factor, across, threshold, output, squared)
 
 
 def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
