@@ -3,7 +3,7 @@
 Z is the paper's S^-1/2, or any other factor with Z^T S Z = I.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -83,6 +83,8 @@ def _attempt(job: Job, extras: Extras, accuracy: Accuracy) -> Solution:
     run, stages = space.run, space.stages
     thresholds = Thresholds.of(pencil, job.basis, accuracy)
     mask = job.patterns.mask(thresholds.dtype)
+    if mask is not None:  # What a buffer pattern leaves is no projector.
+        thresholds = replace(thresholds, squared=None)
 
     z = job.basis.factor(space, thresholds.factor, thresholds.dtype, mask, accuracy.lanczos_factor)
     hamiltonians = _orthogonalised(job, z, thresholds)
