@@ -35,7 +35,7 @@ class Preview:
         self._basis: list[np.ndarray] = []
         self.extend(steps)
 
-    def extend(self, steps: int) -> "Preview":
+    def extend(self, steps: int) -> None:
         """Go on to that many steps in all. The sample columns are those of the last operator."""
         layout, runs = self._layout, []
         for lanczos in self._recurrences:
@@ -47,7 +47,6 @@ class Preview:
             runs.append(Tridiagonals(run.alphas[:_RANDOM], run.betas[:_RANDOM], layout.n))
         self._columns = Tridiagonals(run.alphas[_RANDOM:], run.betas[_RANDOM:], layout.n)
         self.quadrature = Quadrature(runs)
-        return self
 
     def fill(self, function: Function, threshold: float) -> float:
         """About the fraction of the blocks of function(operator) that are above `threshold`."""

@@ -56,19 +56,22 @@ def first_look(
 ) -> tuple[float, ...]:
     wide = pencil.space.size > SMALL and basis.condition > 4 * BENIGN_CONDITION
     steps = (_LONG_LOOK if basis.starts_rough else _LONG_LOOK // 2) if wide else STEPS
-    preview = _preview(pencil, basis)
+    preview = _preview(pencil, basis, steps)
     look = _look(pencil, preview, filling, accuracy, steps)
     # All thresholds hang on the gap. About mu, a rough factor moves the levels least.
     while basis.starts_rough and max(look.gap, fall(filling)) < look.bounds.width / steps:
         steps = max(2 * steps, _SECOND_LOOK)
         if steps > max(_SECOND_LOOK, pencil.space.size / _ROWS_A_STEP):
             break
-        preview = _preview(pencil, basis, look.mu) if steps == _SECOND_LOOK else preview
+        if steps == _SECOND_LOOK:
+            preview = _preview(pencil, basis, steps, look.mu)
+        else:
+            preview.extend(steps)
         look = _look(pencil, preview, filling, accuracy, steps)
     return astuple(look)
 
 
-def _preview(pencil: Pencil, basis: Basis, about: float = 0) -> Preview:
+def _preview(pencil: Pencil, basis: Basis, steps: int, about: float = 0) -> Preview:
     z, z_transposed = basis.rough_actions(pencil.space)
 
     def rough(h: Rows) -> Operator:
@@ -76,13 +79,13 @@ def _preview(pencil: Pencil, basis: Basis, about: float = 0) -> Preview:
         operator = h.without_small(_LOOK_THRESHOLD * basis.bounds.low)
         return Composed(pencil.layout, lambda v: z_transposed(operator @ z(v)) + about * v)
 
-    return Preview([rough(h) for h in pencil.hamiltonians], STEPS, pencil.space.engine.screens)
+    return Preview([rough(h) for h in pencil.hamiltonians], steps, pencil.space.engine.screens)
 
 
 def _look(
     pencil: Pencil, preview: Preview, filling: Filling, accuracy: Accuracy, steps: int
 ) -> Look:
-    quadrature, states = preview.extend(steps).quadrature, filling.states
+    quadrature, states = preview.quadrature, filling.states
     bounds = padded(Interval(quadrature.nodes.min(), quadrature.nodes.max()))
     gap = quadrature.likely_gap(states, filling.mu).cut_to(bounds)
     occupation = FERMI.about(gap.centre, max(gap.width, 0.36 * bounds.width / steps) / 12)
