@@ -65,7 +65,8 @@ class Hosts:
         self._agent.chmod(0o755)
         try:
             self._add_namespace(self._switch)
-            self._ip("link add switch up type bridge")
+            # Else it takes the address of a port, whose host would reach it though cut off.
+            self._ip("link add switch up address 02:00:c6:12:00:fe type bridge")
             self._ip(f"address add {LOGIN}/24 dev switch")
             for host in range(1, self.count + 1):
                 self._add_host(host)
