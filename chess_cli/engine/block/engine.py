@@ -102,13 +102,13 @@ class BlockEngine(Engine[BlockMatrix]):
         multiply = step_with(self.panels, a, in_integers)
         beta = sum(factor for factor, term in plus if term is b)
         others = [(factor, term) for factor, term in plus if term is not b]
-        steps = np.array([[alpha, beta, 1, 0, threshold]], float)
+        steps = np.array([[alpha, beta, 0, 1, threshold]], float)
         quadratic = _as_quadratic(a, b, alpha, plus, shift)
 
         def job(space: Workspace, panel: int) -> Blocks:
             space.add(clear(space.x), 1, b, panel)
             diagonal = quadratic and space.diagonal_of_quadratic(space.x, panel, quadratic)
-            self._add_terms(space, clear(space.y), others, shift, panel)
+            self._add_terms(space, clear(space.e), others, shift, panel)
             multiply(space, steps, panel, True)
             if diagonal is not None:
                 space.set_diagonal(space.x, panel, diagonal)

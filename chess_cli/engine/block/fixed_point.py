@@ -32,7 +32,7 @@ _SIZES = 2
 _BYTES_A_TILE = 2 * TILE + 44
 
 
-#: One step of the recurrence on a panel, as `Workspace.recur` takes it, with gamma 0 or 1.
+#: One step of the recurrence on a panel, as `Workspace.recur` takes it, with gamma 0.
 Step = Callable[[Workspace, np.ndarray, int, bool], object]
 
 
@@ -99,8 +99,8 @@ class FixedPoint:
         team.map(fill, held.tolist())
 
     def step(self, space: Workspace, steps: np.ndarray, panel: int, half: bool) -> None:
-        ((alpha, beta, gamma, delta, threshold),), start = steps, time.perf_counter()
-        y = space.y if gamma else clear(space.y)
+        ((alpha, beta, _, delta, threshold),), start = steps, time.perf_counter()
+        y = clear(space.y)
         least = _TILE_THRESHOLD * threshold / abs(alpha)
         room = space.sums, *space.scratch[:2], _squares(space.x)
         space.block_products += add_product(
