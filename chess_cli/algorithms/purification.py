@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chebyshev.folds import Fold
+from ..chebyshev.folds import Fold, Quintic
 from ..chebyshev.series import EPSILON, Interval
 from ..engine.interface import Engine, Matrix
 
@@ -22,15 +22,29 @@ SHARP = 0.97
 GENTLE, _SMALL_EDGE = 0.65, 0.05
 #: For the many folds across a narrow gap in a real basis. Gentler ones gain no more.
 GENTLEST = 0.42
+#: Enough for a gap of 1e-9 with the plainest folds.
+MOST_FOLDS = 150
 
 
-def normalised(engine: Engine, h: Matrix, bounds: Interval, threshold: float) -> Matrix:
-    """The first X."""
-    return engine.combine([(-1 / bounds.width, h)], threshold, bounds.high / bounds.width)
+def normalised(
+    engine: Engine, h: Matrix, bounds: Interval, threshold: float, offset: float = 0
+) -> Matrix:
+    """The first X, less `offset`."""
+    return engine.combine([(-1 / bounds.width, h)], threshold, bounds.high / bounds.width - offset)
 
 
 def apply_fold(engine: Engine, x: Matrix, fold: Fold, threshold: float) -> Matrix:
     return engine.product(x, x, threshold, fold.square, [(fold.linear, x)], fold.constant)
+
+
+def apply_quintic(engine: Engine, x: Matrix, quintic: Quintic, threshold: float) -> Matrix:
+    """X - X^2 is small, so that screening leaves little of the products after the first."""
+    with engine.part_of_progress(0, 0.7):
+        d = engine.product(x, x, threshold, -1, [(1, x)])
+    with engine.part_of_progress(0.7, 0.75):
+        d = engine.product(d, d, threshold, quintic.square, [(quintic.linear, d)])
+    with engine.part_of_progress(0.75, 1):
+        return engine.product(d, x, threshold, 2, [(1, x), (-1, d)])
 
 
 def fold_about(window: Interval, sharpness: float, lowering: bool | None = None) -> Fold:

@@ -30,10 +30,34 @@ class Fold(NamedTuple):
     def __call__(self, x: float) -> float:
         return (self.square * x + self.linear) * x + self.constant
 
+    def between(self, before: float, after: float) -> "Fold":
+        """The same map, from x - before to its image less `after`."""
+        return Fold(self.square, self.linear + 2 * self.square * before, self(before) - after)
+
     def undo(self, y: Any) -> Any:
         """The x on the rising side that is mapped to y, for a number or an array."""
         root = np.maximum(self.linear**2 - 4 * self.square * (self.constant - y), 0) ** 0.5
         return (root - self.linear) / (2 * self.square)
+
+
+class Quintic(NamedTuple):
+    """x -> x + (2 x - 1) (linear d + square d^2) with d = x - x^2: a step, near 0 and 1."""
+
+    linear: float
+    square: float
+    #: How far from them it leaves the points that it was made for.
+    error: float
+
+    @classmethod
+    def within(cls, distance: float) -> "Quintic":
+        """The step itself has ((1 - 4 d)^-1/2 - 1) / 2 in place of the last bracket."""
+        top = distance * (1 - distance)
+        d = top * np.array([0.464, 0.928, 1])  # The first two level the error of d^3.
+        root = np.sqrt(1 - 4 * d)
+        exact = 2 / (root * (1 + root))
+        square = (exact[1] - exact[0]) / (d[1] - d[0])
+        linear = exact[0] - square * d[0]
+        return cls(float(linear), float(square), float(top * abs(exact[2] - linear - square * top)))
 
 
 @dataclass(frozen=True)

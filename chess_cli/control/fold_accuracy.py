@@ -21,6 +21,8 @@ _WHILE_NARROW = 0.25
 _EDGE_MAGNIFICATION = 2
 # X has filled in once a fold takes this part of a full product's operations.
 _FILLED = 0.7
+# Nothing but the folds reads X while its window is narrower than this.
+_CENTRED_BELOW = 0.3
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class FoldAccuracy:
         if self.accuracy.is_magnified_across_narrow_gap and window.work < _FILLED * size**2:
             return GENTLEST
         return GENTLE if self.sparse else SHARP
+
+    def offset(self, window: Window, padding: float) -> float:
+        """About a narrow window X is held less its middle, where float32 rounds it least."""
+        narrow = self.accuracy.is_magnified_across_narrow_gap and window.width < _CENTRED_BELOW
+        return (window.low + window.high) / 2 if narrow and not padding else 0.0
 
     def threshold(self, window: Window, padding: float) -> float:
         accuracy, (gap, now) = self.accuracy, self._gaps(window, padding)

@@ -12,35 +12,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algorithms import purification
-from ..algorithms.purification import SHARP, expected_folds, fold_about
-from ..algorithms.subspace import NotConverged, filter_products, filter_subspace
+from ..algorithms.purification import MOST_FOLDS, expected_folds, fold_about
 from ..chebyshev.folds import Fold
 from ..chebyshev.series import Interval
-from ..engine.interface import SINGLE, Matrix
+from ..engine.interface import Matrix
 from ..problem.filling import Filling
-from .accuracy import WIDE_GAP, Accuracy
-from .fold_accuracy import RIPPLE, FoldAccuracy
+from .accuracy import Accuracy
+from .fold_accuracy import FoldAccuracy
+from .fold_ending import Ending, Projectors
 from .gap_search import GapSearch
 from .retry import Retry
 from .smeared_folds import DRIFT, is_worth_folding, smearing_reach
 from .spectrum import DEGENERATE, SpectrumEstimate
 from .window import Window
 
-# Enough for a gap of 1e-9 with the plainest folds.
-_MOST_FOLDS = 150
 # Each wrong gap narrows the search at least to one side of it.
 _MOST_TRIES = 12
 # A state this far from 0 and 1 shows in Tr(X - X^2), so the image of mu stays at least as far.
 _SEEN = 0.08
-# Lanczos approaches a gap's edges from outside, to within this part of it.
-_EDGE_DOUBT = 0.03
-# Taking a projector back to the user's basis costs this many more products than a block does.
-_BLOCK_SAVING = 0.8
 # A smeared Fermi level counts as located once the window is narrower than this many paddings, and
 # one that an earlier try has found is given this part of a padding as a margin.
 _LOCATED, _MU_DOUBT = 2.2, 0.2
-# About the error of the last SCF step's subspace.
-_START_ERROR = 0.01
 
 
 class NoGap(Exception):
@@ -53,19 +45,6 @@ class Start:
 
     gap: Interval | None = None
     block: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class Projectors:
-    """One for each spin, or else an orthonormal `block` that spans the one."""
-
-    matrices: list[Matrix]
-    block: np.ndarray | None
-    #: The HOMO and the LUMO.
-    gap: Interval
-    #: How far an eigenvalue may still be from 0 or 1, by the polynomials alone.
-    error: float
-    degree: int
 
 
 @dataclass(frozen=True)
@@ -111,7 +90,7 @@ class Folding:
         finest = replace(accuracy, target=accuracy.target / spectrum.total)
         reach = smearing_reach(filling, finest if self.space.exact else accuracy)
         self._reach = reach / spectrum.bounds.width
-        self._may_filter = not (self.engine.screens or spectrum.small)
+        self._ending = Ending(self.search, filling, self._of_folds, accuracy, start.block)
         self.window = Window()
 
     def fold(
@@ -130,14 +109,22 @@ class Folding:
                 doubt = 0 if self.filling.mu is not None else _MU_DOUBT * self._reach
                 low, high = np.clip(self.search.to_x(about) + np.array([-doubt, doubt]), 0, 1)
                 self.window = Window(low, high, low, high, certain=True)
+            self.window.offset = self._of_folds.offset(self.window, self._padding)
+            if self.window.offset:
+                xs = self._first(hamiltonians)
         for _ in range(_MOST_TRIES):
             found = self._converge(xs)
-            if not isinstance(found, int):
+            if isinstance(found, Folded):
                 return found
             xs.clear()
-            if found == 0:  # The gap is the right one, but the smearing reaches across it.
-                del stages.records[listed:]
-                return self.fold(hamiltonians, self._gap().cut_to(self.spectrum.bounds).centre)
+            if isinstance(found, Projectors):
+                if not self._padding or found.gap.width >= 2 * self._step_clearance:
+                    self.space.run.progress("Folding", 1)
+                    return found
+                # The gap is the right one, but the smearing reaches across it.
+                about = found.gap.cut_to(self.spectrum.bounds).centre
+                del stages.records[listed:], found
+                return self.fold(hamiltonians, about)
             if (window := self.search.beyond(self.window, found)) is None:
                 break
             self.space.run.note(
@@ -158,8 +145,8 @@ class Folding:
 
     def _first(self, hamiltonians: Sequence[Matrix]) -> list[Matrix]:
         threshold = self.accuracy.threshold_across(self.accuracy.gap) / 8
-        bounds = self.spectrum.bounds
-        return [purification.normalised(self.engine, h, bounds, threshold) for h in hamiltonians]
+        how = self.spectrum.bounds, threshold, self.window.offset
+        return [purification.normalised(self.engine, h, *how) for h in hamiltonians]
 
     @property
     def _padding(self) -> float:
@@ -180,7 +167,7 @@ class Folding:
 
     def _converge(self, xs: list[Matrix]) -> Projectors | Folded | int:
         """Or, after a wrong gap, how many states are missing. `xs` is updated in place."""
-        window, goal = self.window, self._of_folds.goal
+        window = self.window
         while True:
             if self.search.is_due(window, self._padding):
                 self._look_again(xs)
@@ -191,7 +178,7 @@ class Folding:
                 if not self._is_worth_folding(padding, level):
                     return Folded(xs, window, padding)
             else:
-                found = self._finished(xs) if window.distance <= goal else self._filtered(xs)
+                found = self._ending.attempt(window, xs, not padding)
                 if found is not None:
                     return found
                 self._require_gap()
@@ -200,7 +187,7 @@ class Folding:
 
     def _is_worth_folding(self, padding: float, level: float | None) -> bool:
         window, filling = self.window, self.filling
-        if len(window.folds) >= _MOST_FOLDS:
+        if len(window.folds) >= MOST_FOLDS:
             return False
         width = (filling.width or 0) / self.spectrum.bounds.width
         error = self._asked.threshold
@@ -222,7 +209,7 @@ class Folding:
         resolved = window.unfolded(1 - _SEEN) - window.unfolded(_SEEN)
         on_a_level = self.filling.mu is not None and not self.filling.width
         on_a_level &= resolved < DEGENERATE / 100
-        if self._has_no_gap() or on_a_level or len(window.folds) > _MOST_FOLDS:
+        if self._has_no_gap() or on_a_level or len(window.folds) > MOST_FOLDS:
             raise Retry(self._asked.with_more_lanczos_steps()) if self.filling.width else NoGap
         # Screening or rounding has blurred a gap that is far narrower than they were set for.
         if window.gap < accuracy.gap / (8 if window.certain else 500) and not self.space.exact:
@@ -239,8 +226,10 @@ class Folding:
         with self.space.stages.stage(
             f"Fold {number}", 2, xs[0].dtype, label="Folding", span=span
         ) as record:
-            xs = [purification.apply_fold(self.engine, x, fold, threshold) for x in xs]
             window.apply(fold)
+            before, window.offset = window.offset, self._of_folds.offset(window, padding)
+            fold = fold.between(before, window.offset)
+            xs = [purification.apply_fold(self.engine, x, fold, threshold) for x in xs]
             dtype = self._of_folds.dtype(window, padding, xs[0].dtype)
             xs = [self.engine.cast(x, dtype) for x in xs]
         window.work = 1e9 * record["gflop"] / self.spectrum.total
@@ -259,71 +248,3 @@ class Folding:
             if not (window.certain and _SEEN < image < 1 - _SEEN):
                 lowering = level > 0.5
         return fold_about(ends, sharpness, lowering)
-
-    def _filtered(self, xs: list[Matrix]) -> Projectors | None:
-        """The occupied subspace by Chebyshev filtering, from where that is cheaper than folding."""
-        window, count, n = self.window, self.filling.whole_states, self.space.size
-        if not (self._may_filter and window.certain and count and len(xs) == 1) or self._padding:
-            return None
-        if xs[0].dtype != SINGLE and self._of_folds.single_from < WIDE_GAP:
-            return None
-        start = self._start.block
-        start = start if start is not None and start.shape[1] == count else None
-        error, start_error = self._asked.threshold, 1 if start is None else _START_ERROR
-        doubt = _EDGE_DOUBT * window.width
-        gap = ends = Interval(window.low + doubt, window.high - doubt)
-        costs: list[float] = []
-        while max(ends.low, 1 - ends.high) > RIPPLE * error and len(costs) < _MOST_FOLDS:
-            costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
-            fold = fold_about(ends, SHARP)
-            ends = Interval(fold(ends.low), fold(ends.high))
-        if not costs or costs[0] > min(*costs, len(costs) + _BLOCK_SAVING):
-            return None
-        degree = max(round(costs[0] * n / count / 2), 1)
-        try:
-            with self.space.stages.stage("Subspace filter", degree, xs[0].dtype):
-                block = filter_subspace(self.engine, xs[0], gap, count, error, start)  # type: ignore[arg-type]
-        except NotConverged:
-            self._may_filter = False
-            self.space.run.note("The filter did not converge, and the folds go on.")
-            return None
-        return Projectors([], block, self._gap(), error, 2 ** len(window.folds) * degree)
-
-    def _finished(self, xs: list[Matrix]) -> Projectors | int | None:
-        """The projectors, if X is as near them as screening lets it come."""
-        window, total = self.window, self.spectrum.total
-        ripple = RIPPLE * self.accuracy.threshold
-        trace, undecided, defect = found = purification.idempotency(self.engine, xs)
-        if not defect < 1:  # A state outside the bounds has blown up.
-            raise Retry(self._asked.with_more_lanczos_steps())
-        window.defects.append(defect)
-        noise = 10 * float(np.finfo(xs[0].dtype).eps) + 1e-12
-        if undecided > 0.05 + ripple * total or defect > 20 * ripple + noise:
-            window.certain = window.has_edges = False
-            return None
-        stalled = len(window.defects) > 2 and defect > window.defects[-3] / 4
-        if (defect > ripple or abs(undecided) > 0.3) and not stalled:
-            return None
-        if max(abs(trace - round(trace)), abs(undecided) / 2) > 0.3:  # Screening has blurred it.
-            raise Retry(self._asked.with_more_lanczos_steps())
-        missing = 0 if self.search.states is None else self.search.states - round(trace)
-        if abs(missing) > 0.25:
-            return int(math.copysign(math.ceil(abs(missing) - 0.25), missing))
-        gap = self._gap()
-        if self._padding and gap.width < 2 * self._step_clearance:
-            return 0
-        if window.distance > self.accuracy.threshold / 4:
-            xs = purification.centred(self.engine, xs, found)
-        self.space.run.progress("Folding", 1)
-        return Projectors(list(xs), None, gap, window.distance / 2, 2 ** len(window.folds))
-
-    def _gap(self) -> Interval:
-        window, ends = self.window, self.search.ends(self.window)
-        if window.has_edges:
-            return ends
-        inside = self.search.level if self.filling.mu is not None else window.unfolded(0.5)
-        seen = self.spectrum.gap_around(self.search.to_energy(inside))
-        # Both lie outside the gap. An end that Lanczos leaves infinite has no state beyond it.
-        nearer = Interval(max(seen.low, ends.low), min(seen.high, ends.high))
-        pairs = zip(nearer, seen, strict=True)
-        return Interval(*(near if math.isfinite(end) else end for near, end in pairs))

@@ -58,6 +58,18 @@ class GapSearch:
         """Limits from outside on the HOMO and the LUMO, as energies."""
         return Interval(self.to_energy(window.first_high), self.to_energy(window.first_low))
 
+    def gap(self, window: Window) -> Interval:
+        """The HOMO and the LUMO of the gap that the folds have opened."""
+        ends = self.ends(window)
+        if window.has_edges:
+            return ends
+        inside = self.level if self.states is None else window.unfolded(0.5)
+        seen = self.spectrum.gap_around(self.to_energy(inside))
+        # Both lie outside the gap. An end that Lanczos leaves infinite has no state beyond it.
+        nearer = Interval(max(seen.low, ends.low), min(seen.high, ends.high))
+        pairs = zip(nearer, seen, strict=True)
+        return Interval(*(near if math.isfinite(end) else end for near, end in pairs))
+
     def is_due(self, window: Window, padding: float) -> bool:
         since = len(window.folds) - window.surveyed_at
         waited = since >= (1 if window.distance < _NEARLY_DONE else 2)

@@ -31,6 +31,8 @@ class Window:
     has_edges: bool = False
     #: Points of the first X that earlier tries have proved to lie below and above the Fermi level.
     proved: list[float] = field(default_factory=lambda: [0.0, 1.0])
+    #: The matrices in hand are X less this.
+    offset: float = 0.0
     #: Operations a column in the last fold.
     work: float = 0.0
     #: The largest element of X - X^2 at each fold since the ends reached 0 and 1.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 
-from chess_cli.chebyshev.folds import Fold, Squeeze
+from chess_cli.chebyshev.folds import Fold, Quintic, Squeeze
 from chess_cli.chebyshev.quadrature import Quadrature, Tridiagonals
 from chess_cli.chebyshev.series import DegreeTooHigh, Interval, fit, gapped_step
 from chess_cli.chebyshev.smearing import ERF, SMEARINGS
@@ -90,6 +90,20 @@ def test_a_fold_keeps_states_on_their_side(edge):
     assert raising(x) == pytest.approx(1 - lowering(1 - x))
     assert (lowering(x[x <= edge]) <= lowering(edge) + 1e-15).all()
     assert [lowering.undo(lowering(v)) for v in x[x > edge]] == pytest.approx(x[x > edge])
+
+
+def test_a_fold_between_offsets_is_the_same_map():
+    x, fold = np.linspace(0, 1, 11), Fold.lowering(0.3)
+    assert fold.between(0.6, 0.4)(x - 0.6) + 0.4 == pytest.approx(fold(x), abs=1e-15)
+
+
+@pytest.mark.parametrize("distance", [1e-4, 2e-3, 0.012])
+def test_a_quintic_ends_within_its_error(distance):
+    quintic, near = Quintic.within(distance), np.linspace(0, distance, 500)
+    x = np.concatenate((near, 1 - near))
+    d = x - x * x
+    image = x + (2 * x - 1) * (quintic.linear * d + quintic.square * d * d)
+    assert np.abs(image - np.round(x)).max() <= 1.02 * quintic.error < distance**3 / 2
 
 
 def test_a_squeeze_lowers_the_condition_number():

@@ -69,6 +69,15 @@ def test_sums_of_equal_terms_and_lone_elements_do_not_overflow(lone):
     assert algebra.error(square, exact) <= exact.max() / 1000
 
 
+def test_a_large_term_does_not_swallow_small_products():
+    n = 2000
+    a = scipy.sparse.csc_array(np.full((n, n), 2e-5))  # 64 of its squares are lost beside 1.
+    algebra = Algebra(n, "float32")
+    x, y = algebra.load(a), algebra.load(a)
+    diagonal = algebra.engine.diagonal(algebra.engine.product(x, y, 0, shift=1))
+    assert np.abs(diagonal - (1 + n * 2e-5**2)).max() < 1e-7
+
+
 def test_blocks_take_over_when_memory_is_short(monkeypatch):
     monkeypatch.setattr(fixed_point, "available_memory", lambda *_: 0)
     monkeypatch.delattr(fixed_point, "FixedPoint")

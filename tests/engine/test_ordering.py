@@ -40,6 +40,17 @@ def test_a_shuffled_ring_is_cut_into_arcs():
         assert len(outside) <= 20  # Two for one arc, and 1280 for a random part.
 
 
+def test_tight_functions_stay_with_their_atoms():
+    atoms, sizes = 400, np.array([1.0] * 12 + [0.01] * 3)
+    ring = sum(np.roll(np.eye(atoms), k, axis=0) / 2 ** abs(k) for k in range(-2, 3))
+    matrix = scipy.sparse.kron(ring, np.outer(sizes, sizes), "csc")
+    shuffle = np.random.default_rng(0).permutation(matrix.shape[0])
+    places = shuffle[ordered(matrix[shuffle][:, shuffle])] // len(sizes)
+    panels = places[: len(places) // 32 * 32].reshape(-1, 32)
+    apart = np.abs((panels - panels[:, :1] + atoms // 2) % atoms - atoms // 2).max(axis=1)
+    assert np.count_nonzero(apart > 8) <= 2
+
+
 ON_RANKS = """
     import numpy as np
     import scipy.sparse

@@ -7,6 +7,7 @@ from problems import cluster, dense, exact_density, exact_function, relative_err
 from test_density import assert_right
 
 from chess_cli import InputError, ToleranceError, density_matrix, matrix_power
+from chess_cli.algorithms import purification
 
 METHODS = ["auto", "series"]
 
@@ -239,3 +240,17 @@ def test_other_spellings_of_the_arguments():
     result = density_matrix(h, s, 2 * states, **options)
     assert_right(result, exact_density(h, s, 2 * states, width=0.3), s)
     assert (result.report["units"], result.report["smearing"]) == ("rydberg", "erf")
+
+
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_a_quintic_ends_the_folds_or_they_go_on(monkeypatch, spoilt):
+    monkeypatch.setenv("CHESS_ENGINE", "block")
+    if spoilt:
+        monkeypatch.setattr(purification, "apply_quintic", lambda engine, x, *_: x)
+    h, s, states = cluster(1200, 3, dimensions=1)
+    result = density_matrix(h, s, 2 * states, method="nested")
+    assert_right(result, exact_density(h, s, 2 * states), s)
+    stages = result.report["stages"]
+    assert ("Quintic" in [stage["name"] for stage in stages]) != spoilt
+    assert result.report["npl"] == np.prod([stage["degree"] for stage in stages])
+    assert result.report["attempts"] == 1

@@ -34,6 +34,8 @@ Graph: TypeAlias = tuple[np.ndarray, ...]
 
 # Enough links to reach beyond a function's own panel.
 _LINKS = 24
+# The weight of a link in its own direction, which leads a panel out when it is walled in.
+_ONWARD = 1e-3
 # This many steps, each to 90% of the neighbours' mean, smooth over a few panels.
 _DIFFUSION_STEPS, _DIFFUSION_RATE = 35, 0.9
 # Later rounds of swaps gain under 1%.
@@ -126,7 +128,7 @@ def _order(team: Team, graph: Graph, panel: int, block: int, runs: int) -> np.nd
     n = len(graph[0]) - 1
     grown = np.empty(n, np.int32)
     scratch = (*np.zeros((2, n)), *np.full((3, n), -1, np.int32))
-    grow_groups(graph, panel, np.zeros(n, bool), grown, scratch)
+    grow_groups(_pulls(graph), panel, np.zeros(n, bool), grown, scratch)
     if n < 2 * panel:
         return grown
     graph = _renumbered(graph, grown)  # Neighbours are then near each other in memory.
@@ -140,6 +142,19 @@ def _order(team: Team, graph: Graph, panel: int, block: int, runs: int) -> np.nd
         blocks = _halved(points, blocks)
     _round_off(graph, points, blocks, BLOCKS_PER_PANEL, _BLOCK_ROUNDS)
     return np.concatenate((grown[blocks.ravel()], grown[whole:]))
+
+
+def _pulls(graph: Graph) -> Graph:
+    """A vertex is drawn to a group by the part of its own links that lead there.
+
+    A tight function is among nobody's strongest links. Along those it would be left to the end,
+    and share a panel with others from all over the system.
+    """
+    starts, links, weights = graph
+    parts = scipy.sparse.csr_array((weights**2, links, starts), (len(starts) - 1,) * 2)
+    parts.data /= np.repeat(parts.sum(axis=1) + 1e-35, np.diff(starts))
+    pulls = parts.T.tocsr() + _ONWARD * parts
+    return pulls.indptr.astype(np.int64), pulls.indices.astype(np.int32), pulls.data
 
 
 def _renumbered(graph: Graph, order: np.ndarray) -> Graph:

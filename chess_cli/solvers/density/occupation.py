@@ -8,7 +8,8 @@ from ...algorithms.purification import expected_folds
 from ...chebyshev.series import EPSILON, MAX_DEGREE, DegreeTooHigh, Interval, step_degree
 from ...chebyshev.smearing import FERMI
 from ...control.accuracy import Accuracy
-from ...control.folding import Folding, NoGap, Projectors
+from ...control.fold_ending import Projectors
+from ...control.folding import Folding, NoGap
 from ...control.retry import Retry
 from ...control.smeared_folds import nested_products
 from ...control.spectrum import DEGENERATE, SpectrumEstimate

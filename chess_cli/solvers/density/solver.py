@@ -3,7 +3,7 @@
 Z is the paper's S^-1/2, or any other factor with Z^T S Z = I.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -81,10 +81,8 @@ def _prepared(run: Run, inputs: Inputs, request: Request, memory: Memory) -> Job
 def _attempt(job: Job, extras: Extras, accuracy: Accuracy) -> Solution:
     pencil, space = job.pencil, job.pencil.space
     run, stages = space.run, space.stages
-    thresholds = Thresholds.of(pencil, job.basis, accuracy)
+    thresholds = Thresholds.of(pencil, job.basis, accuracy, job.patterns.masked)
     mask = job.patterns.mask(thresholds.dtype)
-    if mask is not None:  # What a buffer pattern leaves is no projector.
-        thresholds = replace(thresholds, squared=None)
 
     z = job.basis.factor(space, thresholds.factor, thresholds.dtype, mask, accuracy.lanczos_factor)
     hamiltonians = _orthogonalised(job, z, thresholds)

@@ -47,7 +47,10 @@ class Thresholds:
     squared: float | None
 
     @classmethod
-    def of(cls, pencil: Pencil, basis: Basis, accuracy: Accuracy) -> "Thresholds":
+    def of(
+        cls, pencil: Pencil, basis: Basis, accuracy: Accuracy, masked: bool = False
+    ) -> "Thresholds":
+        """What a buffer pattern has `masked` is no projector."""
         exact, threshold = pencil.space.exact, accuracy.threshold
         across = accuracy.threshold_across(accuracy.gap)
         # In an ill-conditioned basis, a small element of K can be a large part of the projector.
@@ -59,7 +62,7 @@ class Thresholds:
         squared = None
         if basis.starts_rough:
             threshold /= accuracy.magnification
-            squared = threshold if accuracy.is_magnified_across_narrow_gap else None
+            squared = threshold if accuracy.is_magnified_across_narrow_gap and not masked else None
             factor = _ROUGH_FACTOR * threshold
             across = min(factor, _ONCE * accuracy.narrowing * threshold)
             threshold *= accuracy.narrowing**_KERNEL_RANGE

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from ...jit import VECTOR_REGISTERS, kernel, subroutine
 from ...shapes import BLOCK, BLOCKS_PER_PANEL, PANEL, TILE
 from .emitter import I32, I64, INTEGER, REAL, Emitter, instruction, prefetch
-from .recurrence import PANEL_SHIFT, TASK_PADDING, is_computed, open_tile
+from .recurrence import PANEL_SHIFT, TASK_PADDING, is_computed, move_sums, open_tile
 from .vector import FLUSH_DENORMALS, add_block_products, swap_denormal_mode
 
 # The longest row of a tile and the longest column of X are scaled to this. By Cauchy and Schwarz
@@ -232,13 +232,6 @@ def add_product(
                     else:
                         done += _add_rounded(alpha, a, count, room)
                     count = np.int64(0)
-            tiles, norms, live = sums
-            for k in range(live[-1]):
-                i = np.int64(live[k])
-                open_tile(y, i)
-                target, source, norms[i] = y[0][i], tiles[i], 0
-                for c in range(len(source)):
-                    target[c] += source[c]
-            live[-1] = 0
+            move_sums(y, sums)
     swap_denormal_mode(x[0], (mode,))
     return int(done)

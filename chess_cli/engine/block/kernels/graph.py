@@ -75,7 +75,7 @@ def _nearest_free(graph: Any, start: int, taken: Any, queue: Any, visited: Any) 
 
 @kernel
 def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> None:
-    """List in `order` groups of `size` vertices, each grown along the squares of the weights."""
+    """List in `order` groups of `size` vertices, each grown along the heaviest links."""
     indptr, links, weights = graph
     pull, border, candidates, queue, visited = scratch
     count = head = tail = cursor = 0
@@ -112,9 +112,8 @@ def grow_groups(graph: Any, size: int, taken: Any, order: Any, scratch: Any) -> 
                 if border[v] == 0:
                     queue[tail] = v
                     tail += 1
-                weight = np.float64(weights[k]) * weights[k]
-                pull[v] += weight
-                border[v] += weight
+                pull[v] += weights[k]
+                border[v] += weights[k]
 
 
 @kernel

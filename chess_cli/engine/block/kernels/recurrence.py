@@ -17,7 +17,6 @@ from .vector import (
     PREFETCH_DISTANCE,
     PRODUCTS_AT_ONCE,
     add_block_products,
-    add_narrow_tile,
     clear_tile,
     dot_tiles,
     mask_tile,
@@ -79,6 +78,19 @@ def _add_panel(y: Any, factor: float, x: Any, panel: int, half: bool) -> None:
             continue
         source = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
         mix_tiles(tiles, (open_tile(y, live[k]), 1.0, factor, source))
+
+
+@subroutine
+def move_sums(y: Any, sums: Any) -> None:
+    """Add a panel in float32 to Y, and empty it."""
+    tiles, norms, live = sums
+    for k in range(live[-1]):
+        i = np.int64(live[k])
+        open_tile(y, i)
+        target, source, norms[i] = y[0][i], tiles[i], 0
+        for c in range(len(source)):
+            target[c] += source[c]
+    live[-1] = 0
 
 
 @subroutine
@@ -242,12 +254,7 @@ def _add_small_products(
         scratch,
         narrowed,
     )
-    tiles, norms, live = sums
-    for k in range(live[-1]):
-        source = np.int64(tiles.ctypes.data) + live[k] * tiles.strides[0]
-        add_narrow_tile(tiles, (open_tile(y, live[k]), source))
-        norms[live[k]] = 0
-    live[-1] = 0
+    move_sums(y, sums)
     return done
 
 

@@ -100,16 +100,6 @@ def narrow_tile(e: Emitter, target: Any, tile: Any) -> None:
     _narrow(e, target, tile, TILE)
 
 
-@instruction(types.void, INTEGER, INTEGER)
-def add_narrow_tile(e: Emitter, target: Any, tile: Any) -> None:
-    """target += tile, from float32 to float64"""
-    b, wide = e.builder, Emitter(e.builder, 64)
-    narrow = Emitter(b, 32, wide.lanes)
-    for at in range(0, TILE, wide.lanes):
-        term = b.fpext(narrow.load(tile, at), wide.vector)
-        wide.store(b.fadd(wide.load(target, at), term), target, at)
-
-
 @instruction(types.void, INTEGER)
 def clear_tile(e: Emitter, tile: Any) -> None:
     """tile = 0"""
