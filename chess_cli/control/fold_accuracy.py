@@ -14,7 +14,7 @@ RIPPLE = 12
 # Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
 # of the screened products add up in each element, and the threshold is lowered. The second
 # figure is for a gap after a rough factor.
-_USUAL_WORK, _ROUGH_WORK = 2.5e6, 1.2e8
+_USUAL_WORK, _ROUGH_WORK = 2.5e6, 1.6e8
 # After a rough factor, the power of the gap so far that gives all folds the same error in K.
 _WHILE_NARROW = 0.25
 # Z magnifies the states at a gap's edges by only this much.

@@ -63,6 +63,8 @@ class Errors:
     #: The relative errors of the electron count and of the band energy.
     count: float = 0.0
     energy: float = 0.0
+    #: The parts of those two that scaling the kernels changes, with their signs.
+    signed: tuple[float, float] = (0.0, 0.0)
 
     def over(self, tolerance: float) -> float:
         """The largest of the three over what it is allowed to be."""
@@ -82,6 +84,21 @@ def with_exact_count(kernels: list[Kernel], filling: Filling, tolerance: float) 
     factor = ratio(filling.states or 0, sum(kernel.count for kernel in kernels))
     worth_it = _TRACE_TOLERANCE / 4 < abs(factor - 1) / tolerance < 1
     return [kernel.times(factor) for kernel in kernels] if worth_it else kernels
+
+
+def evened_out(
+    kernels: list[Kernel], errors: Errors, tolerance: float
+) -> tuple[list[Kernel], Errors]:
+    """Scale the kernels so that the count and the energy share a miss, if both then pass."""
+    (count, energy), change = errors.signed, -sum(errors.signed) / 2
+    after = Errors(
+        errors.estimate + abs(change),
+        errors.count - abs(count) + abs(count + change),
+        errors.energy - abs(energy) + abs(energy + change),
+    )
+    if errors.over(tolerance) > 1 >= after.over(tolerance):
+        return [kernel.times(1 + change) for kernel in kernels], after
+    return kernels, errors
 
 
 def largest_elements(pencil: Pencil, kernels: Sequence[Kernel]) -> np.ndarray:
@@ -108,7 +125,8 @@ def measure_kernels(
     """`slopes` has the change of each group's count with mu, where mu was found from that count."""
     largest = largest_elements(pencil, kernels)
     count, width = sum(k.count for k in kernels), kernels[0].f.bounds.width * pencil.energy_unit
-    energy = max(abs(sum(k.energy for k in kernels)), _LEAST_ENERGY * count * width)
+    band_energy = sum(k.energy for k in kernels)
+    energy = max(abs(band_energy), _LEAST_ENERGY * count * width)
     sizes = largest[0], energy / len(kernels)
     try:
         found = [
@@ -119,10 +137,13 @@ def measure_kernels(
         return Errors(1.0)
     elements = np.max([each[0] for each in found], axis=0)
     rounding = max(rounding_error(pencil, basis.condition, k.f) for k in kernels)
+    of_count, of_energy = (np.array([each[k] for each in found]) for k in (1, 2))
+    scales = len(found) == 1 and count > 0 and abs(band_energy) == energy > 0
     errors = Errors(
         max(*map(ratio, elements, largest), rounding),
-        ratio(sum(each[1] for each in found), abs(count)),
-        ratio(sum(each[2] for each in found), energy),
+        ratio(np.abs(of_count).sum(), abs(count)),
+        ratio(np.abs(of_energy).sum(), energy),
+        (of_count[0, 0] / count, of_energy[0, 0] / band_energy) if scales else (0.0, 0.0),
     )
     _LOG.debug(errors)
     return errors
@@ -137,8 +158,8 @@ def _measure_group(
     slope: float | None,
     sizes: tuple[float, float],
     masked: bool,
-) -> tuple[np.ndarray, float, float]:
-    """The errors of the elements of K and W, of the count, and of the energy.
+) -> tuple[np.ndarray, tuple[float, float], tuple[float, float]]:
+    """The errors of the elements of K and W; and of the count and the energy, with their margins.
 
     `sizes` are the largest element and a spin's energy, which the tolerance is relative to.
     """
@@ -187,11 +208,11 @@ def _measure_group(
             raise WrongStates
         wrong, noise = excess, 0
     mu = pencil.to_user(f.mu)
-    energy_error = abs(grand[0] + mu * wrong) + grand[1] + _SIGMAS * abs(mu) * noise
+    of_energy = grand[0] + mu * wrong, grand[1] + _SIGMAS * abs(mu) * noise
     return (
         elements,
-        abs(wrong) + _SIGMAS * noise,
-        energy_error if np.isfinite(grand).all() else math.inf,
+        (wrong, _SIGMAS * noise),
+        of_energy if np.isfinite(grand).all() else (0, math.inf),
     )
 
 

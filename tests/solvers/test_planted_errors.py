@@ -9,7 +9,7 @@ import scipy.sparse
 from problems import chemical_potential, cluster, dense, occupation
 
 from chess_cli.chebyshev.series import Interval
-from chess_cli.control.kernel_check import Kernel, measure_kernels
+from chess_cli.control.kernel_check import Kernel, evened_out, measure_kernels
 from chess_cli.control.kernel_error import Occupation
 from chess_cli.control.memory import Memory, open_pencil
 from chess_cli.engine.interface import DOUBLE
@@ -28,7 +28,7 @@ def system(n, condition):
     return h, s, states, *scipy.linalg.eigh(dense(h), dense(s))
 
 
-def errors_of(kernel, problem, engine, *, mu=None, given_mu=False, width=None):
+def errors_of(kernel, problem, engine, *, mu=None, given_mu=False, width=None, evened=False):
     """The check's verdict on a kernel with one electron a state."""
     h, s, states, energies, _ = problem
     mu = energies[states - 1 : states + 1].mean() if mu is None else mu
@@ -50,7 +50,9 @@ def errors_of(kernel, problem, engine, *, mu=None, given_mu=False, width=None):
         if width and not given_mu:
             filled = occupation("fermi", (energies - mu) / width)
             slope = filled @ (1 - filled) / filling.width
-        return measure_kernels(pencil, basis, groups, [Kernel.of(pencil, 0, f, rows)], [slope])
+        kernels = [Kernel.of(pencil, 0, f, rows)]
+        errors = measure_kernels(pencil, basis, groups, kernels, [slope])
+        return evened_out(kernels, errors, TOLERANCE) if evened else errors
 
 
 def assert_caught_and_sized(errors, planted, exact):
@@ -121,3 +123,16 @@ def test_a_wrong_mu(engine, n, condition, given_mu):
     believed = {"mu": mu if given_mu else wrong, "given_mu": given_mu, "width": width}
     errors = errors_of(planted, (h, s, states, energies, c), engine, **believed)
     assert_caught_and_sized(errors, planted, exact)
+
+
+@pytest.mark.parametrize(("miss", "passes"), [(1.4, True), (-1.4, True), (3, False)])
+def test_the_count_shares_a_narrow_miss_of_the_energy(engine, miss, passes):
+    h, s, states, energies, c = system(200, 4)
+    zero = energies[:states].mean() + energies[:states].std()  # The elements then hardly change.
+    problem = h - zero * s, s, states, energies - zero, c
+    energies, c = energies[:states] - zero, c[:, :states]
+    tilt = energies - energies.mean()
+    tilt *= miss * TOLERANCE / 10 * energies.sum() / (tilt @ energies)
+    (kernel,), errors = errors_of((c * (1 + tilt)) @ c.T, problem, engine, evened=True)
+    true = max(abs(kernel.count / states - 1), abs(kernel.energy / energies.sum() - 1))
+    assert (errors.over(TOLERANCE) <= 1) == (true <= TOLERANCE / 10) == passes

@@ -11,7 +11,7 @@ import numpy as np
 from ...control import forecast
 from ...control.accuracy import Accuracy
 from ...control.basis import Basis
-from ...control.kernel_check import Kernel, measure_kernels, with_exact_count
+from ...control.kernel_check import Kernel, evened_out, measure_kernels, with_exact_count
 from ...control.memory import Memory, open_pencil
 from ...control.retry import until_accurate
 from ...engine.interface import Factor, Matrix, Rows
@@ -104,9 +104,10 @@ def _attempt(job: Job, extras: Extras, accuracy: Accuracy) -> Solution:
     with run.timed("check", "Measuring the error"):
         slopes = [each.slope for each in filled]
         errors = measure_kernels(pencil, job.basis, job.groups, kernels, slopes, mask is not None)
-    # With a buffer pattern the truncation is the user's choice, and the error only measured.
-    excess = 0 if mask is not None else errors.over(run.tolerance)
-    return Solution(kernels, filled, errors, excess, thresholds.dtype)
+    if mask is not None:  # The truncation is the user's choice, and the error only measured.
+        return Solution(kernels, filled, errors, 0, thresholds.dtype)
+    kernels, errors = evened_out(kernels, errors, run.tolerance)
+    return Solution(kernels, filled, errors, errors.over(run.tolerance), thresholds.dtype)
 
 
 def _orthogonalised(job: Job, z: Factor, thresholds: Thresholds) -> dict[int, Matrix]:

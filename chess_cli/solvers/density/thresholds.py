@@ -20,6 +20,8 @@ _ROUNDING, _ROUGH_ROUNDING, _SPARSE_ROUNDING = 8e-8, 3e-8, 1e-8
 _SINGLE_CONDITION = 1e4
 # After a rough factor: the threshold of what corrects it, in parts of the usual one.
 _ROUGH_FACTOR = 0.7
+# The same for a way back that ends by squaring K, which removes its largest errors.
+_SQUARED = 1.5
 # Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
 # once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
 _ONCE, _KERNEL_RANGE = 7.0, 0.4
@@ -62,7 +64,8 @@ class Thresholds:
         squared = None
         if basis.starts_rough:
             threshold /= accuracy.magnification
-            squared = threshold if accuracy.is_magnified_across_narrow_gap and not masked else None
+            if accuracy.is_magnified_across_narrow_gap and not masked:
+                squared = _SQUARED * threshold
             factor = _ROUGH_FACTOR * threshold
             across = min(factor, _ONCE * accuracy.narrowing * threshold)
             threshold *= accuracy.narrowing**_KERNEL_RANGE
