@@ -6,7 +6,7 @@ import numpy as np
 
 from ..algorithms.purification import GENTLE, GENTLEST, SHARP
 from ..engine.interface import SINGLE
-from .accuracy import Accuracy
+from .accuracy import WIDE_GAP, Accuracy
 from .window import Window
 
 #: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
@@ -21,8 +21,9 @@ _WHILE_NARROW = 0.25
 _EDGE_MAGNIFICATION = 2
 # X has filled in once a fold takes this part of a full product's operations.
 _FILLED = 0.7
-# Nothing but the folds reads X while its window is narrower than this.
-_CENTRED_BELOW = 0.3
+# Nothing but the folds reads X while its window is narrower than this. Held less the window's
+# middle, it bears float32 across a gap that is narrower by the second figure.
+_CENTRED_BELOW, _CENTRED_GAIN = 0.3, 3
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,12 @@ class FoldAccuracy:
 
     def offset(self, window: Window, padding: float) -> float:
         """About a narrow window X is held less its middle, where float32 rounds it least."""
-        narrow = self.accuracy.is_magnified_across_narrow_gap and window.width < _CENTRED_BELOW
-        return (window.low + window.high) / 2 if narrow and not padding else 0.0
+        accuracy = self.accuracy
+        rounds = (
+            accuracy.gap < self.single_from < WIDE_GAP or accuracy.is_magnified_across_narrow_gap
+        )
+        centred = rounds and window.width < _CENTRED_BELOW and not padding
+        return (window.low + window.high) / 2 if centred else 0.0
 
     def threshold(self, window: Window, padding: float) -> float:
         accuracy, (gap, now) = self.accuracy, self._gaps(window, padding)
@@ -62,7 +67,8 @@ class FoldAccuracy:
 
     def dtype(self, window: Window, padding: float, last: np.dtype) -> np.dtype:
         """That of the next fold."""
-        return SINGLE if self._gaps(window, padding)[1] >= self.single_from else last
+        gap = self._gaps(window, padding)[1] * (_CENTRED_GAIN if window.offset else 1)
+        return SINGLE if gap >= self.single_from else last
 
     def _gaps(self, window: Window, padding: float) -> tuple[float, float]:
         """The likely gap, or what a smearing has in its place: in the first X, and now."""

@@ -64,7 +64,7 @@ class Ending:
         """`is_step` is whether the occupation is known to be one."""
         if window.distance <= self._of_folds.goal:
             return self._finished(window, xs, window.distance)
-        if not (self._may_end_early and window.certain and is_step):
+        if not (self._may_end_early and window.certain and is_step) or window.offset:
             return None
         return self._by_quintic(window, xs) if self.engine.screens else self._filtered(window, xs)
 

@@ -111,7 +111,8 @@ class Folding:
                 self.window = Window(low, high, low, high, certain=True)
             self.window.offset = self._of_folds.offset(self.window, self._padding)
             if self.window.offset:
-                xs = self._first(hamiltonians)
+                dtype = self._of_folds.dtype(self.window, 0, xs[0].dtype)
+                xs = [self.engine.cast(x, dtype) for x in self._first(hamiltonians)]
         for _ in range(_MOST_TRIES):
             found = self._converge(xs)
             if isinstance(found, Folded):

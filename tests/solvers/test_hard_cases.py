@@ -254,3 +254,13 @@ def test_a_quintic_ends_the_folds_or_they_go_on(monkeypatch, spoilt):
     assert ("Quintic" in [stage["name"] for stage in stages]) != spoilt
     assert result.report["npl"] == np.prod([stage["degree"] for stage in stages])
     assert result.report["attempts"] == 1
+
+
+def test_a_narrow_gap_is_opened_in_float32():
+    energies = np.linspace(-0.7, 0.295, 1100) + 0.005 * (np.arange(1100) >= 400)
+    h, s = with_spectrum(energies, 1, 100)
+    result = density_matrix(h, s, 800, method="nested")
+    assert_right(result, exact_density(h, s, 800), s)
+    folds = [stage for stage in result.report["stages"] if stage["name"].startswith("Fold")]
+    assert {stage["precision"] for stage in folds} == {"float32"}
+    assert result.report["attempts"] == 1
