@@ -95,7 +95,7 @@ class Ending:
             self.space.run.note("The filter did not converge, and the folds go on.")
             return None
         degree *= 2 ** len(window.folds)
-        return Projectors([], block, self._search.gap(window), error, degree)
+        return Projectors([], block, self._search.gap(window, error), error, degree)
 
     def _by_quintic(self, window: Window, xs: list[Matrix]) -> Projectors | int | None:
         """In place of the last two to four folds, which follow after all if it does not do."""
@@ -140,5 +140,5 @@ class Ending:
             return int(math.copysign(math.ceil(abs(missing) - 0.25), missing))
         if distance > threshold / 4:
             xs = purification.centred(self.engine, xs, found)
-        gap = self._search.gap(window)
+        gap = self._search.gap(window, threshold)
         return Projectors(list(xs), None, gap, distance / 2, 2 ** len(window.folds))

@@ -35,6 +35,8 @@ _OPEN = 0.2
 _THRESHOLD, _BLUR = 0.003, 15
 # What screening may have taken from Tr(X - X^2).
 _TRACE_NOISE = 0.02
+# An edge that was seen within this many thresholds of 0 or 1 is too blurred to be unfolded.
+_CLEAR = 100
 
 
 class GapSearch:
@@ -58,10 +60,15 @@ class GapSearch:
         """Limits from outside on the HOMO and the LUMO, as energies."""
         return Interval(self.to_energy(window.first_high), self.to_energy(window.first_low))
 
-    def gap(self, window: Window) -> Interval:
-        """The HOMO and the LUMO of the gap that the folds have opened."""
-        ends = self.ends(window)
-        if window.has_edges:
+    def gap(self, window: Window, threshold: float) -> Interval:
+        """The HOMO and the LUMO of the gap that the folds have opened, at this threshold."""
+        homo, lumo = self.ends(window)
+        if count := window.surveyed_at:
+            clear = _CLEAR * threshold
+            homo = homo if window.folded(window.first_high, count) < 1 - clear else -math.inf
+            lumo = lumo if window.folded(window.first_low, count) > clear else math.inf
+        ends = Interval(homo, lumo)
+        if window.has_edges and math.isfinite(ends.width):
             return ends
         inside = self.level if self.states is None else window.unfolded(0.5)
         seen = self.spectrum.gap_around(self.to_energy(inside))

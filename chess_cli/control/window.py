@@ -71,9 +71,9 @@ class Window:
         low, high = max(self.first_low - padding, 0), min(self.first_high + padding, 1)
         return Interval(self.folded(low), self.folded(high))
 
-    def folded(self, x: float) -> float:
-        """Where a point of the first X is now."""
-        for fold in self.folds:
+    def folded(self, x: float, count: int | None = None) -> float:
+        """Where a point of the first X is now, or was after `count` folds."""
+        for fold in self.folds[:count]:
             x = Fold(*fold)(x)
         return x
 
