@@ -30,6 +30,8 @@ def solve(
     per_state: int,
     threshold: float | None,
     memory: Memory,
+    electrons: float | None = None,
+    mu: float | None = None,
 ) -> DensityOfStatesResult:
     run.options.refuse_method("nested", "is no way to a density of states")
     run.options.refuse_method("direct", "finds single levels and no density of states")
