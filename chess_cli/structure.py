@@ -30,12 +30,21 @@ class Structure:
     """The angular momentum of each shell of each element. Spinors have twice these orbitals."""
     atom_pairs: np.ndarray | None = None
     """The order of the blocks in DeepH's file, which its other files must share."""
+    spinors: str | None = None
+    """If the rows are spinors, their order: "orbital" where each orbital has a row for up and then
+    one for down, "atom" where each atom has all its rows for up and then those for down."""
+    harmonics: str | None = None
+    """The order within a shell: "ascending" for m from -l to l, or OpenMX's, "openmx"."""
+    orthonormal: bool | None = None
+    """Whether the basis is known to be orthonormal."""
+    atom_of_row: np.ndarray | None = None
+    """Stands in for `orbitals` where an atom's rows need not be consecutive. From 0."""
 
     @property
     def atoms(self) -> np.ndarray | None:
         """The atom of each row of the matrix, from 0."""
         if self.orbitals is None:
-            return None
+            return self.atom_of_row
         return np.arange(len(self.orbitals)).repeat(self.orbitals)
 
     def supercell(self, shape: tuple[int, ...]) -> "Structure":
@@ -53,6 +62,7 @@ class Structure:
             symbols=self.symbols and self.symbols * copies,
             positions=positions,
             atom_pairs=None,
+            atom_of_row=None,
         )
 
 

@@ -45,6 +45,12 @@ class MatrixFile:
     """0 for up or 1 for down, if the file holds one channel of two."""
     spin_doubt: str | None = None
     """A warning for a run that puts two electrons in a state, if the file hints at one."""
+    spin_source: str | None = None
+    """The file that tells how many electrons a state holds, if there is one."""
+    spinor_order: str | None = None
+    """How this file's program orders spinors, as in `Structure`, whether it has them or not."""
+    may_be_spinors: bool = False
+    """Whether S has the last word: a basis of spinors has each of its elements twice."""
 
     @property
     def n(self) -> int:

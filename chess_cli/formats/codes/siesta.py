@@ -26,7 +26,7 @@ _PARTS = {None: None, "/h": False, "/hamiltonian": False, "/s": True, "/overlap"
 
 
 @dataclass
-class _Content:
+class Content:
     lengths: np.ndarray
     neighbours: np.ndarray
     overlap: np.ndarray
@@ -49,26 +49,33 @@ def _layout(source: Source) -> Any:
 
 
 def read(source: Source) -> MatrixFile:
+    reader, order = _layout(source)
+    with np.errstate(all="ignore"):  # What is not finite is found later, and named.
+        content = reader(source, Records(source, order))
+    return matrix_file(source, content, "siesta")
+
+
+def matrix_file(source: Source, content: Content, format: str) -> MatrixFile:
+    """H or S, whichever is asked for, from what any of SIESTA's files holds."""
     part = source.group and source.group.lower()
     if part not in _PARTS:
         raise source.error("a SIESTA file holds the matrices :/H and :/S. Name one of them.")
-    reader, order = _layout(source)
-    with np.errstate(all="ignore"):  # What is not finite is found later, and named.
-        content: _Content = reader(source, Records(source, order))
-        found = MatrixFile([], "siesta")
-        spinors = len(content.hamiltonian) > 2
-        if source.wants_overlap if part is None else _PARTS[part]:
-            channels = [{(s, s): content.overlap for s in range(1 + spinors)}]
-        else:
-            channels = _spin_boxes(
-                source, [_RYDBERG * h.astype(float) for h in content.hamiltonian]
-            )
-            found.units, found.holds_overlap = "ev", True
-            found.electrons = content.electrons if 0 < content.electrons < np.inf else None
-    found.periodic = [_matrix(source, content, box) for box in channels]
-    found.structure, found.spin_degeneracy = content.structure, 1 if spinors else None
-    if spinors and content.structure.orbitals is not None:
-        found.structure = replace(content.structure, orbitals=2 * content.structure.orbitals)
+    found = MatrixFile([], format, structure=content.structure, spinor_order="orbital")
+    spinors = len(content.hamiltonian) > 2
+    if source.wants_overlap if part is None else _PARTS[part]:
+        channels = [{(s, s): content.overlap for s in range(1 + spinors)}]
+    else:
+        with np.errstate(all="ignore"):
+            in_ev = [_RYDBERG * h.astype(float) for h in content.hamiltonian]
+            channels = _spin_boxes(source, in_ev)
+        found.units, found.holds_overlap = "ev", True
+        found.electrons = content.electrons if 0 < content.electrons < np.inf else None
+    found.periodic, found.spin_source = [_matrix(source, content, b) for b in channels], source.name
+    if spinors:
+        orbitals = content.structure.orbitals
+        rows = None if orbitals is None else 2 * orbitals
+        found.structure = replace(content.structure, orbitals=rows, spinors="orbital")
+        found.spin_degeneracy = 1
     if content.cells is None:
         sums = [made_hermitian(source.name, matrix, found.warnings) for matrix in found.periodic]
         found.channels, found.periodic = [matrix.at() for matrix in sums], []
@@ -93,7 +100,7 @@ def _spin_boxes(source: Source, h: list[np.ndarray]) -> list[dict[tuple[int, int
     return [{(0, 0): up, (1, 1): down, (0, 1): mixed, (1, 0): h[6] + 1j * h[7]}]
 
 
-def _matrix(source: Source, content: _Content, box: dict[Any, np.ndarray]) -> PeriodicMatrix:
+def _matrix(source: Source, content: Content, box: dict[Any, np.ndarray]) -> PeriodicMatrix:
     """The record of orbital j holds <i, R|M|j, 0>, which is an element of M(-R)."""
     n, size = len(content.lengths), 1 + (len(box) > 1)
     cell, rows = np.divmod(content.neighbours - 1, n)
@@ -109,7 +116,7 @@ def _matrix(source: Source, content: _Content, box: dict[Any, np.ndarray]) -> Pe
     return PeriodicMatrix.from_entries(size * n, -cells, cell, rows, columns, values)
 
 
-def _hsx(source: Source, records: Records) -> _Content:
+def _hsx(source: Source, records: Records) -> Content:
     version = _version(source, records, "HSX", (1, 2))
     # Compilers differ on the bits of a true logical, but not on those of a false one.
     real = "f8" if _numbers(records, "i4", 1) != [0] else "f4"
@@ -130,22 +137,22 @@ def _hsx(source: Source, records: Records) -> _Content:
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows(real, lengths) for _ in range(spins + 1))
     cells = cells.reshape(-1, 3)
-    return _Content(
+    return Content(
         lengths, neighbours, overlap, hamiltonian, float(electrons), images, cells, structure
     )
 
 
-def _old_hsx(source: Source, records: Records) -> _Content:
+def _old_hsx(source: Source, records: Records) -> Content:
     n, in_supercell, spins, _ = _numbers(records, "i4", 4)
     _check(source, spins, n, in_supercell)
     records.skip(_numbers(records, "i4", 1) == [0])  # Unless at Gamma: each image's orbital.
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows("f4", lengths) for _ in range(spins + 1))
     electrons, _ = _numbers(records, "f8", 2)
-    return _Content(lengths, neighbours, overlap, hamiltonian, electrons, in_supercell // n, None)
+    return Content(lengths, neighbours, overlap, hamiltonian, electrons, in_supercell // n, None)
 
 
-def _tshs(source: Source, records: Records) -> _Content:
+def _tshs(source: Source, records: Records) -> Content:
     _version(source, records, "TSHS", (1,))
     atoms, n, in_supercell, spins, _ = _numbers(records, "i4", 5)
     _check(source, spins, atoms, n, in_supercell // max(n, 1))
@@ -167,7 +174,7 @@ def _tshs(source: Source, records: Records) -> _Content:
         cells = records.read(("i4", 3 * images))[0].reshape(-1, 3)
     if (fermi_level, electrons) == (0, 1):  # What sisl writes, which knows neither.
         electrons = 0
-    return _Content(lengths, neighbours, overlap, hamiltonian, electrons, images, cells, structure)
+    return Content(lengths, neighbours, overlap, hamiltonian, electrons, images, cells, structure)
 
 
 def _version(source: Source, records: Records, kind: str, known: tuple[int, ...]) -> int:
