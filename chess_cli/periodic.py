@@ -20,6 +20,9 @@ from chess_cli.structure import Structure
 GAMMA = (0.0, 0.0, 0.0)
 # A k.R this close to a multiple of a half is one: the rest is the rounding of k.
 _HALF_TURN_ROUNDING = 1e-13
+# An element of M(k) that is this small beside its terms is zero, as at graphene's Dirac point. What
+# rounding leaves of it would otherwise split a degenerate level, or pass for the scale of H.
+_CANCELLED = 1e-14
 # BLAS multiplies about thirty times as fast as a sparse product, and a dense table that is this
 # full takes no more than seven times the memory.
 _DENSE_FILL = 0.1
@@ -122,6 +125,7 @@ class PeriodicMatrix:
         """M(k). It has the same pattern at every k, and is real where M(R) and the phases are."""
         terms, rows, starts = self._summation
         values = _times(terms, self.phases(kpoint))[:, 0]
+        values[np.abs(values) < self._rounding] = 0
         return csc_array((values, rows.copy(), starts.copy()), shape=self.shape)
 
     def dense_at(self, kpoints: Any) -> np.ndarray:
@@ -129,12 +133,15 @@ class PeriodicMatrix:
         phases, table = self.phases(kpoints), self._dense_table
         if table is not None:
             if table.dtype.kind == "c" or phases.dtype.kind != "c":
-                return (phases.T @ table).reshape(-1, *self.shape)
-            stack = np.empty((phases.shape[1], self.n**2), complex)
-            stack.real, stack.imag = phases.real.T.copy() @ table, phases.imag.T.copy() @ table
+                stack = phases.T @ table
+            else:
+                stack = np.empty((phases.shape[1], self.n**2), complex)
+                stack.real, stack.imag = phases.real.T.copy() @ table, phases.imag.T.copy() @ table
+            stack[np.abs(stack) < self._dense_rounding] = 0
             return stack.reshape(-1, *self.shape)
         terms, rows, starts = self._summation
         values = _times(terms, phases)
+        values[np.abs(values) < self._rounding[:, None]] = 0
         stack = np.zeros((phases.shape[1], *self.shape), values.dtype)
         stack[:, rows, np.arange(self.n).repeat(np.diff(starts))] = values.T
         return stack
@@ -199,6 +206,17 @@ class PeriodicMatrix:
         runs = np.flatnonzero(opens).astype(rows.dtype)
         terms = csr_array((self.values, cell, runs), shape=(len(runs) - 1, len(self.cells)))
         return terms, rows[opens[:-1]], runs.searchsorted(self.stacked.indptr).astype(rows.dtype)
+
+    @cached_property
+    def _rounding(self) -> np.ndarray:
+        """For each stored element of M(k), the size below which it is only rounding."""
+        return _CANCELLED * np.add.reduceat(np.abs(self.values), self._summation[0].indptr[:-1])
+
+    @cached_property
+    def _dense_rounding(self) -> np.ndarray:
+        """The same for each column of `_dense_table`."""
+        _, rows, columns = self.entries()
+        return _CANCELLED * np.bincount(rows * self.n + columns, np.abs(self.values), self.n**2)
 
     @property
     def _is_well_filled(self) -> bool:
