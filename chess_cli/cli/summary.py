@@ -53,7 +53,7 @@ def _outcome(report: dict[str, Any]) -> Rows:
         yield "Dropped", f"{counted(report['dropped_directions'], 'direction')} of S"
     if report["command"] == "bands":
         yield "Bands", f"{min(report['indices']):,} to {max(report['indices']):,}"
-    if report["command"] in ("fermi", "bands"):
+    if report["command"] in ("fermi", "bands", "dos"):
         yield from _fermi_level(report, unit)
     if report["command"] == "foe":
         yield from _energies(report, unit)
@@ -84,14 +84,29 @@ def _energies(report: dict[str, Any], unit: str) -> Rows:
 
 def _fermi_level(report: dict[str, Any], unit: str) -> Rows:
     digits = 6 if report["command"] == "foe" else 8
-    if report["mu"] is not None:
+    if report.get("mu") is not None:
         levels = report["mu"] if isinstance(report["mu"], list | tuple) else [report["mu"]]
         yield "mu", ", ".join("none" if mu is None else f"{mu:.{digits}g} {unit}" for mu in levels)
     if report.get("metallic"):
         yield "Gap", "none: a band is partly filled"
     elif report.get("gap") is not None:
-        edges = f"HOMO {report['homo']:.{digits}g}, LUMO {report['lumo']:.{digits}g}"
-        yield "Gap", f"{report['gap']:.6g} {unit} ({edges})"
+        yield "Gap", _gap(report, unit, digits)
+    for spin, edges in enumerate(report.get("spin_edges") or (), 1):
+        yield f"Gap{SPIN_NAMES[spin]}", _gap(edges, unit, digits)
+    for edge in ("homo", "lumo"):
+        if report.get(f"{edge}_kpoint") and "kpoint" not in report and not report["metallic"]:
+            yield (
+                f"{edge.upper()} at",
+                "k = ({:.6g}, {:.6g}, {:.6g})".format(*report[f"{edge}_kpoint"]),
+            )
+
+
+def _gap(edges: dict[str, Any], unit: str, digits: int) -> str:
+    """An empty spin has no HOMO, and a full one no LUMO."""
+    known = [key for key in ("homo", "lumo") if edges[key] is not None]
+    levels = ", ".join(f"{key.upper()} {edges[key]:.{digits}g}" for key in known)
+    gap = "none" if edges["gap"] is None else f"{edges['gap']:.6g} {unit}"
+    return f"{gap} ({levels})" if levels else gap
 
 
 def _eigenvalues(report: dict[str, Any], unit: str) -> Rows:
@@ -108,7 +123,11 @@ def _eigenvalues(report: dict[str, Any], unit: str) -> Rows:
 def _errors(errors: dict[str, Any], unit: str | None) -> Rows:
     if errors.get("estimate") is not None:
         asked = f" (tolerance {errors['tolerance']:g})" if errors.get("tolerance") else ""
-        yield "Error", f"{errors['estimate']:.1e}{f' {unit}' if unit else asked}"
+        error = f"{errors['estimate']:.1e}"
+        if errors.get("on_pattern") is not None:
+            written = f"{errors['on_pattern']:.1e} in the written elements"
+            error = f"{written}; {error} with those outside the pattern"
+        yield "Error", f"{error}{f' {unit}' if unit else asked}"
     for key, label in (("round_trip", "Round trip"), ("lapack", "From LAPACK")):
         if errors.get(key) is not None:
             yield label, f"{errors[key]:.1e}"
