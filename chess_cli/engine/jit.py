@@ -21,24 +21,7 @@ import llvmlite.binding as llvm
 import numba
 
 from ..parallel.cache import cache_folder
-
-
-def _host_features() -> str:
-    """Numba switches off some that the processor claims."""
-    try:
-        from numba.core.codegen import get_host_cpu_features
-
-        return str(get_host_cpu_features())
-    except Exception:
-        return str(llvm.get_host_cpu_features().flatten())
-
-
-PROCESSOR: str = getattr(numba.config, "CPU_NAME", None) or llvm.get_host_cpu_name()
-_chosen = getattr(numba.config, "CPU_FEATURES", None)
-FEATURES = frozenset((_host_features() if _chosen is None else _chosen).split(","))
-TRIPLE: str = llvm.get_process_triple()
-VECTOR_BITS = 512 if "+avx512f" in FEATURES else 256 if "+avx" in FEATURES else 128
-VECTOR_REGISTERS = 32 if VECTOR_BITS == 512 or TRIPLE.startswith(("aarch64", "arm64")) else 16
+from .processor import FEATURES, PROCESSOR, TRIPLE, VECTORS
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -47,7 +30,7 @@ llvm.initialize_native_asmparser()  # For the fences in the kernels.
 
 def describe() -> dict[str, Any]:
     """What the kernels are compiled for, and where they are kept."""
-    return {"processor": PROCESSOR, "vector_bits": VECTOR_BITS, "cache": _folder()}
+    return {"processor": PROCESSOR, "vector_bits": VECTORS.bits, "cache": _folder()}
 
 
 @functools.cache
@@ -56,7 +39,8 @@ def _folder() -> Path | None:
     root = cache_folder()
     if root is None:
         return None
-    key = hashlib.sha256(repr((sys.version, numba.__version__, TRIPLE, sorted(FEATURES))).encode())
+    target = TRIPLE, sorted(FEATURES), VECTORS
+    key = hashlib.sha256(repr((sys.version, numba.__version__, target)).encode())
     here = Path(__file__)
     for source in (
         here,

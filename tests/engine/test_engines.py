@@ -202,7 +202,7 @@ FOR_ANOTHER_PROCESSOR = """
     ("name", "features", "bits"), [("haswell", "+avx,+avx2,+fma", 256), ("generic", "", 128)]
 )
 def test_kernels_compiled_for_other_processors(request, name, features, bits):
-    from chess_cli.engine.jit import FEATURES
+    from chess_cli.engine.processor import FEATURES
 
     if not set(filter(None, features.split(","))) <= FEATURES:
         pytest.skip(f"this processor cannot run code for {name}")

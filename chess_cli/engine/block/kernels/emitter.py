@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...jit import TRIPLE, VECTOR_BITS
+from ...processor import HOST_VECTORS, ON_X86, VECTORS
 from ...shapes import CACHE_LINE
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
@@ -24,9 +24,18 @@ class Emitter:
     def __init__(self, builder: Any, bits: int, lanes: int | None = None) -> None:
         self.builder, self.bits, self.size = builder, bits, bits // 8
         self.scalar = ir.FloatType() if bits == 32 else ir.DoubleType()
-        self.lanes = lanes or VECTOR_BITS // bits
+        self.lanes = lanes or VECTORS.bits // bits
         self.vector = ir.VectorType(self.scalar, self.lanes)
         self.zero = ir.Constant(self.vector, None)
+
+    def at_most(self, count: int) -> "Emitter":
+        """With vectors no longer than `count` elements."""
+        return Emitter(self.builder, self.bits, min(self.lanes, count))
+
+    def offsets(self, count: int) -> range:
+        """Where the vectors start that cover exactly `count` elements."""
+        assert count % self.lanes == 0, "the last vector would reach past the end"
+        return range(0, count, self.lanes)
 
     def _pointer(self, address: Any, offset: int, kind: Any) -> Any:
         start = self.builder.inttoptr(address, self.scalar.as_pointer())
@@ -73,7 +82,8 @@ class Emitter:
 
     def settle(self, variables: list[Any]) -> None:
         """Finish the sums before anything more is loaded. LLVM would load until registers spill."""
-        for variable in variables if TRIPLE.startswith("x86_64") else ():
+        in_one_register = self.lanes * self.bits <= HOST_VECTORS.bits
+        for variable in variables if ON_X86 and in_one_register else ():
             operands = [self.builder.load(variable)]
             kind = ir.FunctionType(operands[0].type, [operands[0].type])
             same = self.builder.asm(kind, "", "=v,0,~{memory}", operands, side_effect=True)

@@ -15,7 +15,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ...jit import VECTOR_REGISTERS, kernel, subroutine
+from ...jit import kernel, subroutine
+from ...processor import VECTORS
 from ...shapes import BLOCK, BLOCKS_PER_PANEL, PANEL, TILE
 from .emitter import I32, I64, INTEGER, REAL, Emitter, instruction, prefetch
 from .recurrence import PANEL_SHIFT, TASK_PADDING, is_computed, move_sums, open_tile
@@ -48,7 +49,7 @@ def _add_integer_product(e: Emitter, *arguments: Any) -> None:
     """
     tile, unit, values, pairs, later_tile, later_values = arguments
     b, across = e.builder, min(PANEL // e.lanes, 4)
-    rows, columns = VECTOR_REGISTERS // 2 // across, across * e.lanes
+    rows, columns = VECTORS.registers // 2 // across, across * e.lanes
     patches, unit = TILE // (rows * columns), e.spread(unit)
     zero = ir.Constant(ir.VectorType(I32, e.lanes), None)
     sums = [cgutils.alloca_once(b, zero.type) for _ in range(rows * across)]

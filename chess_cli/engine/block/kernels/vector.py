@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...jit import TRIPLE, VECTOR_REGISTERS
+from ...processor import ON_X86, VECTORS
 from ...shapes import BLOCK, BUNDLE, HALF_BUNDLE, PANEL, TILE
 from .emitter import I32, I64, INTEGER, REAL, Emitter, call, instruction, prefetch, word
 
@@ -42,7 +42,7 @@ def add_block_products(e: Emitter, tile: Any, alpha: Any, tasks: Any, count: Any
     """
     b = e.builder
     across = 2
-    rows, columns = VECTOR_REGISTERS // 2 // across, across * e.lanes
+    rows, columns = VECTORS.registers // 2 // across, across * e.lanes
     patches = TILE // (rows * columns)
     with cgutils.for_range(b, I64(patches)) as patch:
         top = b.mul(b.urem(patch.index, I64(BLOCK // rows)), I64(rows))
@@ -82,7 +82,7 @@ def add_block_products(e: Emitter, tile: Any, alpha: Any, tasks: Any, count: Any
 def _narrow(e: Emitter, target: Any, source: Any, count: int) -> None:
     wide = Emitter(e.builder, 64)
     narrow = Emitter(e.builder, 32, wide.lanes)
-    for at in range(0, count, wide.lanes):
+    for at in wide.offsets(count):
         narrow.store(e.builder.fptrunc(wide.load(source, at), narrow.vector), target, at)
 
 
@@ -103,7 +103,7 @@ def narrow_tile(e: Emitter, target: Any, tile: Any) -> None:
 @instruction(types.void, INTEGER)
 def clear_tile(e: Emitter, tile: Any) -> None:
     """tile = 0"""
-    for offset in range(0, TILE, e.lanes):
+    for offset in e.offsets(TILE):
         e.store(e.zero, tile, offset)
 
 
@@ -111,14 +111,14 @@ def clear_tile(e: Emitter, tile: Any) -> None:
 def mix_tiles(e: Emitter, tile: Any, keep: Any, take: Any, other: Any) -> None:
     """tile = keep * tile + take * other"""
     keep, take = e.spread(keep), e.spread(take)
-    for at in range(0, TILE, e.lanes):
+    for at in e.offsets(TILE):
         e.store(e.fma(keep, e.load(tile, at), e.builder.fmul(take, e.load(other, at))), tile, at)
 
 
 @instruction(types.void, INTEGER, INTEGER)
 def mask_tile(e: Emitter, tile: Any, mask: Any) -> None:
     """tile[mask == 0] = 0"""
-    for at in range(0, TILE, e.lanes):
+    for at in e.offsets(TILE):
         inside = e.builder.fcmp_ordered("!=", e.load(mask, at), e.zero)
         e.store(e.builder.select(inside, e.load(tile, at), e.zero), tile, at)
 
@@ -134,14 +134,14 @@ def _dot(e: Emitter, first: Any, second: Any, offsets: range) -> Any:
 @instruction(REAL, INTEGER, INTEGER)
 def dot_tiles(e: Emitter, first: Any, second: Any) -> Any:
     """sum(first * second)"""
-    return _dot(e, first, second, range(0, TILE, e.lanes))
+    return _dot(e, first, second, e.offsets(TILE))
 
 
 @instruction(REAL, INTEGER, INTEGER)
 def squared_distance(e: Emitter, first: Any, second: Any) -> Any:
     """sum((first - second) ** 2), over a bundle"""
     total = e.zero
-    for at in range(0, BUNDLE, e.lanes):
+    for at in e.offsets(BUNDLE):
         difference = e.builder.fsub(e.load(first, at), e.load(second, at))
         total = e.fma(difference, difference, total)
     return e.total(total)
@@ -210,8 +210,8 @@ def _add_sparse_row(e: Emitter, lanes: int, *arguments: Any) -> None:
     """
     out, keep, own, beta, other, gamma, alpha = arguments[:7]
     values, indices, count, vectors, width, split, halo = arguments[7:]
-    b = e.builder
-    offsets = range(0, lanes, e.lanes)
+    b, e = e.builder, e.at_most(lanes)
+    offsets = e.offsets(lanes)
     unroll = max(1, 8 // len(offsets))  # Independent sums hide the latency of the FMA.
     sums = [e.variables(len(offsets)) for _ in range(unroll)]
 
@@ -291,7 +291,7 @@ FLUSH_DENORMALS = 0x8040
 def swap_denormal_mode(e: Emitter, mode: Any) -> Any:
     """Set the flush bits to `mode` and return the old ones. Only x86 is slow on denormals."""
     b = e.builder
-    if not TRIPLE.startswith("x86_64"):
+    if not ON_X86:
         return mode
     cell = cgutils.alloca_once(b, I32)
     pointer = b.bitcast(cell, ir.IntType(8).as_pointer())
