@@ -22,6 +22,9 @@ from chess_cli.parallel.communicator import Communicator
 # Long enough for a switch to find a new route, and short enough that the job ends within a
 # minute, though its launcher may take half of that to give up on the host.
 SILENCE_SECONDS = 20
+# Slurm, PBS, LSF and Flux end a job that has lost a host, and their site has chosen how long a
+# silence may last. The network that we probe may also not be the one that MPI uses.
+_SCHEDULERS = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "FLUX_JOB_ID")
 _PROBES = 4
 # Time for two attempts to connect, through a network that drops the first.
 _CONNECTING_SECONDS = 3.0
@@ -42,7 +45,8 @@ class _Card(NamedTuple):
 
 
 class Watch:
-    """A context manager. Entering is collective, and does nothing in a job on one host.
+    """A context manager. Entering is collective, and does nothing in a job on one host, or
+    unasked under a scheduler.
 
     `last_words(error, speak)` is called on another thread. One rank is told to speak, or two
     if rank 0 is lost.
@@ -141,7 +145,10 @@ class Watch:
 
 
 def _silence_seconds() -> int:
-    value = os.environ.get("CHESS_HOST_TIMEOUT", "").strip() or str(SILENCE_SECONDS)
+    """0 turns the watch off."""
+    value = os.environ.get("CHESS_HOST_TIMEOUT", "").strip()
+    if not value:
+        return 0 if any(name in os.environ for name in _SCHEDULERS) else SILENCE_SECONDS
     if not value.isdecimal():
         raise InputError(f"CHESS_HOST_TIMEOUT is {value}. Give whole seconds, or 0 for no limit.")
     return int(value)
