@@ -4,6 +4,7 @@ MPI starts only when the environment shows several tasks. A serial run therefore
 library, and cannot be upset by one that does not match the batch system.
 """
 
+import math
 import os
 import stat
 import sys
@@ -18,7 +19,7 @@ from chess_cli.parallel.communicator import Communicator
 
 # (launcher, variable with the rank, variable with the number of tasks). Slurm comes last, because
 # mpiexec inside a job starts its helpers with srun and the ranks inherit those variables. A batch
-# script has SLURM_NTASKS but no SLURM_STEP_NUM_TASKS, so a plain run in it is serial.
+# script has SLURM_NTASKS but no step of its own, so a plain run in it is serial.
 LAUNCHERS = (
     ("Open MPI", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("MVAPICH", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
@@ -114,7 +115,7 @@ def _start(mpi: Any, launch: Launch, library: str) -> None:
 
 def _read_variables(environment: Mapping[str, str]) -> Launch:
     numbers = {name: int(value) for name, value in environment.items() if _is_count(value)}
-    if _is_in_srun_shell(environment):
+    if _is_in_srun_shell(environment) or _has_inherited_step(environment, numbers):
         return Launch()
     if _has_inherited_pmi(environment):
         del numbers["PMI_SIZE"]
@@ -135,17 +136,37 @@ def _is_in_srun_shell(environment: Mapping[str, str]) -> bool:
     return environment.get("PMI_RANK", "0") == "0" and len(sizes) < 2 and _has_terminal()
 
 
+def _has_inherited_step(environment: Mapping[str, str], numbers: Mapping[str, int]) -> bool:
+    """Whether this batch script only has the variables of the step that it was submitted from.
+
+    Slurm gives a script the task number 0, as its node's only task, and takes SLURM_UMASK out of
+    its environment. Each srun sets that again, and lists the node's tasks in SLURM_GTIDS.
+    """
+    if numbers.get("SLURM_PROCID") != 0 or "SLURM_STEP_NUM_TASKS" not in numbers:
+        return False
+    is_task = "SLURM_UMASK" in environment or environment.get("SLURM_GTIDS", "0") != "0"
+    if is_task or any(mark in environment for mark in MPIEXEC_MARKS) or _is_connected(environment):
+        return False
+    outgrows_job = numbers["SLURM_STEP_NUM_TASKS"] > numbers.get("SLURM_NTASKS", math.inf)
+    return environment.get("ENVIRONMENT") == "BATCH" or outgrows_job
+
+
+def _is_connected(environment: Mapping[str, str]) -> bool:
+    """Whether PMI_FD is an open connection. The variable is handed on where that is not."""
+    try:
+        return stat.S_ISSOCK(os.fstat(int(environment["PMI_FD"])).st_mode)
+    except (KeyError, OSError, ValueError, OverflowError):
+        return False
+
+
 def _has_inherited_pmi(environment: Mapping[str, str]) -> bool:
     """Whether this task of srun has the PMI variables of the shell that srun was called from."""
     names = ("PMI_RANK", "PMI_SIZE", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
     values = [environment.get(name, "") for name in names]
     if not all(map(_is_count, values)) or any(mark in environment for mark in MPIEXEC_MARKS):
         return False
-    if "PMI_FD" in environment:  # The variable is handed on, but not the connection.
-        try:
-            return not stat.S_ISSOCK(os.fstat(int(environment["PMI_FD"])).st_mode)
-        except (OSError, ValueError):
-            return True
+    if "PMI_FD" in environment:
+        return not _is_connected(environment)
     return values[:2] != values[2:] and (values[1] == "1" or "SLURM_PTY_PORT" in environment)
 
 

@@ -11,6 +11,9 @@ BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
 STEP = {**BATCH_SCRIPT, "SLURM_STEP_NUM_TASKS": "2"}
 # What `srun -n 2 --mpi=pmi2 --pty bash` leaves in its shell, and so in every step started there.
 SHELL = {**STEP, "SLURM_PTY_PORT": "4000", "PMI_RANK": "0", "PMI_SIZE": "2", "PMI_FD": "907"}
+# A batch script that was submitted from that shell, and a task of an srun in that script.
+SUBMITTED = {**SHELL, "ENVIRONMENT": "BATCH", "SLURM_GTIDS": "0"}
+ITS_TASK = {**SUBMITTED, "SLURM_UMASK": "0022"}
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/absent/libmpi.so"}
 
 
@@ -27,6 +30,13 @@ NO_LIBRARY = {"MPI4PY_LIBMPI": "/absent/libmpi.so"}
         ({**SHELL, "SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "3"}, 1, 3),
         ({**SHELL, "SLURM_STEP_NUM_TASKS": "1"}, 0, 1),
         ({"OMPI_COMM_WORLD_RANK": "2", "OMPI_COMM_WORLD_SIZE": "3", "PMIX_RANK": "2"}, 2, 3),
+        (SUBMITTED, 0, 1),
+        ({**STEP, "ENVIRONMENT": "BATCH", "PMIX_RANK": "0"}, 0, 1),
+        ({**STEP, "SLURM_NTASKS": "1"}, 0, 1),
+        (ITS_TASK, 0, 2),
+        ({**SUBMITTED, "SLURM_GTIDS": "0,1"}, 0, 2),
+        ({**ITS_TASK, "SLURM_PROCID": "1", "SLURM_GTIDS": "1"}, 1, 2),
+        ({**SUBMITTED, "PMI_SIZE": "3", "MPI_LOCALNRANKS": "3"}, 0, 3),
         ({"PMIX_RANK": "2"}, 2, None),
         ({"CHESS_MPI": "on"}, 0, None),
         ({"PMI_RANK": "", "PMI_SIZE": "x"}, 0, 1),
@@ -56,14 +66,15 @@ def test_tasks_without_an_mpi_library_get_the_remedy(chain):
     assert "pip install mpich" in refusal and "Traceback" not in refusal
 
 
-def test_a_serial_run_in_a_batch_script_never_loads_mpi(chain):
+@pytest.mark.parametrize("batch", [BATCH_SCRIPT, SUBMITTED])
+def test_a_serial_run_in_a_batch_script_never_loads_mpi(chain, batch):
     script = """
         import sys
         from chess_cli.cli.app import run
         assert run(sys.argv[1:]) == 0
         assert not {"mpi4py", "rich", "matplotlib"} & set(sys.modules)
     """
-    run_python(script, "foe", *SYSTEM, env={**BATCH_SCRIPT, **NO_LIBRARY})
+    run_python(script, "foe", *SYSTEM, env={**batch, **NO_LIBRARY})
     assert_matrix("K.h5", chain.kernel, 1e-5)
 
 
