@@ -6,10 +6,12 @@
     FOLDER/KEY/batch-*.npz    finished panels of the stage in hand
 
 KEY is a digest of the inputs and options. Files appear by a rename, and a stage counts once
-state.json names it, so the folder is whole at every instant.
+state.json names it, so the folder is whole at every instant. No two ranks write one file, and each
+file has checksums, which are verified on reading. Several ranks also read back what they write.
 """
 
 import contextlib
+import errno
 import hashlib
 import json
 import logging
@@ -26,6 +28,7 @@ import scipy.sparse
 from ..engine.interface import DOUBLE, SINGLE, Arrays, Engine, Matrix
 from ..errors import InputError, MachineError
 from ..parallel.communicator import Communicator
+from ..parallel.shared_files import forget_cached
 
 # Version 2 has the files of version 1, but its stages may be in the basis of any factor of S.
 FORMAT_VERSION = 2
@@ -73,23 +76,48 @@ class Checkpoint:
         with comm.together():
             state = self._open() if comm.rank == 0 else None
         self._state: dict[str, Any] = comm.broadcast(state)
+        self._is_shared = comm.size == 1 or self._all_ranks_reach_it()
 
     @staticmethod
     def exists(root: Folder, identity: Any, comm: Communicator, version: int) -> bool:
         state = _folder(root, identity, version) / "state.json"
         return bool(comm.broadcast(comm.rank == 0 and os.path.exists(state)))
 
-    def _open(self) -> dict[str, Any]:
-        root = self.folder.parent
+    def _all_ranks_reach_it(self) -> bool:
+        """A rank that does not, as on a host's own disk, gets a folder of that name to itself."""
+        comm = self.comm
+        sign = self.folder / comm.broadcast(f"{uuid.uuid4().hex}.draft")
+        with comm.together():
+            if comm.rank == 0:
+                self._write(sign.name, lambda file: None)
+        is_shared = bool(comm.min(int(sign.exists())))
+        with comm.together():
+            if comm.rank == 0:
+                sign.unlink()
+            elif not is_shared:
+                self._make_folder()
+        if comm.rank == 0 and not is_shared:
+            _LOG.warning(
+                f"The checkpoint folder {self.folder.parent} is not the same for all ranks, so the "
+                "job resumes only from whole stages, with each rank on the same host. To resume "
+                "anywhere, use a folder that all ranks share."
+            )
+        return is_shared
+
+    def _make_folder(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if not os.access(self.folder, os.W_OK):
                 raise PermissionError(13, "Permission denied")
         except OSError as error:
             raise InputError(
-                f"The checkpoint folder {root} cannot be used: {error.strerror}. "
+                f"The checkpoint folder {self.folder.parent} cannot be used: {error.strerror}. "
                 "Give --checkpoint a folder that all ranks can write."
             ) from None
+
+    def _open(self) -> dict[str, Any]:
+        root = self.folder.parent
+        self._make_folder()
         for draft in self.folder.glob("*.draft"):
             draft.unlink(missing_ok=True)
         try:
@@ -184,7 +212,8 @@ class Checkpoint:
         return batches or []
 
     def save_batch(self, arrays: Arrays) -> None:
-        self._write_arrays(self._job, arrays)
+        if self._is_shared:  # Rank 0 lists the batches, and deals them out anew.
+            self._write_arrays(self._job, arrays)
 
     def _read(self, names: Sequence[str]) -> list[Arrays] | None:
         """This rank's deal of the files, or None if any rank finds one damaged."""
@@ -204,6 +233,8 @@ class Checkpoint:
         with self.comm.together():
             if self.comm.rank == 0:
                 self._write("state.json", lambda file: file.write(json.dumps(self._state).encode()))
+        with self.comm.together():
+            if self.comm.rank == 0 or not self._is_shared:
                 for pattern in stale:
                     for path in self.folder.glob(pattern):
                         path.unlink(missing_ok=True)
@@ -218,13 +249,24 @@ class Checkpoint:
         try:
             with draft.open("wb") as file:
                 fill(file)
+            if self.comm.size > 1 and name.endswith(".npz"):
+                _read_back(draft, self.comm)
             os.replace(draft, self.folder / name)
         except OSError as error:
             draft.unlink(missing_ok=True)
+            room = "Run" if error.errno == errno.EIO else "Make room there and run"
             raise MachineError(
                 f"The checkpoint in {self.folder.parent} cannot be written: {error.strerror}. "
-                "Make room there and run again to resume, or give --checkpoint another folder."
+                f"{room} again to resume, or give --checkpoint another folder."
             ) from None
+
+
+def _read_back(archive: Path, comm: Communicator) -> None:
+    forget_cached(archive, comm)
+    with contextlib.suppress(*_UNREADABLE), zipfile.ZipFile(archive) as opened:
+        if opened.testzip() is None:
+            return
+    raise OSError(errno.EIO, "it does not read back the same")
 
 
 def _arrays_in(path: Path) -> Arrays:

@@ -3,6 +3,7 @@
 Four int32 (nspin, n, nseg, nnz), five int32 for each segment, then float64 values spin by spin.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -71,7 +72,7 @@ def read(source: Source) -> MatrixFile:
 
 @contextmanager
 def make_room(path: PathLike, sizes: Sizes, labels: Labels) -> Iterator[Room]:
-    """A file with only its header. It replaces `path` after the block."""
+    """A file of the full size, with only its header. It replaces `path` after the block."""
     if sizes.entries >= 2**31:
         raise InputError(
             f"SSF binary counts in 32 bits, too few for {sizes.entries:,} entries. Write .h5."
@@ -80,4 +81,5 @@ def make_room(path: PathLike, sizes: Sizes, labels: Labels) -> Iterator[Room]:
         header = [sizes.spins, sizes.n, sizes.segments, sizes.entries]
         plain.write_bytes(np.array(header, np.int32).tobytes())
         values = _HEADER_BYTES + _SEGMENT_BYTES * sizes.segments
+        os.truncate(plain, values + 8 * sizes.spins * sizes.entries)
         yield Room(plain, np.int32, None, _HEADER_BYTES, values)

@@ -1,5 +1,6 @@
 """BigDFT's segment storage format in HDF5: our own format. docs/formats.md has the layout."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -78,6 +79,14 @@ class Store:
             f"{self.name}: {dataset.name} has type {dataset.dtype} and shape {dataset.shape}. "
             f"Write it as {expected}."
         )
+
+
+def reaches_beyond(file: str, group: h5py.Group) -> bool:
+    """Whether some of the matrix is in other files, by a link or as a dataset's storage."""
+    arrays = [a for a in map(group.get, access.SSF_DATASETS) if isinstance(a, h5py.Dataset)]
+    homes = {array.file.filename for array in arrays}
+    is_linked = any(os.path.isfile(home) and not os.path.samefile(home, file) for home in homes)
+    return is_linked or any(array.is_virtual or array.external for array in arrays)
 
 
 @contextmanager
