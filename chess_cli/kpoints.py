@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .plain_text import printable
 
 # The levels of more k-points than this take gigabytes even for the smallest cell.
 MOST_POINTS = 10**8
@@ -52,6 +53,9 @@ class KPath:
     labels: list[str]
     #: Whether the path jumps to each point, and does not walk there.
     jumps: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "labels", [printable(label) for label in self.labels])
 
     @classmethod
     def through(cls, points: Any) -> "KPath":

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from chess_cli.plain_text import as_cell
+
 
 def populations(result: Any, metadata: Any) -> Iterator[list[Any]]:
     """A row for each basis function, then one for each atom if the atoms are known."""
@@ -11,18 +13,18 @@ def populations(result: Any, metadata: Any) -> Iterator[list[Any]]:
     yield ["kind", "index", "atom", "element", "population", *spins]
     for index, values in enumerate(_with_total(result.populations)):
         atom = int(metadata.atoms[index]) if metadata else None
-        place = ["", ""] if atom is None else [atom + 1, metadata.symbols[atom]]
+        place = ["", ""] if atom is None else [atom + 1, as_cell(metadata.symbols[atom])]
         yield ["basis_function", index + 1, *place, *values]
     if metadata:
         for atom, values in enumerate(_with_total(result.atom_populations)):
-            yield ["atom", atom + 1, atom + 1, metadata.symbols[atom], *values]
+            yield ["atom", atom + 1, atom + 1, as_cell(metadata.symbols[atom]), *values]
 
 
 def density_of_states(result: Any) -> Iterator[list[Any]]:
     """A row for each energy, with the total and each projection."""
     curves = {"total": result.density, **(result.projected or {})}
     endings = ["", "_up", "_down"] if result.density.ndim == 2 else [""]
-    yield ["energy", *(label + ending for label in curves for ending in endings)]
+    yield ["energy", *(as_cell(label + ending) for label in curves for ending in endings)]
     columns = map(_with_total, curves.values())
     for energy, *groups in zip(result.energies.tolist(), *columns, strict=True):
         yield [energy, *(value for group in groups for value in group)]
@@ -36,7 +38,8 @@ def bands(result: Any) -> Iterator[list[Any]]:
     yield ["distance", "kx", "ky", "kz", "label", *names]
     columns = result.distances.tolist(), result.kpoints.tolist(), result.eigenvalues.tolist()
     for distance, point, levels, label in zip(*columns, result.labels, strict=True):
-        yield [distance, *point, label, *("" if math.isnan(level) else level for level in levels)]
+        cells = ("" if math.isnan(level) else level for level in levels)
+        yield [distance, *point, as_cell(label), *cells]
 
 
 def _with_total(values: Any) -> list[list[float]]:
