@@ -1,5 +1,6 @@
 """How the states are to be filled: what the user asked for, checked and put in a pencil's terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -109,6 +110,25 @@ class Request:
             return [(list(range(len(pencil.hamiltonians))), filling(self.electrons))]
         up, down = (self.electrons + self.moment) / 2, (self.electrons - self.moment) / 2
         return [([0], filling(up)), ([1], filling(down))]
+
+
+def band_edges(
+    mus: Sequence[float], homos: Sequence[float], lumos: Sequence[float]
+) -> dict[str, Any]:
+    """The report's keys, from one value for all spins or, with a fixed moment, one for each.
+
+    A fixed moment can hold one spin's HOMO above the other's LUMO. The gap of both together is then
+    0, and each spin still has its own. An edge that does not exist is infinite, and one that is
+    not known is NaN.
+    """
+
+    def record(mu: Any, homo: float, lumo: float) -> dict[str, Any]:
+        return {"mu": mu, "homo": homo, "lumo": lumo, "gap": np.maximum(lumo - homo, 0.0)}
+
+    each = [record(*values) for values in zip(mus, homos, lumos, strict=True)]
+    if len(each) == 1:
+        return each[0] | {"spin_edges": None}
+    return record(list(mus), np.max(homos), np.min(lumos)) | {"spin_edges": each}
 
 
 def checked_smearing(

@@ -1,6 +1,7 @@
 """Numbered bands along a path: band i is level i at every k, so none is lost or joined wrongly."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...arguments import number
 from ...errors import InputError
 from ...kpoints import KPath, Mesh
 from ...problem.crystal import Crystal, no_cells
+from ...problem.crystal_filling import DEGENERATE
 from ...problem.filling import Request
 from ...results import BandsResult
 from ...runtime.run import Run
@@ -26,6 +28,10 @@ _MOST_DEFAULT = 200
 _ROUGH_MU = (
     "A band crosses the Fermi level, which was found from the path's k-points alone and so is "
     "rough. Give --kmesh, or the --mu of `chess fermi`."
+)
+_COARSE_MESH = (
+    "The mesh misses the band edges that the path shows, so its Fermi level is rough. Give a "
+    "denser --kmesh, or one that includes the k-points of the edges."
 )
 
 
@@ -118,16 +124,42 @@ def _filling(
     run, crystal, on_path = bands.run, bands.crystal, mesh is None
     if mesh is None:
         mesh = Mesh(bands.points, np.ones(len(bands.points), int))
+        filled = fermi.fill_bands(bands, mesh, request)
     else:
         edge = fermi.near_edge(crystal, request)
-        bands = plan_bands(run, crystal, mesh.points, threshold, edge)[1]()
-    filled = fermi.fill_bands(bands, mesh, request)
-    facts = fermi.describe(filled, request)
+        on_mesh = plan_bands(run, crystal, mesh.points, threshold, edge)[1]()
+        filled = fermi.fill_bands(on_mesh, mesh, request)
+        filled = [_with_path(each, bands, DEGENERATE * on_mesh.bulk, warn) for each in filled]
+    facts = fermi.describe(filled, request) | fermi.edge_kpoints(filled, crystal)
     if on_path and warn and facts["metallic"]:
         run.warn(_ROUGH_MU)
     counts = np.concatenate([each.counts for each in filled]) @ mesh.weights / mesh.size
     homos = [occupied_states(count, 1) for count in counts]
     return facts | ({} if on_path else sampling(crystal, mesh)), homos
+
+
+def _with_path(filled: fermi.Filled, path: Bands, close: float, warn: bool) -> fermi.Filled:
+    """The mesh's filling with the band edges of the path too, which often passes nearer to them."""
+    if filled.crosses:
+        return filled
+    level = filled.level
+    tops, bottoms = [(level.homo, filled.homo_kpoint)], [(level.lumo, filled.lumo_kpoint)]
+    for spin, count in zip(filled.spins, filled.counts[:, 0].tolist(), strict=True):
+        indices = [index for index in (count, count + 1) if 1 <= index <= path.crystal.n]
+        for index, band in zip(indices, path.get(spin, indices).T, strict=True):
+            kept = np.isfinite(band)
+            (tops if index == count else bottoms).extend(
+                zip(band[kept], path.points[kept], strict=True)
+            )
+    homo, homo_kpoint = max(tops, key=lambda each: each[0])
+    lumo, lumo_kpoint = min(bottoms, key=lambda each: each[0])
+    lumo = homo if abs(lumo - homo) < close else lumo
+    # At zero temperature mu is midway between the edges. With a smearing the mesh's count fixes it.
+    mu = (homo + lumo) / 2 if level.width is None and np.isfinite(lumo - homo) else level.mu
+    if warn and not homo < mu < lumo and level.homo < level.mu < level.lumo:
+        path.run.warn(_COARSE_MESH)
+    level = replace(level, mu=mu, homo=homo, lumo=lumo)
+    return replace(filled, level=level, homo_kpoint=homo_kpoint, lumo_kpoint=lumo_kpoint)
 
 
 def _levels(bands: Bands, wanted: Sequence[list[int]]) -> np.ndarray:

@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...kpoints import Mesh
 from ...problem.crystal import Crystal
 from ...problem.crystal_filling import DEGENERATE, FermiLevel, Scale, fill
-from ...problem.filling import Filling, Request
+from ...problem.filling import Filling, Request, band_edges
 from ...results import FermiResult
 from ...runtime.run import Run
 from .levels import Bands, diagonalised, plan_bands
@@ -49,6 +49,9 @@ class Filled:
     #: For each spin, the filled states a cell; and -TS of all.
     states: np.ndarray
     entropy_term: float
+    #: A k-point at which each edge lies, or None where there is no such edge.
+    homo_kpoint: np.ndarray | None
+    lumo_kpoint: np.ndarray | None
 
     @property
     def crosses(self) -> bool:
@@ -78,6 +81,7 @@ def solve(
     bands = start()
     filled = fill_bands(bands, mesh, request)
     facts, error = describe(filled, request), max(each.error for each in filled)
+    facts |= edge_kpoints(filled, crystal)
     if facts["metallic"] and request.width is None:
         run.warn(METALLIC)
     errors = {"estimate": error}
@@ -206,24 +210,42 @@ def _filled(
     counts = below[:, None] + [(levels <= top).sum(axis=1) for levels in known]
     states = below + [share @ level.occupation(levels).sum(axis=1) for levels in known]
     entropy_term = sum(share @ level.entropy_term(levels).sum(axis=1) for levels in known)
-    return Filled(spins, level, error, counts, states, float(entropy_term))
+    places = (_place_of(edge, known, mesh.points) for edge in (level.homo, level.lumo))
+    return Filled(spins, level, error, counts, states, float(entropy_term), *places)
+
+
+def _place_of(energy: float, known: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray | None:
+    if math.isinf(energy):
+        return None
+    distances = np.min([np.abs(levels - energy).min(axis=1) for levels in known], axis=0)
+    return points[distances.argmin()]
+
+
+def edge_kpoints(filled: Sequence[Filled], crystal: Crystal) -> dict[str, Any]:
+    """Where the report's HOMO and LUMO lie. Plain matrices have no k-points."""
+    if not crystal.periodic:
+        return {}
+    return {
+        "homo_kpoint": max(filled, key=lambda each: each.level.homo).homo_kpoint,
+        "lumo_kpoint": min(filled, key=lambda each: each.level.lumo).lumo_kpoint,
+    }
 
 
 def describe(filled: Sequence[Filled], request: Request) -> dict[str, Any]:
     """The physics in a report. Energies that do not exist are NaN or infinite."""
     levels = [each.level for each in filled]
-    homo, lumo = max(level.homo for level in levels), min(level.lumo for level in levels)
-    # At zero temperature, mu lies on a partly filled level.
-    mus = [level.mu if level.has_gap or request.width else level.homo for level in levels]
+    homos, lumos = [level.homo for level in levels], [level.lumo for level in levels]
+    # At zero temperature, mu lies on a partly filled level, which is both the HOMO and the LUMO.
+    mus = [
+        level.mu if level.has_gap or request.width else (level.homo + level.lumo) / 2
+        for level in levels
+    ]
     states = np.concatenate([each.states for each in filled])
     return {
-        "mu": mus[0] if len(mus) == 1 else mus,
+        **band_edges(mus, homos, lumos),
         "electrons": request.per_state * states.sum()
         if request.electrons is None
         else request.electrons,
-        "homo": homo,
-        "lumo": lumo,
-        "gap": max(lumo - homo, 0.0),
         "metallic": any(each.crosses for each in filled),
         "smearing": request.smearing,
         "width": request.width,

@@ -15,7 +15,8 @@ from ...errors import ToleranceError
 from ...kpoints import Mesh
 from ...periodic import PeriodicMatrix
 from ...problem.crystal import Crystal, accepted_at
-from ...problem.filling import Request
+from ...problem.crystal_filling import DEGENERATE
+from ...problem.filling import Request, band_edges
 from ...results import DensityResult
 from ...runtime.run import Run
 from ..density import solver as density
@@ -72,13 +73,22 @@ def by_points(
     may_be_insulator = request.width is None and request.moment is None and states.is_integer()
     if request.mu is not None or may_be_insulator:
         solution = summed([(list(range(crystal.spins)), request)], request.mu is None)
-        if solution is not None:
+        if solution is not None and (request.width or not _touches_mu(solution.facts)):
             return solution
-        run.note("The bands overlap, so mu is found from the levels of all k-points.")
+        run.note("The bands meet or overlap, so they are filled from the levels of all k-points.")
     tasks, facts, from_mu = _tasks_with_one_mu(run, crystal, mesh, request)
     solution = summed(tasks)
     assert solution is not None
     return replace(solution, facts=solution.facts | facts, from_mu=from_mu)
+
+
+def _touches_mu(facts: dict[str, Any]) -> bool:
+    """Whether a band edge lies on mu, on the scale of the whole spectrum.
+
+    Where the hoppings cancel, H(k) is tiny. Its solver then takes a degenerate level for two.
+    """
+    close = DEGENERATE * np.ptp(facts["bounds"])
+    return any(abs(facts[edge] - facts["mu"]) < close for edge in ("homo", "lumo"))
 
 
 def _tasks_with_one_mu(
@@ -165,10 +175,7 @@ def _common_physics(reports: Any, weights: np.ndarray, request: Request) -> dict
     smeared = np.isfinite(each("entropy_term")).any()
     middle = (homo + lumo) / 2 if np.isfinite(homo + lumo) else reports[0]["mu"]
     return {
-        "mu": middle if request.mu is None else request.mu,
-        "homo": homo,
-        "lumo": lumo,
-        "gap": lumo - homo,
+        **band_edges([middle if request.mu is None else request.mu], [homo], [lumo]),
         "metallic": crosses,
         "smearing": request.smearing,
         "width": request.width or each("width").min(),

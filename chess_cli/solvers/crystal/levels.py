@@ -15,6 +15,7 @@ from ...control.direct_levels import Cost, DirectSolver, advise
 from ...control.forecast import Prediction
 from ...control.memory import Memory
 from ...control.retry import missed_tolerance
+from ...errors import ToleranceError
 from ...parallel.communicator import Communicator
 from ...parallel.first_rank import node_threads, on_node_cores
 from ...problem.crystal import Crystal
@@ -78,7 +79,8 @@ class Bands(ABC):
 
     def highest_filled(self, spins: Sequence[int], states: float, mu: float | None) -> list[int]:
         """About the last band of each spin that holds any of `states` a cell, or is below `mu`."""
-        assert mu is None
+        if mu is not None:
+            return self._counts_below(spins, mu)
         if len(spins) == 1:
             return [math.ceil(states - 1e-6)]
         found = levels_at(
@@ -86,6 +88,19 @@ class Bands(ABC):
         )
         assert found.indices is not None and found.spins is not None
         return [int(found.indices[found.spins == spin].min()) for spin in (1, 2)]
+
+    def _counts_below(self, spins: Sequence[int], energy: float) -> list[int]:
+        """At the first k-point, from the inertia of H - energy S."""
+        run, counts = self.run, list[int]()
+        whole = self.crystal.gathered(run.comm, everywhere=False)
+        with run.timed("direct"), run.comm.together(), blaming(run, whole, self.points[0]):
+            if run.comm.rank == 0:
+                (hamiltonians, s), solver = (
+                    whole.at(self.points[0]),
+                    DirectSolver(None, run.threads),
+                )
+                counts = [solver.count(hamiltonians[spin], s, energy) for spin in spins]
+        return list(run.comm.broadcast(counts))
 
     def require(self, error: float, result: Any) -> None:
         """Raise if an error, as an energy, is beyond the run's tolerance."""
@@ -112,7 +127,7 @@ class Diagonalised(Bands):
 
     @functools.cached_property
     def bulk(self) -> float:
-        return dense.bulk_of(self.span, dense.middle_half(self._all.levels[0, 0]))
+        return dense.bulk_of(self.span, dense.middle_half(self._all.levels[0]))
 
     def highest_filled(self, spins: Sequence[int], states: float, mu: float | None) -> list[int]:
         levels = self._all.levels[list(spins), 0]
@@ -223,7 +238,11 @@ class Factorised(Bands):
 
         with self._working():
             found = np.array(at_each(run, _label(first, last), len(self.points), work))
-        return found[:, :-1], np.full(last + 1 - first, found[:, -1].max())
+        # The spectrum was seen at the first k-point only, where the hoppings may cancel.
+        levels, (low, high) = found[:, :-1], self.bounds or (math.inf, -math.inf)
+        self.bounds = [min(low, levels.min()), max(high, levels.max())]
+        self._middle = max(self._middle, dense.middle_half(levels))
+        return levels, np.full(last + 1 - first, found[:, -1].max())
 
     def _checkpoint(self, k: int) -> Checkpoint | None:
         if self.run.options.checkpoint is None:
@@ -257,12 +276,24 @@ def levels_at(
     memory: Memory | None = None,
     **changes: Any,
 ) -> EigenvalueResult:
-    """From the solver of `eigs`, for one spin or for all."""
+    """From the solver of `eigs`, for one spin or for all.
+
+    That holds the levels to the width of this k-point's own spectrum, which can be next to nothing.
+    So a miss is returned, and the caller judges its error against the width of all k-points.
+    """
     hamiltonians, s = crystal.at(points[k])
     h = hamiltonians if spin is None else hamiltonians[spin]
-    question = eigen.Question(indices, None, electrons, 1, None, False, False)
+    # Half occupation, which a series would take, is slow and rough on the degenerate levels that
+    # symmetric k-points have.
+    refine = run.options.method == "series"
+    question = eigen.Question(indices, None, electrons, 1, None, refine, False)
     with PointRun(run, crystal, points, k, "eigs", **changes) as own:
-        return eigen.solve(own, h, s, question, memory or Memory())
+        try:
+            return eigen.solve(own, h, s, question, memory or Memory())
+        except ToleranceError as missed:
+            if missed.result is None:
+                raise
+            return missed.result
 
 
 def plan_bands(

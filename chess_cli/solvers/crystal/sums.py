@@ -1,5 +1,6 @@
 """The sum over a mesh that gives K(R) and W(R), and what is known of it when it is finished."""
 
+import math
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from ...control.accuracy import ROUNDING, Accuracy, ratio
 from ...kpoints import Mesh
 from ...periodic import PeriodicMatrix
 from ...problem.crystal import Crystal
-from ...problem.filling import Request
+from ...problem.filling import Request, band_edges
 from ...runtime.run import Run
 from . import fermi
 
@@ -72,8 +73,8 @@ class Solution:
 def physics(run: Run, filled: list[fermi.Filled], request: Request, span: float) -> dict[str, Any]:
     """As the report of one matrix has it."""
     facts, levels = fermi.describe(filled, request), [each.level for each in filled]
-    mus = [level.mu for level in levels]
-    facts["mu"] = mus[0] if len(mus) == 1 else mus
+    edges = [(level.homo, level.lumo) if level.has_gap else (math.nan,) * 2 for level in levels]
+    facts |= band_edges([level.mu for level in levels], *zip(*edges, strict=True))
     error = Accuracy(run.tolerance).threshold
     widths = [
         level.width or step_width(level.smearing, min(level.lumo - level.homo, span), error)
@@ -82,8 +83,6 @@ def physics(run: Run, filled: list[fermi.Filled], request: Request, span: float)
     facts["width"], smeared = max(widths), any(level.width for level in levels)
     entropy_term = request.per_state * sum(each.entropy_term for each in filled)
     facts["entropy_term"] = entropy_term if smeared else None
-    if not all(level.has_gap for level in levels):
-        facts.update(homo=None, lumo=None, gap=None)
     if facts["metallic"] and request.width is None:
         run.warn(
             "There is no gap at the Fermi level: a band is partly filled. This is the "

@@ -13,7 +13,7 @@ from ...control.basis import Basis
 from ...control.kernel_check import Kernel, largest_elements
 from ...control.retry import missed_tolerance
 from ...engine.interface import DOUBLE, SINGLE
-from ...problem.filling import Request
+from ...problem.filling import Request, band_edges
 from ...problem.patterns import Patterns
 from ...problem.pencil import Pencil
 from ...results import DensityResult
@@ -129,9 +129,7 @@ def _physics(
     wanted = electrons if request.electrons is None else request.electrons
     band_energy = per_state * sum(kernel.energy for kernel in kernels)
     mus = [pencil.to_user(f.mu) for f in fs] if request.mu is None else [request.mu]
-    homo = lumo = math.nan
-    if len(gaps := [f.gap for f in fs if f.gap]) == len(fs):
-        homo, lumo = pencil.to_user(np.array([max(g.low for g in gaps), min(g.high for g in gaps)]))
+    homos, lumos = pencil.to_user(np.array([f.gap or (math.nan, math.nan) for f in fs])).T
     entropies = [each.entropy * each.f.width for each in filled if each.entropy is not None]
     entropy_term = 0.0 - per_state * pencil.energy_unit * sum(entropies) if entropies else None
     methods = {each.method for each in filled}
@@ -141,14 +139,11 @@ def _physics(
         "method": method,
         "npl": (math.prod if method == "nested" else max)(each.degree for each in filled),
         "bounds": pencil.to_user(bounds),
-        "mu": mus[0] if len(mus) == 1 else mus,
         "electrons": wanted,
         "band_energy": band_energy,
         "smearing": fs[0].smearing.name,
         "width": request.width or pencil.energy_unit * max(f.width for f in fs),
-        "homo": homo,
-        "lumo": lumo,
-        "gap": float(lumo) - float(homo),
+        **band_edges(mus, homos, lumos),
         "entropy_term": entropy_term,
         "free_energy": None if entropy_term is None else band_energy + entropy_term,
         "spin_degeneracy": request.per_state,
