@@ -199,6 +199,8 @@ class Solver:
         points: int | None = None,
         interval: tuple[float, float] | None = None,
         projections: Mapping[str, Iterable[int]] | None = None,
+        electrons: float | None = None,
+        mu: float | None = None,
         spin_degeneracy: int | None = None,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
@@ -208,8 +210,9 @@ class Solver:
         """Electrons a unit of energy, at `points` energies over `interval` or the whole spectrum.
 
         Each level is broadened to exp(-((e - E) / width)^2) / (width sqrt(pi)). `projections` maps
-        labels to basis functions, counted from 0, and gives their Mulliken parts. The tolerance is
-        relative to the highest peak and is 1e-2 by default.
+        labels to basis functions, counted from 0, and gives their Mulliken parts. With `electrons`
+        or `mu`, the report has the Fermi level and the band edges, and the default width leaves the
+        gap open. The tolerance is relative to the highest peak and is 1e-2 by default.
         """
         from ..solvers.dos.curves import Grid, Projections
         from ..solvers.dos.solver import DEFAULT_TOLERANCE, solve
@@ -219,9 +222,8 @@ class Solver:
             crystal = accept_crystal(run, hamiltonian, self._overlap)
             mesh, groups = crystal.mesh(run, kpoint, kmesh), Projections(projections, crystal.n)
             per_state = electrons_per_state(spin_degeneracy, crystal.spins)
-            return solve(
-                run, crystal, mesh, grid, groups, per_state, overlap_threshold, self._memory
-            )
+            wanted = grid, groups, per_state, overlap_threshold
+            return solve(run, crystal, mesh, *wanted, self._memory, electrons, mu)
 
     def fermi_level(
         self,
