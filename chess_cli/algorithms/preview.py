@@ -17,19 +17,25 @@ from .lanczos import Lanczos
 
 # Enough to see a gap of a tenth of the spectrum.
 STEPS = 18
-_RANDOM = BUNDLE // 2
+#: The usual number of random vectors. With the sample columns they fill two bundles.
+RANDOM = BUNDLE // 2
+_COLUMNS = 2 * BUNDLE - RANDOM
 # The fall of sample columns is measured between these levels, and extrapolated to the threshold.
 _LEVELS = (1e-2, 1e-3)
 
 
 class Preview:
     def __init__(
-        self, operators: Sequence[Operator], steps: int = STEPS, with_columns: bool = True
+        self,
+        operators: Sequence[Operator],
+        steps: int = STEPS,
+        with_columns: bool = True,
+        random: int = RANDOM,
     ) -> None:
         """The operators' spectra are taken as one. Without columns, every fill is 1."""
         self._layout = layout = operators[0].layout
-        columns = np.linspace(0, layout.n, BUNDLE - _RANDOM, endpoint=False).astype(int)
-        start = layout.random_vectors(_RANDOM, 0)
+        columns = np.linspace(0, layout.n, _COLUMNS, endpoint=False).astype(int)
+        self._random, start = random, layout.random_vectors(random, 0)
         start = np.hstack((start, layout.unit_vectors(columns))) if with_columns else start
         self._recurrences = [Lanczos(operator, start=start) for operator in operators]
         self._basis: list[np.ndarray] = []
@@ -37,15 +43,15 @@ class Preview:
 
     def extend(self, steps: int) -> None:
         """Go on to that many steps in all. The sample columns are those of the last operator."""
-        layout, runs = self._layout, []
+        layout, random, runs = self._layout, self._random, []
         for lanczos in self._recurrences:
             while lanczos.steps < steps and not lanczos.exhausted:
                 if lanczos is self._recurrences[-1]:
-                    self._basis.append(lanczos.vectors[:, _RANDOM:].astype(np.float32))
+                    self._basis.append(lanczos.vectors[:, random:].astype(np.float32))
                 lanczos.extend(lanczos.steps + 1)
             run = lanczos.extend(steps)
-            runs.append(Tridiagonals(run.alphas[:_RANDOM], run.betas[:_RANDOM], layout.n))
-        self._columns = Tridiagonals(run.alphas[_RANDOM:], run.betas[_RANDOM:], layout.n)
+            runs.append(Tridiagonals(run.alphas[:random], run.betas[:random], layout.n))
+        self._columns = Tridiagonals(run.alphas[random:], run.betas[random:], layout.n)
         self.quadrature = Quadrature(runs)
 
     def fill(self, function: Function, threshold: float) -> float:
@@ -59,9 +65,9 @@ class Preview:
         columns = sum(basis * row for basis, row in zip(self._basis, weights, strict=True))
         squares = np.pad(columns**2, ((0, -len(layout.rows) % BLOCK), (0, 0)))
         # A block has eight columns like this one.
-        norms = np.sqrt(BLOCK * squares.reshape(-1, BLOCK, BUNDLE - _RANDOM).sum(axis=1))
+        norms = np.sqrt(BLOCK * squares.reshape(-1, BLOCK, _COLUMNS).sum(axis=1))
         counts = layout.comm.sum(np.array([(norms > level).sum() for level in _LEVELS]))
-        near, far = np.maximum(counts / (BUNDLE - _RANDOM), 1)
+        near, far = np.maximum(counts / _COLUMNS, 1)
         # Elements fall exponentially, so the count goes as log(level) ** dimension.
         growth = math.log(_LEVELS[1]) / math.log(_LEVELS[0])
         dimension = np.clip(math.log(far / near) / math.log(growth), 1, 3)

@@ -134,7 +134,9 @@ class Quadrature:
     def around_count(self, states: float) -> Interval:
         """An interval that probably holds the `states`-th lowest eigenvalue and the next."""
         total = self.weights.sum()
-        margin = 2 * np.sqrt(2 * max(states * (total - states), 0) / total / self.vectors) + 0.05
+        # More than eight vectors make the interval surer, and not narrower.
+        variance = 2 * max(states * (total - states), 0) / total / min(self.vectors, 8)
+        margin = 2 * np.sqrt(variance) + 0.05
         low = _crossing(self._lowest, self.weights, states - margin)
         return Interval(low, _crossing(self._highest, self.weights, states + margin))
 

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 from ...algorithms.bounds import padded
 from ...algorithms.inverse_root import BENIGN_CONDITION
-from ...algorithms.preview import STEPS, Preview
+from ...algorithms.preview import RANDOM, STEPS, Preview
 from ...algorithms.vectors import Composed
 from ...chebyshev.series import Interval
 from ...chebyshev.smearing import FERMI
@@ -27,6 +27,8 @@ _LONG_LOOK, _SECOND_LOOK = 60, 300
 _ROWS_A_STEP = 20
 # In spacings of the Ritz values: a gap that is surely narrower than it looks, and one that is real.
 _NARROWER, _RESOLVED = 0.9, 1.15
+# With this many times more random vectors, the margin of a count is over four deviations.
+_CONFIRMING = 5
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ def first_look(
     steps = (_LONG_LOOK if basis.starts_rough else _LONG_LOOK // 2) if wide else STEPS
     preview = _preview(pencil, basis, steps)
     look = _look(pencil, preview, filling, accuracy, steps)
+    # One estimate in forty miscounts the states by enough to miss a wide gap, and that would
+    # refuse the job or send it to a more expensive method. So a lack of a gap is confirmed.
+    if not look.resolved:
+        preview = _preview(pencil, basis, steps, random=_CONFIRMING * RANDOM)
+        look = _look(pencil, preview, filling, accuracy, steps)
     # All thresholds hang on the gap. About mu, a rough factor moves the levels least.
     while basis.starts_rough and max(look.gap, fall(filling)) < look.bounds.width / steps:
         steps = max(2 * steps, _SECOND_LOOK)
@@ -71,7 +78,9 @@ def first_look(
     return astuple(look)
 
 
-def _preview(pencil: Pencil, basis: Basis, steps: int, about: float = 0) -> Preview:
+def _preview(
+    pencil: Pencil, basis: Basis, steps: int, about: float = 0, random: int = RANDOM
+) -> Preview:
     z, z_transposed = basis.rough_actions(pencil.space)
 
     def rough(h: Rows) -> Operator:
@@ -79,7 +88,8 @@ def _preview(pencil: Pencil, basis: Basis, steps: int, about: float = 0) -> Prev
         operator = h.without_small(_LOOK_THRESHOLD * basis.bounds.low)
         return Composed(pencil.layout, lambda v: z_transposed(operator @ z(v)) + about * v)
 
-    return Preview([rough(h) for h in pencil.hamiltonians], steps, pencil.space.engine.screens)
+    operators = [rough(h) for h in pencil.hamiltonians]
+    return Preview(operators, steps, pencil.space.engine.screens, random)
 
 
 def _look(
