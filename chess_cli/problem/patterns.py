@@ -44,10 +44,19 @@ class Patterns:
         values = np.ravel(share[places.indices, columns]) if places.nnz else share.data[:0]
         return Share((values, places.indices, places.indptr), shape=places.shape)
 
-    def warn_of(self, estimate: float) -> None:
+    def warn_of(self, on_pattern: float, estimate: float, lost: str = "") -> None:
+        """The errors are those of the written elements and of the whole matrix.
+
+        `lost` is a sentence on what the missing elements mean for the command's other results.
+        """
         run = self.space.run
-        if not estimate <= run.tolerance:
+        if not on_pattern <= run.tolerance:
+            cause = f"With the fixed pattern the written elements are off by up to {on_pattern:.1e}"
+            remedy = "Use a larger pattern, or none."
+            run.warn(f"{cause}, above the tolerance {run.tolerance:g}. {remedy}")
+        elif not estimate <= run.tolerance:
             run.warn(
-                f"With the fixed pattern the error is {estimate:.1e}, above the tolerance "
-                f"{run.tolerance:g}. Use a larger pattern, or none."
+                f"The written elements are right to {on_pattern:.1e}, but the pattern leaves out "
+                f"others of up to {estimate:.1e} of the largest. {lost}"
+                "Use a larger pattern only if you need those."
             )

@@ -80,3 +80,20 @@ def test_a_pattern_on_a_complex_matrix(engine):
         relative_error(result.matrix, exact_function(s, lambda x: x**-0.5) * dense(band(60, 5)))
         <= 1e-8
     )
+
+
+@pytest.mark.parametrize("method", ["auto", "lapack"])
+def test_the_written_elements_have_an_error_of_their_own(engine, method):
+    hops = np.resize([-0.5, -0.3], 199)
+    h = scipy.sparse.diags_array([hops, hops], offsets=[1, -1])
+    s = scipy.sparse.eye_array(200) - 0.2 * h
+    result, exact = density_matrix(h, s, 200, pattern=s, method=method), exact_density(h, s, 200)
+    written, errors = dense(s) != 0, result.report["errors"]
+    error = np.abs(dense(result.matrix) - exact.kernel)[written].max() / np.abs(exact.kernel).max()
+    assert error / 3 <= errors["on_pattern"] <= 1e-5 < 0.1 < errors["estimate"]
+    assert "neither the electron count nor the band energy" in result.report["warnings"][0]
+    on_diagonal = density_matrix(h, s, 200, pattern=np.eye(200), method=method).report
+    lost = abs(on_diagonal["band_energy"] - exact.band_energy)
+    assert f"the band energy by {lost:.1e} hartree" in on_diagonal["warnings"][0]
+    errors = matrix_power(s, -1, pattern=s, method=method).report["errors"]
+    assert errors["on_pattern"] <= 1e-8 < errors["estimate"]

@@ -43,9 +43,13 @@ def density_result(
     """Empties `solution.kernels`, so that each matrix is held twice only while it is renumbered."""
     space, run, kernels = pencil.space, pencil.space.run, solution.kernels
     per_state, estimate = request.per_state, solution.errors.estimate
+    errors = {}
     if patterns.fixed:
+        errors["on_pattern"], whole = estimate, list(kernels)
         estimate += _crop(pencil, patterns, kernels)
-        patterns.warn_of(estimate)
+        lost = _traces_lost(pencil, per_state, whole, kernels)
+        patterns.warn_of(errors["on_pattern"], estimate, lost)
+        del whole
     facts = _physics(pencil, request, kernels, solution.filled)
     populations = per_state * np.array([space.by_basis_function(k.populations) for k in kernels])
     rows, energy_rows = [k.rows for k in kernels], [k.energy_rows for k in kernels if k.energy_rows]
@@ -54,7 +58,7 @@ def density_result(
         each.rescale(per_state, pencil.scale)
     for each in energy_rows:
         each.rescale(per_state * pencil.energy_unit, pencil.scale)
-    errors = {"estimate": estimate}
+    errors["estimate"] = estimate
     if run.options.verify:
         errors |= _verified(pencil, basis, request, solution.filled, rows)
     pencil.hamiltonians.clear()
@@ -99,6 +103,22 @@ def _crop(pencil: Pencil, patterns: Patterns, kernels: list[Kernel]) -> float:
         energy_rows = parts[1][0] if kernel.energy_rows else None
         kernels[spin] = Kernel.of(pencil, spin, kernel.f, parts[0][0], energy_rows)
     return lost
+
+
+def _traces_lost(pencil: Pencil, per_state: int, whole: list[Kernel], cut: list[Kernel]) -> str:
+    """A sentence on what cutting the kernels has done to the count and the band energy."""
+    before, after = (
+        per_state / pencil.space.copies * np.sum([(k.count, k.energy) for k in kernels], axis=0)
+        for kernels in (whole, cut)
+    )
+    count, energy = np.abs(after - before)
+    run = pencil.space.run
+    if (np.array([count, energy]) <= run.tolerance / 10 * np.abs(before)).all():
+        return "They change neither the electron count nor the band energy. "
+    return (
+        f"Without them the electron count is off by {count:.1e}, and the band energy by "
+        f"{energy:.1e} {run.options.units}. "
+    )
 
 
 def _verified(

@@ -138,12 +138,14 @@ def _result(
 ) -> MatrixResult:
     space, run = patterns.space, patterns.space.run
     converged = patterns.masked or all(each.estimate <= run.tolerance for each in solutions)
+    on_pattern = max(each.estimate for each in solutions)
     if patterns.fixed:
         solutions = [_cut(patterns, each) for each in solutions]
     estimate = max(each.estimate for each in solutions)
     errors = {"estimate": estimate, "polynomial": max(s.polynomial_error for s in solutions)}
     if patterns.fixed:
-        patterns.warn_of(estimate)
+        errors["on_pattern"] = on_pattern
+        patterns.warn_of(on_pattern, estimate)
     rounding = max(s.support.rounding(m.f()) for m, s in zip(operands, solutions, strict=True))
     if converged and rounding > run.tolerance >= estimate:
         run.warn(
