@@ -29,7 +29,7 @@ def mpiexec(ranks):
 
 def start(command, *, ranks=None, cwd=None, env=None, **options):
     """Start a command. `env` adds to the environment, and a value of None removes a variable."""
-    path = os.pathsep.join([str(ROOT / "tests"), str(ROOT / "scripts")])
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), str(ROOT / "scripts")])
     merged = {**os.environ, "PYTHONPATH": path, **(env or {})}
     return subprocess.Popen(
         [*mpiexec(ranks), *map(str, command)],

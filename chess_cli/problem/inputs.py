@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..errors import InputError
 from ..hermitian import add_missing_mirrors, as_share, make_hermitian
+from ..parallel.copies import refuse_unequal_copies
 from ..runtime.run import Run
 
 #: An n x n matrix with only this rank's columns.
@@ -126,6 +127,8 @@ def _own_part(run: Run, matrix: Any, name: str, first: str) -> Share:
     run.n = n
     if comm.size == 1 or run.options.distributed:
         return share
+    if not name.startswith("--"):  # A pattern's values mean nothing.
+        refuse_unequal_copies(share, name, comm)
     low, high = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     indptr = share.indptr.clip(share.indptr[low], share.indptr[high])
     entries = slice(indptr[0], indptr[-1])

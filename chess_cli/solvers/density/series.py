@@ -197,7 +197,7 @@ def after_folds(
     def to_energy(x: np.ndarray) -> np.ndarray:
         return bounds.high - bounds.width * x
 
-    level, degree = (window.first_low + window.first_high) / 2, 0
+    level, degree = (window.first_low + window.first_high) / 2, -1
     if filling.mu is not None:
         level = (bounds.high - filling.mu) / bounds.width
     while (like := series_at(level, expanded.count_error)).degree > 1.15 * degree:
