@@ -19,13 +19,12 @@ OBJECTS_BETWEEN_COLLECTIONS = 50_000
 def main() -> NoReturn:
     """Run the command line and end the process."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    from chess_cli.cli import streams
+
+    streams.make_dependable()
     from chess_cli.cli import app, signals
 
     signals.stop_at_once()
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # File names are printed as typed, in any encoding.
-            is_utf8 = stream.encoding.lower() == "utf-8"
-            stream.reconfigure(errors="surrogateescape" if is_utf8 else "backslashreplace")
     _leave(app.run(sys.argv[1:]))
 
 
@@ -38,6 +37,6 @@ def _leave(code: int) -> NoReturn:
         sys.exit(code)
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, AttributeError):
+        with suppress(OSError):
             stream.flush()
     os._exit(code)

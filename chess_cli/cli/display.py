@@ -3,7 +3,6 @@
 import logging
 import sys
 import time
-from contextlib import suppress
 
 from chess_cli.quantities import duration
 
@@ -43,11 +42,10 @@ class Display(logging.Handler):
         self.write(record.getMessage(), is_warning=record.levelno >= logging.WARNING)
 
     def write(self, text: str, is_warning: bool = False) -> None:
-        """Print one message. A closed or full log is no reason to lose the run."""
+        """Print one message."""
         label = "Warning: " if is_warning else ""
-        with suppress(OSError):
-            sys.stderr.write(f"[{time.monotonic() - self._start:7.1f} s] {label}{text}\n")
-            sys.stderr.flush()
+        sys.stderr.write(f"[{time.monotonic() - self._start:7.1f} s] {label}{text}\n")
+        sys.stderr.flush()
 
     def finish(self) -> None:
         """Make room for the run's last words."""

@@ -3,7 +3,6 @@
 import errno
 import sys
 import traceback
-from contextlib import suppress
 
 from chess_cli.errors import ChessError, MachineError
 
@@ -33,6 +32,4 @@ def explain(error: BaseException) -> ChessError:
 
 
 def announce(error: ChessError) -> None:
-    """Print the message. The log may be on the very disk that is full."""
-    with suppress(OSError):
-        print(f"Error: {error}", file=sys.stderr, flush=True)
+    print(f"Error: {error}", file=sys.stderr, flush=True)

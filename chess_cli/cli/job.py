@@ -6,15 +6,15 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
+from chess_cli.arguments import checked_threads
 from chess_cli.cli.display import open_display
 from chess_cli.cli.failures import announce, explain
 from chess_cli.cli.inputs import Inputs
 from chess_cli.cli.outputs import Outputs
 from chess_cli.cli.signals import undo_outputs
-from chess_cli.errors import ChessError
+from chess_cli.errors import ChessError, MachineError
 from chess_cli.parallel.launcher import detect_launch, join_ranks
 from chess_cli.parallel.resources import thread_count
 from chess_cli.parallel.watch import Watch
@@ -37,7 +37,7 @@ class Job:
         # the ranks loads it before their number is known; the solvers raise the count later.
         _set_blas_threads(1)
         self.comm = join_ranks(self.launch)
-        self.threads = thread_count(self.comm, threads)
+        self.threads = thread_count(self.comm, checked_threads(threads))
         _set_blas_threads(self.threads)
         self.quiet = quiet
         self.display = open_display(is_speaker=self.comm.rank == 0, quiet=quiet, verbose=verbose)
@@ -63,9 +63,14 @@ class Job:
     def show(self, text: str) -> None:
         """End the progress display and print the outcome."""
         self.display.finish()
-        if self.comm.rank == 0 and not self.quiet:
-            with suppress(BrokenPipeError):
-                print(text, file=self._summary_stream(), flush=True)
+        if self.comm.rank != 0 or self.quiet:
+            return
+        try:
+            print(text, file=self._summary_stream(), flush=True)
+        except MachineError as error:
+            if not (self.outputs.written or "report" in self.OPTIONS):  # The text is all there is.
+                raise
+            logging.getLogger("chess_cli").warning(f"{error} The output files are whole.")
 
     def _summary_stream(self) -> Any:
         return sys.stdout

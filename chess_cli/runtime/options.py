@@ -1,6 +1,5 @@
 """The options that every solver takes."""
 
-import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import choice, number, ordered_pair
+from ..arguments import LARGEST, checked_threads, choice, number, ordered_pair
 from ..errors import InputError
 from .wording import for_caller
 
@@ -46,6 +45,7 @@ class Options:
         if self.tolerance is not None and not 0 < number(self.tolerance, "--tolerance") < 1:
             raise InputError(f"--tolerance is {self.tolerance}. Give a number between 0 and 1.")
         choice(self.method, METHODS, "--method")
+        object.__setattr__(self, "threads", checked_threads(self.threads))
         units = str(self.units).lower()
         object.__setattr__(self, "units", _SYMBOLS.get(units, units))
         choice(self.units, HARTREE, "--units")
@@ -65,10 +65,10 @@ class Options:
         return getattr(self.restart, "report", self.restart)
 
     def earlier(self, key: str) -> Any:
-        """A finite number, or a pair of them, from the report to restart from; else None."""
+        """A usable number, or a pair of them, from the report to restart from; else None."""
         value = (self._earlier_report or {}).get(key)
         parts = value if isinstance(value, list | tuple) and key == "bounds" else [value]
-        usable = all(isinstance(x, numbers.Real) and math.isfinite(x) for x in parts)
+        usable = all(isinstance(x, numbers.Real) and abs(x) <= LARGEST for x in parts)
         return value if usable and len(parts) == 1 + (key == "bounds") else None
 
     @property
