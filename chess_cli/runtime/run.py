@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..errors import ChessError, ToleranceError
+from ..errors import ChessError, MachineError, ToleranceError
 from ..parallel.communicator import as_communicator
 from ..parallel.resources import peak_memory, thread_count
 from .options import Options
@@ -26,6 +26,7 @@ class Run:
     """
 
     def __init__(self, command: str, options: Options, default_tolerance: float) -> None:
+        self._start = time.perf_counter()
         self.command, self.options = command, options
         self.tolerance = float(options.tolerance or default_tolerance)
         self.comm = as_communicator(options.comm)
@@ -46,12 +47,15 @@ class Run:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._blas_before.restore_original_limits()
+        if isinstance(error, RuntimeError) and "can't start new thread" in str(error):
+            refusal = f"The system does not allow {self.threads} threads. Give a lower --threads."
+            raise MachineError(for_caller(refusal)) from error
         if isinstance(error, ChessError):
             error.args = (for_caller(str(error)),)
         if isinstance(error, ToleranceError):
             report = getattr(error.result, "report", None) or self._assembled(peak_memory(), [])
             warnings = [*report["warnings"], str(error)]
-            error.report = {**report, "converged": False, "warnings": warnings}
+            error.report = {**report, "converged": False, "warnings": warnings, "error": str(error)}
 
     def note(self, text: str) -> None:
         _LOG.info(for_caller(text))
@@ -102,7 +106,8 @@ class Run:
             self.command, options.method, self.n, options.units, self.comm.size, self.threads
         )
         report["errors"]["tolerance"] = self.tolerance
-        report.update(warnings=self._warnings, timings=self._timings, attempts=self.attempts)
+        timings = {**report["timings"], **self._timings, "total": time.perf_counter() - self._start}
+        report.update(warnings=self._warnings, timings=timings, attempts=self.attempts)
         report.update(prediction=self.prediction, peak_memory_bytes=memory)
         for key, value in (item for each in facts for item in each.items()):
             report[key] = {**report.get(key, {}), **value} if key in ("errors", "work") else value
