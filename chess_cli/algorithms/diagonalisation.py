@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from ..engine.dense import tiles
 from ..engine.dense.cholesky import CholeskyFactor, cholesky_factor
+from ..engine.dense.eigen import tridiagonal_eigenpairs
 from ..engine.dense.engine import DenseEngine
 from ..engine.dense.reflectors import Reflectors
 from ..engine.dense.rows import DenseRows
@@ -244,13 +245,11 @@ def _tridiagonal(first: FirstRank, matrix: np.ndarray) -> tuple[np.ndarray, ...]
 
 def _eigh(first: FirstRank, held: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, Reflectors]:
     """The energies, Y and Q. `held` has the matrix, and is emptied to make room."""
-    from scipy.linalg import eigh_tridiagonal
-
     packed, diagonal, below, tau = _tridiagonal(first, held.pop())
     q = Reflectors.of_tridiagonal(first.team, packed, tau)
     del packed
     with first.threaded_lapack():
-        energies, states = eigh_tridiagonal(diagonal, below, check_finite=False)
+        energies, states = tridiagonal_eigenpairs(diagonal, below)
     return energies, states, q
 
 
