@@ -1,6 +1,7 @@
 """The threads of one rank."""
 
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -15,7 +16,15 @@ class Team:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._pool = ThreadPoolExecutor(max(size - 1, 1), thread_name_prefix="chess")
+        self._pools: dict[int, ThreadPoolExecutor] = {}
+
+    @property
+    def _pool(self) -> ThreadPoolExecutor:
+        """One for each process: a forked child inherits its parent's pool, but not the threads."""
+        if (process := os.getpid()) not in self._pools:
+            workers = max(self.size - 1, 1)
+            self._pools[process] = ThreadPoolExecutor(workers, thread_name_prefix="chess")
+        return self._pools[process]
 
     def map(
         self,
