@@ -52,12 +52,15 @@ def doctor(job: Job, no_compile: bool) -> None:
 
 
 def _software() -> Rows:
+    from chess_cli.engine.direct import library
+
     yield "chess-cli", f"{VERSION}, on Python {platform.python_version()} ({sys.executable})"
     yield "Libraries", ", ".join(f"{name} {_version(name)}" for name in LIBRARIES)
     yield (
         "Extras",
         ", ".join(f"{extra} ({name} {_version(name)})" for extra, name in EXTRAS.items()),
     )
+    yield "Direct solver", library.describe()
 
 
 def _ranks(job: Job) -> Rows:

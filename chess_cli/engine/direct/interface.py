@@ -6,6 +6,12 @@ import numpy as np
 
 from ...errors import OverlapError
 
+ADVICE = "On x86-64 Linux, install chess-cli with the extra `direct`, which brings Pardiso."
+TOO_LARGE = (
+    "SciPy's SuperLU counts in 32 bits, and cannot factorise a matrix this large. "
+    f"Leave out --method direct. {ADVICE}"
+)
+
 
 class Pattern(NamedTuple):
     """The upper triangle of a Hermitian matrix by rows, sorted, with the whole diagonal."""
@@ -19,7 +25,7 @@ class Pattern(NamedTuple):
 
 
 class Size(NamedTuple):
-    """Of a factor, as the symbolic analysis predicts it."""
+    """Of a factor, as the symbolic analysis predicts it. Infinite if the library cannot make it."""
 
     entries: float
     #: Multiplications and additions of one factorisation, each complex one counted once.

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from . import mkl
+from .interface import ADVICE as ADVICE
 from .interface import Factorisation, Pattern
-from .pardiso import Pardiso, shared_library
+from .pardiso import Pardiso
 from .superlu import SuperLU
 
-ADVICE = "On x86-64 Linux, install chess-cli with the extra `direct`, which brings Pardiso."
 # A full matrix of this size runs at about the rate of a large sparse one, in some hundredths of a
 # second.
 _SAMPLE = 700
@@ -24,7 +25,12 @@ def is_fast() -> bool:
     asked = os.environ.get("CHESS_DIRECT", "")
     if asked not in ("", "superlu"):
         raise InputError(f"CHESS_DIRECT is '{asked}'. Set it to superlu, or leave it unset.")
-    return not asked and shared_library() is not None
+    return not asked and mkl.load() is not None
+
+
+def describe() -> str:
+    found = mkl.load() if is_fast() else None
+    return f"Pardiso, from MKL {found.version} ({found.path})" if found else "SciPy's SuperLU"
 
 
 def analyse(pattern: Pattern, dtype: np.dtype, definite: bool, threads: int) -> Factorisation:

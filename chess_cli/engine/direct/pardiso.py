@@ -1,14 +1,12 @@
-"""Pardiso, from the shared library that Intel's `mkl` package installs."""
+"""Pardiso, from Intel's MKL."""
 
-import ctypes
-import functools
-import importlib.metadata
 import weakref
 from typing import Any
 
 import numpy as np
 
 from ...errors import MachineError
+from . import mkl
 from .interface import Pattern, Size
 
 _ANALYSE, _FACTORISE, _SOLVE, _LOWER, _DIAGONAL, _UPPER = 11, 22, 33, 331, 332, 333
@@ -27,47 +25,36 @@ _LONG_ROWS = 30
 _UNEVEN_COLUMNS = 1.4
 
 
-@functools.cache
-def shared_library() -> ctypes.CDLL | None:
-    try:
-        files = importlib.metadata.files("mkl") or []
-        paths = [file.locate() for file in files if file.name.startswith("libmkl_rt.so")]
-        return ctypes.CDLL(str(paths[0])) if paths else None
-    except (importlib.metadata.PackageNotFoundError, OSError):
-        return None
-
-
 class _Handle:
     """Pardiso's state, apart from its owner so that it can be freed after that has gone."""
 
-    def __init__(self, pattern: Pattern, kind: int, threads: int) -> None:
-        self.pattern, self._kind, self._threads = pattern, kind, threads
-        self._pointers, self.settings = np.zeros(64, np.int64), np.zeros(64, np.int32)
-        self._order = np.zeros(pattern.n, np.int32)
-
-    def call(self, phase: int, values: Any = None, block: Any = None, out: Any = None) -> int:
-        library, error = shared_library(), ctypes.c_int()
+    def __init__(self, pattern: Pattern, dtype: np.dtype, kind: int, threads: int) -> None:
+        library = mkl.load()
         assert library is not None
-        columns = 1 if block is None else block.shape[1]
-        arguments = [self._pointers, 1, 1, self._kind, phase, self.pattern.n, values, *self.pattern]
-        arguments += [self._order, columns, self.settings, 0, block, out]
-        before = library.MKL_Set_Num_Threads_Local(self._threads)
-        library.pardiso(*map(_by_reference, arguments), ctypes.byref(error))
-        library.MKL_Set_Num_Threads_Local(before)
-        if error.value in _NO_MEMORY:
+        self._library, self._kind, self._threads = library, kind, threads
+        self._pattern = [each.astype(library.integer, copy=False) for each in pattern]
+        self._pointers, self.settings = np.zeros(64, np.int64), np.zeros(64, library.integer)
+        self._order = np.zeros(pattern.n, library.integer)
+        #: One array for every phase: MKL 2024 factorises the one that it analysed, whatever it is
+        #: given.
+        self.values = np.ones(len(pattern.indices), dtype)
+
+    def call(self, phase: int, block: Any = None, out: Any = None) -> int:
+        columns, status = 1 if block is None else block.shape[1], np.zeros(1, self.settings.dtype)
+        matrix = len(self._order), self.values, *self._pattern
+        arguments = self._pointers, 1, 1, self._kind, phase, *matrix, self._order, columns
+        self._library.call(
+            "pardiso", self._threads, *arguments, self.settings, 0, block, out, status
+        )
+        error = int(status[0])
+        if error in _NO_MEMORY:
             raise MachineError(
                 "The sparse factorisation ran out of memory. Use a node with more, or "
                 "--method nested on several."
             )
-        if error.value and error.value not in _ZERO_PIVOT:
-            raise MachineError(f"Pardiso failed with error {error.value}. Use another --method.")
-        return error.value
-
-
-def _by_reference(item: Any) -> Any:
-    if isinstance(item, int):
-        return ctypes.byref(ctypes.c_int(item))
-    return None if item is None else ctypes.c_void_p(item.ctypes.data)
+        if error and error not in _ZERO_PIVOT:
+            raise MachineError(f"Pardiso failed with error {error}. Use another --method.")
+        return error
 
 
 def _has_blocks(pattern: Pattern) -> bool:
@@ -80,14 +67,13 @@ class Pardiso:
     def __init__(self, pattern: Pattern, dtype: np.dtype, definite: bool, threads: int) -> None:
         self._dtype, self._definite, self._n = dtype, definite, pattern.n
         kind = (4 if dtype.kind == "c" else 2) * (1 if definite else -1)
-        self._handle = _Handle(pattern, kind, threads)
+        self._handle = _Handle(pattern, dtype, kind, threads)
         settings, precision = self._handle.settings, np.finfo(dtype)
         settings[[_OWN_SETTINGS, _FROM_ZERO, _TWO_LEVELS]] = 1
         settings[[_ORDERING, _PIVOTING, _ENTRIES]] = _METIS, _BUNCH_KAUFMAN, -1
         settings[[_SINGLE, _SMALLEST_PIVOT]] = precision.bits == 32, precision.precision + 4
         settings[_BLOCKS] = -_SIMILAR_ROWS if _has_blocks(pattern) else 0
-        self._values = np.ones(len(pattern.indices), dtype)
-        self._handle.call(_ANALYSE, self._values)
+        self._handle.call(_ANALYSE)
         weakref.finalize(self, self._handle.call, _FREE_ALL).atexit = False
         kept, factor = 1024.0 * settings[[_KEPT_KIB, _FACTOR_KIB]]
         entries = float(settings[_ENTRIES]) if factor < 2**31 else factor / dtype.itemsize
@@ -97,8 +83,8 @@ class Pardiso:
         return self._size
 
     def factorise(self, values: np.ndarray) -> int | None:
-        self._values = values
-        if self._handle.call(_FACTORISE, values):
+        self._handle.values[:] = values
+        if self._handle.call(_FACTORISE):
             return None
         if self._definite:
             return 0
@@ -128,7 +114,7 @@ class Pardiso:
         block = np.array(block, self._dtype, order="F")
         out = np.zeros_like(block)
         if block.size:
-            self._handle.call(phase, self._values, block, out)
+            self._handle.call(phase, block, out)
         return out
 
     def solve(self, block: np.ndarray) -> np.ndarray:
@@ -142,4 +128,3 @@ class Pardiso:
 
     def release(self) -> None:
         self._handle.call(_FREE_FACTOR)
-        self._values = self._values[:0].copy()

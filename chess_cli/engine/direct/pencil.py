@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ...errors import MachineError
 from . import library
 from .interface import Factorisation, Pattern
 from .operator import Operator, single_of
@@ -18,6 +19,8 @@ Action = Callable[[np.ndarray], np.ndarray]
 # of it happens once in 10^8 times.
 _PROBES, _LEAST_SHARE = 4, 0.01
 _MOST_POWER_STEPS = 8
+# The upper triangles of two matrices with this many entries still have 32-bit indices together.
+_MOST_ENTRIES = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,11 @@ def _upper_triangles(
 ) -> tuple[Pattern, np.ndarray, np.ndarray]:
     """The union of the patterns, stored zeros included, and each matrix's values on it."""
     n = h.shape[0]
+    if max(h.nnz, s.nnz) + n > _MOST_ENTRIES:
+        raise MachineError(
+            "The sparse factorisation counts in 32 bits, and H or S has too many entries for it. "
+            "Use --method nested."
+        )
     union, uppers = 4 * scipy.sparse.eye_array(n, dtype=np.int8, format="csr"), []
     for bit, matrix in ((1, h), (2, s)):
         rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))

@@ -5,12 +5,14 @@ Nothing then limits the growth of rounding errors, so the caller has to measure 
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .interface import Pattern, Size
+from ...errors import MachineError
+from .interface import TOO_LARGE, Pattern, Size
 
 _SYMMETRIC = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -21,6 +23,9 @@ _SYMMETRIC = {
 _SAMPLED_COLUMNS = 16
 # L and U with their indices, and as much again for the copies from which the pivots are read.
 _COPIES = 4
+# SuperLU counts in 32 bits: the entries of the factor, its first guess of 30 for each entry of the
+# matrix, and the bytes of its workspace, which has 21 numbers and 45 integers a row.
+_MOST_COUNTED, _GUESSED_FILL, _WORK_NUMBERS, _WORK_INTEGERS = 2**31 - 1, 30, 21, 45
 
 
 class SuperLU:
@@ -54,14 +59,24 @@ class SuperLU:
             counts.append(1 + np.count_nonzero(np.bincount(graph[earlier].indices)[j + 1 :]))
         return places, np.array(counts, float)
 
+    def _can_start(self) -> bool:
+        n = self._pattern.n
+        work = n * max(_WORK_NUMBERS * self._dtype.itemsize, _WORK_INTEGERS * 4)
+        return max(work, _GUESSED_FILL * (2 * len(self._pattern.indices) - n)) <= _MOST_COUNTED
+
     def size(self) -> Size:
-        counts = np.interp(np.arange(self._pattern.n) + 1, *self._column_counts)
-        entries = float(counts.sum())
-        return Size(entries, float(counts @ counts), _COPIES * entries * (self._dtype.itemsize + 4))
+        if self._can_start():
+            counts = np.interp(np.arange(self._pattern.n) + 1, *self._column_counts)
+            if (entries := float(counts.sum())) <= _MOST_COUNTED:
+                memory = _COPIES * entries * (self._dtype.itemsize + 4)
+                return Size(entries, float(counts @ counts), memory)
+        return Size(math.inf, math.inf, math.inf)
 
     def factorise(self, values: np.ndarray) -> int | None:
         from scipy.sparse.linalg import splu
 
+        if not self._can_start():
+            raise MachineError(TOO_LARGE)
         self.release()
         try:
             self._lu = splu(self._whole(values), **_SYMMETRIC)
