@@ -68,9 +68,14 @@ class Options:
         """A usable number, or a pair of them, from the report to restart from; else None."""
         value = (self._earlier_report or {}).get(key)
         parts = value if isinstance(value, list | tuple) and key == "bounds" else [value]
-        usable = all(isinstance(x, numbers.Real) and abs(x) <= LARGEST for x in parts)
+        usable = all(_is_usable(x) for x in parts)
         return value if usable and len(parts) == 1 + (key == "bounds") else None
 
     @property
     def guessed_bounds(self) -> tuple[float, float] | None:
         return self.bounds or self.earlier("bounds")
+
+
+def _is_usable(guess: Any) -> bool:
+    size: Any = abs(guess) if isinstance(guess, numbers.Real) else None
+    return size is not None and bool(size <= LARGEST)

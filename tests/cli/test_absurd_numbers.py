@@ -55,6 +55,11 @@ def test_the_widest_interval_holds_every_level(chain, method):
     np.testing.assert_allclose(found.eigenvalues, chain.energies, rtol=0, atol=1e-4)
 
 
+def test_a_smearing_far_wider_than_the_spectrum_fills_all_states_alike(chain):
+    found = chess_cli.density_matrix(chain.h, chain.s, chain.n, width=1e12, smearing="fermi")
+    np.testing.assert_allclose(found.matrix.toarray(), np.linalg.inv(chain.s), rtol=0, atol=1e-5)
+
+
 def test_absurd_guesses_are_passed_over(chain):
     earlier = {"bounds": [-1e308, 1e308], "gap": 10**400, "width": 1e308}
     found = chess_cli.density_matrix(chain.h, chain.s, chain.n, restart=earlier)

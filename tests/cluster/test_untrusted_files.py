@@ -156,14 +156,13 @@ def test_copies_of_a_matrix_may_differ_only_by_rounding(chain):
     script = """
         import pytest
         from mpi4py import MPI
-        from chess_cli import InputError, read_matrix
-        from chess_cli.parallel.communicator import as_communicator
-        from chess_cli.parallel.copies import refuse_unequal_copies
+        from chess_cli import InputError, matrix_power, read_matrix
 
-        comm, h = as_communicator(MPI.COMM_WORLD), read_matrix("H.h5")
-        refuse_unequal_copies(h * (1 + 1e-12 * comm.rank), "H", comm)
-        h.data[-1] += 1e-4 * comm.rank
-        with pytest.raises(InputError, match="H differs between rank 0 and rank 1"):
-            refuse_unequal_copies(h, "H", comm)
+        comm, s = MPI.COMM_WORLD, read_matrix("S.h5")
+        square = matrix_power(s * (1 + 1e-12 * comm.rank), 2, comm=comm).matrix
+        assert abs(square - s @ s).max() < 1e-8
+        s.data[-1] += 1e-4 * comm.rank
+        with pytest.raises(InputError, match="differs between rank 0 and rank 1"):
+            matrix_power(s, 2, comm=comm)
     """
     run_python(script, ranks=2, cwd="a")
