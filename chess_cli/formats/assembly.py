@@ -8,6 +8,13 @@ from scipy.sparse import coo_array, csc_array
 
 from chess_cli.errors import InputError
 from chess_cli.formats.limits import check_size, check_square
+from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.source import Source
+
+_ONE_KPOINT = (
+    "Save the n x n matrix of one k-point, or write H(R) as Wannier90's _hr.dat for the whole "
+    "crystal."
+)
 
 
 def index_type(largest: int) -> type:
@@ -113,7 +120,31 @@ def from_dense(name: str, array: np.ndarray) -> list[csc_array]:
     return [csc_array(channel) for channel in array.reshape(-1, *array.shape[-2:])]
 
 
+def dense_file(source: Source, array: np.ndarray, format: str) -> MatrixFile:
+    """A file of one array. Two matrices are two spins, though they could be two k-points."""
+    found = MatrixFile(from_dense(source.name, array), format)
+    first, *others = found.channels
+    if others and (first != others[0]).nnz:
+        if source.wants_overlap:
+            raise source.error(
+                f"the array has shape {array.shape} and its two matrices differ, but two spins "
+                f"share one overlap. A stack of k-points is not read. {_ONE_KPOINT} If this is H "
+                "of two spins, --overlap and --hamiltonian are swapped."
+            )
+        # Two spins are seldom complex, and two k-points often are.
+        (found.warnings if first.dtype.kind == "c" else found.notes).append(
+            f"{source.name} has shape {array.shape}, and was read as spin up and spin down. If "
+            "these are two k-points, save each on its own: a stack of k-points is not read."
+        )
+    return found
+
+
 def check_dense_shape(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) > 2 and shape[-1] == shape[-2] and (len(shape) > 3 or shape[0] > 2):
+        raise InputError(
+            f"{name}: the array has shape {shape}. That is a stack of matrices, as for several "
+            f"k-points, which is not read. {_ONE_KPOINT}"
+        )
     if len(shape) not in (2, 3):
         raise InputError(
             f"{name}: the array has shape {shape}. Store a matrix as n x n, or as 2 x n x n for "

@@ -16,9 +16,13 @@ from chess_cli.periodic import PeriodicMatrix, on_one_periodic_pattern
 # Asymmetry below this share of the largest element is the rounding of single precision or of
 # printed digits, and changes no conclusion.
 _SILENT = 1e-6
-# Learned Hamiltonians are Hermitian to some meV, against elements of tens of eV. At a twentieth of
-# the largest element, blocks are missing or misplaced.
-_LIMIT = 0.05
+# Learned Hamiltonians are Hermitian to some meV, against hoppings of several eV. At a twentieth of
+# the largest hopping, blocks are misplaced. On-site energies are no measure of that, since they
+# depend on the zero of energy, but noise of a thousandth of them always passes.
+_LIMIT, _NOISE = 0.05, 1e-3
+# Noise does not make an element exactly zero. One whose mirror is zero was listed in one direction
+# only, unless it is so small that its mirror may have been cut off or rounded away.
+_LONE_LIMIT, _LONE_NOISE = 1e-3, 1e-5
 # No basis function or Wannier function reaches across this many cells.
 FARTHEST_CELL = 10_000
 AT_GAMMA = (
@@ -42,7 +46,20 @@ def check_cells(name: str, cells: np.ndarray) -> None:
 def made_hermitian(name: str, matrix: PeriodicMatrix, warnings: list[str]) -> PeriodicMatrix:
     """(M(R) + M(-R)^H) / 2, with a warning if that changes M, and an error if it does so much."""
     padded, mirror = on_one_periodic_pattern([matrix, matrix.adjoint()])
-    return averaged(name, padded, mirror.values, warnings)
+    values, mirrored = padded.values, mirror.values
+    if not np.array_equal(values, mirrored):
+        _, rows, columns = padded.entries()
+        for side, absent in (("lower", rows < columns), ("upper", rows > columns)):
+            if mirrored[absent].any() and not values[absent].any():
+                warnings.append(
+                    f"{name} holds only the {side} triangle of each cell; the other was filled "
+                    "in as M(-R)^H."
+                )
+                values = np.where(absent, mirrored, values)
+                padded = padded.with_values(values)
+                mirrored = np.where(rows == columns, mirrored, values)
+                break
+    return averaged(name, padded, mirrored, warnings)
 
 
 def averaged(
@@ -61,12 +78,8 @@ def averaged(
     with np.errstate(over="ignore"):
         entry = int(np.abs(matrix.values - mirror).argmax())
         difference, scale = abs(matrix.values[entry] - mirror[entry]), np.abs(matrix.values).max()
-    if difference > _LIMIT * scale:
-        raise NotHermitian(
-            f"{name} is not Hermitian: {_place(matrix, entry)} is {matrix.values[entry]:.6g}, but "
-            f"its mirror in the opposite cell is {np.conj(mirror[entry]):.6g}. Check that it is "
-            "the right matrix and is complete."
-        )
+    if difference > _LONE_NOISE * scale:
+        _refuse_faults(name, matrix, mirror, scale)
     if difference > _SILENT * scale:
         warnings.append(
             f"{name} is Hermitian only to {difference:.1e}; it was symmetrised as "
@@ -75,6 +88,28 @@ def averaged(
     mean = 0.5 * matrix.values
     mean += 0.5 * mirror
     return matrix.with_values(mean)
+
+
+def _refuse_faults(name: str, matrix: PeriodicMatrix, mirror: np.ndarray, scale: float) -> None:
+    """Refuse an element that differs from its mirror by more than noise can."""
+    count, stacked = len(matrix.cells), matrix.stacked
+    # The home cell is the middle one, so this is where each column has its on-site energy.
+    on_site = np.arange(matrix.n, dtype=stacked.indices.dtype) * count + count // 2
+    sizes = np.abs(matrix.values)
+    hopping = sizes.max(initial=0, where=stacked.indices != on_site.repeat(np.diff(stacked.indptr)))
+    faults = (mirror == 0) & (sizes > max(_LONE_LIMIT * hopping, _LONE_NOISE * scale))
+    remedy = "List each hopping in both directions: (R, i, j) and its conjugate at (-R, j, i)."
+    if not faults.any():
+        with np.errstate(over="ignore"):
+            sizes = np.abs(matrix.values - mirror)
+        faults = sizes > max(_LIMIT * hopping, _NOISE * scale)
+        remedy = "Check that it is the right matrix and is complete."
+    if faults.any():
+        entry = np.where(faults, sizes, 0).argmax()
+        raise InputError(
+            f"{name} is not Hermitian: {_place(matrix, entry)} is {matrix.values[entry]:.6g}, but "
+            f"its mirror in the opposite cell is {np.conj(mirror[entry]):.6g}. {remedy}"
+        )
 
 
 def _place(matrix: PeriodicMatrix, entry: Any) -> str:

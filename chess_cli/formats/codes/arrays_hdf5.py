@@ -1,12 +1,13 @@
 """Other programs' matrices in HDF5: CSC or CSR groups, MATLAB v7.3, and dense datasets."""
 
+from dataclasses import replace
 from typing import Any
 
 import h5py
 import numpy as np
 from scipy.sparse import csc_array
 
-from chess_cli.formats.assembly import check_dense_shape, from_columns, from_dense, from_rows
+from chess_cli.formats.assembly import check_dense_shape, dense_file, from_columns, from_rows
 from chess_cli.formats.hdf5 import access
 from chess_cli.formats.limits import check_size, check_square
 from chess_cli.formats.matrix_file import MatrixFile
@@ -25,17 +26,14 @@ def read(source: Source) -> MatrixFile:
 
 def _read_node(source: Source, node: Any) -> MatrixFile:
     if isinstance(node, h5py.Dataset):
-        channels, format = _dense(source, node), "hdf5-dense"
+        found = _dense(source, node)
     elif "jc" in node:
-        channels, format = [_matlab(source, node)], "hdf5-sparse"
+        found = MatrixFile([_matlab(source, node)], "hdf5-sparse")
     else:
-        channels, format = [_compressed(source, node)], "hdf5-sparse"
-    found = MatrixFile(
-        channels,
-        "matlab" if "MATLAB_class" in node.attrs else format,
-        **access.labels(source.name, node),
-    )
-    if found.format == "hdf5-dense" and any(channel.data.imag.any() for channel in channels):
+        found = MatrixFile([_compressed(source, node)], "hdf5-sparse")
+    format = "matlab" if "MATLAB_class" in node.attrs else found.format
+    found = replace(found, format=format, **access.labels(source.name, node))
+    if found.format == "hdf5-dense" and any(channel.data.imag.any() for channel in found.channels):
         found.notes.append(
             f"{source.name}: the complex dataset was read row by row, the storage order of C and "
             "NumPy. Fortran and Julia store by columns: if one of them wrote it, this is the "
@@ -44,13 +42,12 @@ def _read_node(source: Source, node: Any) -> MatrixFile:
     return found
 
 
-def _dense(source: Source, dataset: h5py.Dataset) -> list[csc_array]:
+def _dense(source: Source, dataset: h5py.Dataset) -> MatrixFile:
     check_dense_shape(source.name, dataset.shape or ())
     array = access.whole(source.name, access.checked(source.name, dataset))
     # MATLAB stores by columns, so HDF5 shows the transpose.
-    return from_dense(
-        source.name, array.swapaxes(-1, -2) if "MATLAB_class" in dataset.attrs else array
-    )
+    array = array.swapaxes(-1, -2) if "MATLAB_class" in dataset.attrs else array
+    return dense_file(source, array, "hdf5-dense")
 
 
 def _matlab(source: Source, group: h5py.Group) -> csc_array:

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from chess_cli.formats.assembly import from_dense
+from chess_cli.formats.assembly import dense_file
 from chess_cli.formats.limits import check_memory
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.reader import Evidence, Reader
@@ -18,7 +18,7 @@ from chess_cli.formats.source import Source
 def read(source: Source) -> MatrixFile:
     with open(source.plain_path, "rb") as stream:
         array = read_array(source, stream, source.size)
-    return MatrixFile(from_dense(source.name, array), "numpy-npy")
+    return dense_file(source, array, "numpy-npy")
 
 
 def read_array(source: Source, stream: IO[bytes], most_bytes: int) -> np.ndarray:
