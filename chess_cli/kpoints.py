@@ -11,7 +11,10 @@ from .errors import InputError
 from .plain_text import printable
 
 # The levels of more k-points than this take gigabytes even for the smallest cell.
-MOST_POINTS = 10**8
+MOST_POINTS = 2 * 10**7
+# Farther from Gamma than this, rounding takes more than six digits from a phase.
+FARTHEST_POINT = 1e6
+THREE_FRACTIONS = "Give three fractional coordinates along the reciprocal vectors, such as 0.5 0 0."
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,10 @@ class Mesh:
     def gamma_centred(cls, shape: Any, time_reversal: bool) -> "Mesh":
         """With `time_reversal`, one point of each pair k and -k."""
         shape = _checked_shape(shape)
-        steps = np.indices(shape).reshape(3, -1)
-        own = np.arange(steps.shape[1])
-        opposite = np.ravel_multi_index(tuple(-steps), shape, mode="wrap") if time_reversal else own
+        own = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        opposite = own[np.ix_(*(-np.arange(count) for count in shape))] if time_reversal else own
         kept = own <= opposite
-        return cls(steps.T[kept] / shape, 1 + (own < opposite)[kept], shape)
+        return cls(np.argwhere(kept) / shape, 1 + (own < opposite)[kept], shape)
 
     @property
     def size(self) -> int:
@@ -60,12 +62,12 @@ class KPath:
     @classmethod
     def through(cls, points: Any) -> "KPath":
         """Just these points."""
-        try:
-            array = np.array(points, float, ndmin=2)
-        except (TypeError, ValueError):
-            array = np.empty(0)
-        if array.shape[1:] != (3,) or not array.size or not np.isfinite(array).all():
-            raise InputError("--kpath is neither a file, nor text, nor rows of three numbers.")
+        array = np.atleast_2d(fractions(points))
+        if array.shape[1:] != (3,) or not array.size:
+            raise InputError(
+                "--kpath is neither a file, nor text, nor rows of three numbers, each a fraction "
+                "of a reciprocal vector."
+            )
         return cls(array, [""] * len(array), np.zeros(len(array), bool))
 
     def distances(self, lattice: np.ndarray | None) -> np.ndarray:
@@ -75,14 +77,20 @@ class KPath:
         return np.cumsum(np.linalg.norm(steps, axis=1) * ~self.jumps)
 
 
+def fractions(values: Any) -> np.ndarray:
+    """As an array, which is empty unless all are numbers that a k-point can have."""
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError, OverflowError):
+        return np.empty(0)
+    return array if (np.abs(array) <= FARTHEST_POINT).all() else np.empty(0)
+
+
 def checked_point(kpoint: Any) -> np.ndarray:
     """Gamma for None."""
-    try:
-        point = np.zeros(3) if kpoint is None else np.array(kpoint, float)
-    except (TypeError, ValueError):
-        point = np.empty(0)
-    if point.shape != (3,) or not np.isfinite(point).all():
-        raise InputError(f"--kpoint is {kpoint!r}. Give three fractional coordinates.")
+    point = np.zeros(3) if kpoint is None else fractions(kpoint)
+    if point.shape != (3,):
+        raise InputError(f"--kpoint is {kpoint!r}. {THREE_FRACTIONS}")
     return point
 
 
@@ -95,5 +103,7 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     if len(counts) != 3 or not all(isinstance(c, numbers.Integral) and int(c) > 0 for c in counts):
         raise InputError(f"--kmesh is {shape!r}. Give three whole numbers, from 1.")
     if (total := math.prod(map(int, counts))) > MOST_POINTS:
-        raise InputError(f"--kmesh has {total:,} points, and the limit is {MOST_POINTS:,}.")
+        raise InputError(
+            f"--kmesh has {total:,} points, and the limit is {MOST_POINTS:,}. Give a coarser mesh."
+        )
     return tuple(map(int, counts))

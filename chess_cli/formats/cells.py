@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 from chess_cli.errors import InputError
 from chess_cli.formats.limits import MAX_DIMENSION, check_memory
 from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.kpoints import THREE_FRACTIONS, fractions
 from chess_cli.parallel.communicator import Communicator
 from chess_cli.periodic import PeriodicMatrix, on_one_periodic_pattern
 
@@ -23,6 +24,9 @@ _LIMIT, _NOISE = 0.05, 1e-3
 # Noise does not make an element exactly zero. One whose mirror is zero was listed in one direction
 # only, unless it is so small that its mirror may have been cut off or rounded away.
 _LONE_LIMIT, _LONE_NOISE = 1e-3, 1e-5
+# Without spin-orbit coupling, well localised functions are real but for this share of the largest
+# element.
+_NEARLY_REAL = 1e-3
 # No basis function or Wannier function reaches across this many cells.
 FARTHEST_CELL = 10_000
 AT_GAMMA = (
@@ -118,6 +122,17 @@ def _place(matrix: PeriodicMatrix, entry: Any) -> str:
     return f"element ({row + 1}, {column + 1}), counted from 1, of the cell {where}"
 
 
+def doubt_spin(found: MatrixFile, name: str, reason: str) -> None:
+    """Record that a tight-binding model may be of spinors, if it is complex and n is even."""
+    values = found.periodic[0].values
+    real, imaginary = (np.abs(part).max(initial=0) for part in (values.real, values.imag))
+    if found.n % 2 == 0 and imaginary > _NEARLY_REAL * real:
+        found.spin_doubt = (
+            f"{name} is complex, as spinors are, but {reason}. A state was given two electrons; "
+            "for spinors, give --spin-degeneracy 1."
+        )
+
+
 def supercell(name: str, matrix: PeriodicMatrix, shape: tuple[int, ...]) -> PeriodicMatrix:
     """`matrix.supercell(shape)`, or an error if that cannot fit."""
     copies = math.prod(shape)
@@ -133,14 +148,9 @@ def supercell(name: str, matrix: PeriodicMatrix, shape: tuple[int, ...]) -> Peri
 
 
 def checked_kpoint(kpoint: Any) -> np.ndarray:
-    try:
-        k = np.array(kpoint, float)
-    except (TypeError, ValueError):
-        k = np.empty(0)
-    if k.shape != (3,) or not np.isfinite(k).all():
-        raise InputError(
-            f"The k-point is {kpoint!r}. Give three fractions of the reciprocal vectors."
-        )
+    k = fractions(kpoint)
+    if k.shape != (3,):
+        raise InputError(f"The k-point is {kpoint!r}. {THREE_FRACTIONS}")
     return k
 
 

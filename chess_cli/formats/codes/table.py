@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from chess_cli.errors import InputError
 from chess_cli.formats.assembly import from_dense
 from chess_cli.formats.limits import check_memory
 from chess_cli.formats.matrix_file import MatrixFile
@@ -19,6 +20,9 @@ _NARROW = 8
 _UNSIGNED = rb"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # 1+2j as NumPy writes it, 1+2i as MATLAB does, or 1 + 2im as Julia does.
 _COMPLEX = re.compile(rb"(?<![\w.])(%s) ?([-+]) ?(%s)(?:im|[ijIJ])\b" % (_UNSIGNED, _UNSIGNED))
+# What NumPy, Fortran, R and spreadsheets write where they have no number.
+_NO_NUMBER = re.compile(r"(?i)[-+]?(nan|inf(inity)?)([-+]\w+j)?|na|\*{2,}|#[a-z/0]+[!?]|#n/a")
+_LINES_BEFORE_A_TABLE = 20
 
 
 def _is_complex(source: Source) -> bool:
@@ -105,6 +109,34 @@ def recognise(source: Source) -> bool:
     return np.array_equal(table, table.T) and len(first.leading_integers(3)) == 3
 
 
+def _refuse_spoilt_first_row(source: Source) -> bool:
+    """A first row that lacks a number would pass for a title, or for another format's header."""
+    lines = encoding.head_text(source).split("\n", _LINES_BEFORE_A_TABLE)[:-1]
+    for number, line in enumerate(lines, 1):
+        words = re.findall(r'[^\s,;"()]+', line)
+        spoilt = list(filter(_NO_NUMBER.fullmatch, words))
+        numbers = [word for word in words if re.fullmatch(r"[-+]?\.?\d[-+.\deEdDij]*", word)]
+        if len(spoilt) + len(numbers) < len(words) or not line.strip(' \t,;*"'):
+            continue  # A title or a comment.
+        if spoilt and len(words) > 1:
+            raise InputError(
+                f"{source.name}, line {number}: '{spoilt[0]}' is not finite, or not a number. "
+                "Check the calculation that made the matrix."
+            )
+        if words != list(map(str, range(len(words)))) or len(words) < 2:  # Or pandas' heading.
+            cells, below = (re.split("[,;]", row) for row in [*lines, ""][number - 1 : number + 1])
+            if len(cells) == len(below) > 1 and _lacks_inner_cell(cells, below):
+                raise InputError(f"{source.name}, line {number}: a cell is empty. Write 0 there.")
+            break
+    return False
+
+
+def _lacks_inner_cell(cells: list[str], below: list[str]) -> bool:
+    """Empty cells at the end are no sign: a spreadsheet pads a short header with them."""
+    last = max(place for place, cell in enumerate(cells) if cell.strip())
+    return any(b.strip() and not a.strip() for a, b in zip(cells[:last], below, strict=False))
+
+
 def _starts_with_a_fraction(source: Source) -> bool:
     """Every other format starts with a whole number. Reading says what is wrong with the table."""
     start = opening(source)
@@ -112,6 +144,7 @@ def _starts_with_a_fraction(source: Source) -> bool:
 
 
 READERS = [
+    Reader("", "text", Evidence.CONSISTENCY, _refuse_spoilt_first_row, read),
     Reader("a table or CSV", "text", Evidence.CONSISTENCY, recognise, read),
     Reader("a table or CSV", "text", Evidence.GUESS, _starts_with_a_fraction, read),
 ]

@@ -1,7 +1,8 @@
 """Wannier90's `_hr.dat` and `_tb.dat`, in eV. The basis is orthonormal.
 
 An element is divided by the degeneracy of its cell R and, if `_wsvec.dat` lies beside the file,
-shared equally among the cells R + T that are listed there.
+shared equally among the cells R + T that are listed there. The `.win` file, or
+WannierTools' `wt.in`, tells the lattice and the spin.
 """
 
 import re
@@ -10,21 +11,20 @@ from contextlib import suppress
 import numpy as np
 
 from chess_cli.errors import InputError
-from chess_cli.formats.cells import FARTHEST_CELL
+from chess_cli.formats.cells import FARTHEST_CELL, doubt_spin
 from chess_cli.formats.limits import MAX_DIMENSION, MAX_ENTRIES, check_size
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.reader import Evidence, Reader
 from chess_cli.formats.source import Source, open_source
+from chess_cli.formats.text import wt_in
 from chess_cli.formats.text.cursor import Text
 from chess_cli.formats.text.encoding import head_text
+from chess_cli.formats.text.entries import read_cell_entries
 from chess_cli.formats.text.opening import opening
 from chess_cli.formats.text.side_files import numbers_of, text_beside, understanding, vectors
 from chess_cli.periodic import PeriodicMatrix, cell_table
 from chess_cli.structure import BOHR, Structure
 
-# Without spin-orbit coupling, well localised functions are real but for this share of the largest
-# element.
-_NEARLY_REAL = 1e-3
 _SUFFIX = re.compile(r"(?i)_(hr|tb)\.dat$")
 
 
@@ -37,19 +37,22 @@ def _header(text: Text) -> tuple[np.ndarray | None, int, np.ndarray]:
     n, cells = (text.line("the sizes").integers(1, "size")[0] for _ in range(2))
     check_size(text.source.name, n, n * n)
     check_size(text.source.name, cells, cells)
-    return lattice, n, text.integers(cells, "degeneracy", 1, MAX_DIMENSION)
+    degeneracies = text.integers(cells, "degeneracy", 1, MAX_DIMENSION)
+    # Files typed by hand often have more of them, and Fortran skips the rest of the line.
+    if not text.at_line_start() and (rest := text.peek()):
+        text.integers(rest.width, "degeneracy", 1, MAX_DIMENSION)
+    return lattice, n, degeneracies
 
 
 def recognise(source: Source) -> bool:
-    """As many degeneracies as the header says, and then an element or a cell on a new line."""
+    """The degeneracies that the header counts, and then an element or a cell on a new line."""
     if opening(source).widths[:2] in ([1, 1], [3, 3]):
         with suppress(InputError):
             text = Text(source)
             lattice, _, _ = _header(text)
             whole, width = (5, 7) if lattice is None else (3, 3)
-            is_whole = text.at_line_start()
             line = text.line("")
-            return is_whole and line.width == width and len(line.leading_integers(whole)) == whole
+            return line.width == width and len(line.leading_integers(whole)) == whole
     return False
 
 
@@ -66,7 +69,7 @@ def read(source: Source) -> MatrixFile:
             "Write the file again."
         )
     values /= degeneracies.repeat(n * n)
-    found = MatrixFile([], "wannier90", units="ev", notes=text.notes)
+    found = MatrixFile([], "wannier90", notes=text.notes)
     seed = _SUFFIX.sub("", source.file_name)
     settings = re.sub(r"[!#].*", "", text_beside(source, f"{seed}.win") or "").lower()
     if path := source.beside(f"{seed}_wsvec.dat"):
@@ -82,25 +85,25 @@ def read(source: Source) -> MatrixFile:
         with understanding(source, f"{seed}.win", "Wannier90's input"):
             lattice = _lattice(settings)
     found.periodic, found.structure = [matrix], Structure(lattice)
-    _settle_spin(source, found, settings)
+    if not source.wants_overlap:
+        found.units = "ev"
+        _settle_spin(source, found, settings)
+        if wanniertools := wt_in.settings_for(source):
+            wanniertools.apply(found)
     return found
 
 
 def _hr(text: Text, n: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """R1, R2, R3, m and n of each element, and its value."""
-    keys, values = [], []
-    for lines in text.lines(cells * n * n, "elements"):
-        lines.require(7, "R1 R2 R3 m n real imaginary", exactly=True)
-        columns = [lines.integers(k, "cell", -FARTHEST_CELL, FARTHEST_CELL) for k in range(3)]
-        columns += [lines.integers(k, "orbital", 1, n) for k in (3, 4)]
-        keys.append(np.column_stack(columns).astype(np.int32))
-        values.append(lines.values(5, True))
+    elements = read_cell_entries(text, cells * n * n, n)
     text.finish(f"{cells} cells")
-    return np.concatenate(keys), np.concatenate(values)
+    return elements
 
 
 def _tb(text: Text, n: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `_hr`. Each cell has a line of its own, and the position operator follows H."""
+    """R1, R2, R3, m and n of each element, and its value.
+
+    Each cell has a line of its own, and the position operator follows H.
+    """
     keys, values = [], []
     for _ in range(cells):
         cell = text.integers(3, "cell", -FARTHEST_CELL, FARTHEST_CELL)
@@ -167,21 +170,15 @@ def _lattice(settings: str) -> np.ndarray | None:
 
 
 def _settle_spin(source: Source, found: MatrixFile, settings: str) -> None:
-    values = found.periodic[0].values
+    if settings:
+        found.spin_source = source.sibling(f"{_SUFFIX.sub('', source.file_name)}.win")
     if _flag(settings, "spinors") == "t":
         found.spin_degeneracy = 1
         found.notes.append(f"{source.name} holds spinors, by its .win: one electron fills a state.")
     elif _flag(settings, "spin") in ("u", "d"):
         found.note_one_spin(source.name, int(_flag(settings, "spin") == "d"), "its .win")
-    elif (
-        not settings
-        and found.n % 2 == 0
-        and np.abs(values.imag).max() > _NEARLY_REAL * np.abs(values.real).max()
-    ):
-        found.spin_doubt = (
-            f"{source.name} is complex, as spinors are, but no .win beside it tells. A state was "
-            "given two electrons; for spinors, give --spin-degeneracy 1."
-        )
+    elif not settings:
+        doubt_spin(found, source.name, "no .win beside it tells")
 
 
 READERS = [

@@ -1,6 +1,7 @@
 """Open an HDF5 file without locks, find the matrix in it, and read its parts with care."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 
 from chess_cli.errors import InputError
+from chess_cli.formats.assembly import as_values
 from chess_cli.formats.hdf5.screening import screen
 from chess_cli.formats.limits import check_memory
 from chess_cli.formats.names import UNITS, unit_name
@@ -19,6 +21,13 @@ DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError)
 # Chunks that hold only zeros may be left out of a file; allow that up to this size.
 _FREE_BYTES = 1 << 24
 _NAMES_SHOWN = 12
+# Up to 3 x 3, datasets of these names are square by chance: they describe the structure.
+_GEOMETRY = re.compile(
+    r"(?i)cell|lattice|stress|strain|virial|rprim|position|coord|force|rotation|dielectric|kp(oin)?ts?"
+    r"|^(lat|pos|uc|xa|fa|bz)$"
+)
+# A corner of this size, and asymmetry of this share, tell H or S from a table of coefficients.
+_CORNER, _ASYMMETRY = 32, 0.05
 # What writing a matrix into a group replaces there. Everything else in the file is kept.
 SSF_DATASETS = ("keyg", "keyv", "values")
 PERIODIC_DATASETS = ("cells", "column_starts", "rows", "cell", "values")
@@ -113,7 +122,26 @@ def _is_matrix(node: Any) -> bool:
     if isinstance(node, h5py.Group):
         return is_ssf(node) or is_periodic(node) or "indptr" in node or "jc" in node
     shape = list(getattr(node, "shape", None) or ())
-    return len(shape) in (2, 3) and shape[-1] == shape[-2]
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        return False
+    return shape[-1] > 3 or not _GEOMETRY.search(node.name.rpartition("/")[2])
+
+
+def _is_worth_naming(name: str, node: Any) -> bool:
+    """Whether it could be H or S: of one or two spins, and Hermitian or a triangle at its start."""
+    if isinstance(node, h5py.Group):
+        return True
+    if node.shape[:-2] not in ((), (1,), (2,)) or not node.size:
+        return False
+    try:
+        corner = as_values(name, checked(name, node)[..., :_CORNER, :_CORNER])
+    except InputError:
+        return False
+    if not (np.triu(corner, 1).any() and np.tril(corner, -1).any()):
+        return True
+    with np.errstate(all="ignore"):
+        asymmetry = np.abs(corner - corner.swapaxes(-1, -2).conj()).max()
+        return not asymmetry > _ASYMMETRY * np.abs(corner).max()
 
 
 def _locate(source: Source, file: h5py.File) -> Any:
@@ -123,10 +151,13 @@ def _locate(source: Source, file: h5py.File) -> Any:
     names = _matrix_names(node if isinstance(node, h5py.Group) else file)
     if len(names) == 1 and node is not None:
         return file[names[0]]
+    square, names = names, [name for name in names if _is_worth_naming(source.name, file[name])]
     if not names:
+        shapes = ", ".join(f"{name} {file[name].shape}" for name in square[:_NAMES_SHOWN])
         raise source.error(
             "no matrix was found. Expected a group in SSF form (keyg, values), CSC or CSR form "
             "(data, indices, indptr) or MATLAB's (data, ir, jc), or a square dataset."
+            + (shapes and f" These are not Hermitian, or are stacks as of k-points: {shapes}.")
         )
     listed = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
     cause = "there is no such group" if node is None else "there are several matrices"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from chess_cli.errors import InputError
-from chess_cli.kpoints import KPath
+from chess_cli.kpoints import FARTHEST_POINT, THREE_FRACTIONS, KPath, point_text
 
 #: On a leg whose file does not say. Enough for smooth curves in a plot.
 DEFAULT_POINTS = 31
@@ -29,6 +29,10 @@ class Stop:
 
 def path_through(stops: list[Stop], points: int | None, name: str) -> KPath:
     """Legs that come with a count keep both their ends, as in DeepH and VASP. Others share them."""
+    for stop in stops:
+        if max(map(abs, stop.point)) > FARTHEST_POINT:
+            point = point_text(np.array(stop.point))
+            raise InputError(f"{name} has the k-point {point}. {THREE_FRACTIONS}")
     default = DEFAULT_POINTS if all(stop.label for stop in stops) else 2
     counts = [1 if stop.starts else points or stop.count or default for stop in stops]
     if sum(counts) > _MOST_POINTS:

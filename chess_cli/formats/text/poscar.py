@@ -1,23 +1,31 @@
 """VASP's POSCAR, in which DeepH keeps the lattice and the atoms."""
 
+import math
+import re
 from itertools import groupby, takewhile
 
 import numpy as np
 
+from chess_cli.formats.text import numerals
 from chess_cli.formats.text.side_files import vectors
 from chess_cli.structure import Structure
+
+# In angstrom: a metre, which is more than any vacuum that a cell is padded with.
+_LONGEST = 1e10
+# Vectors whose cell has less than this share of the product of their lengths lie in a plane.
+_FLAT = 1e-12
 
 
 def parse_poscar(content: str) -> Structure:
     """Use it inside `side_files.understanding`."""
     # The first line is a title, and may be blank.
-    lines = [words for line in content.splitlines()[1:] if (words := line.split())]
-    if not lines[0][0].lstrip("+-.")[:1].isdigit():  # Blank lines came before the title.
-        del lines[0]
-    scale = np.array(list(takewhile(lambda word: word[0] in "+-.0123456789", lines[0][:3])), float)
-    lattice = vectors([words[:3] for words in lines[1:4]], 3)
-    if scale[0] < 0:  # Then it is the volume.
-        scale = np.cbrt(-scale / abs(np.linalg.det(lattice)))
+    numbered = enumerate(content.splitlines()[1:], 2)
+    listed = [(number, words) for number, line in numbered if (words := line.split())]
+    if not re.match(r"[-+.]*\d|[-+]?(nan|inf)$", listed[0][1][0], re.IGNORECASE):
+        del listed[0]  # Blank lines came before the title.
+    lines = [words for _, words in listed]
+    lattice = _vectors(listed[1:4], 3)
+    scale = _scale(*listed[0], lattice)
     if lines[4][0].isdigit():
         raise ValueError("it has no line of element names")
     counts = [int(word) for word in takewhile(str.isdigit, lines[5])]
@@ -26,9 +34,36 @@ def parse_poscar(content: str) -> Structure:
     names = zip(lines[4][: len(counts)], counts, strict=True)
     symbols = [name for name, count in names for _ in range(count)]
     mode = 6 + (lines[6][0][0] in "Ss")  # A line "Selective dynamics" may come first.
-    positions = vectors([words[:3] for words in lines[mode + 1 :][: len(symbols)]], len(symbols))
-    cartesian = positions if lines[mode][0][0] in "CcKk" else positions @ lattice
-    return Structure(lattice * scale, symbols=symbols, positions=cartesian * scale)
+    positions = _vectors(listed[mode + 1 :][: len(symbols)], len(symbols))
+    with np.errstate(all="ignore"):
+        cartesian = scale * (positions if lines[mode][0][0] in "CcKk" else positions @ lattice)
+        lattice = scale * lattice
+    if not max(np.abs(lattice).max(), np.abs(cartesian).max()) < _LONGEST:
+        raise ValueError(f"with the scale in line {listed[0][0]}, a length is over {_LONGEST:g}")
+    return Structure(lattice, symbols=symbols, positions=cartesian)
+
+
+def _vectors(lines: list[tuple[int, list[str]]], count: int) -> np.ndarray:
+    rows = [[numerals.real(word.encode()) for word in words[:3]] for _, words in lines]
+    for (number, _), row in zip(lines, rows, strict=True):
+        if len(row) < 3 or not all(map(math.isfinite, row)):
+            raise ValueError(f"line {number} does not start with three finite numbers")
+    return vectors(rows, count)
+
+
+def _scale(number: int, words: list[str], lattice: np.ndarray) -> np.ndarray:
+    """One factor, or one for each Cartesian axis. A negative one is the volume of the cell."""
+    typed = takewhile(lambda word: word[0] in "+-.0123456789", words[:3])
+    scale = np.array([numerals.real(word.encode()) for word in typed])
+    if len(scale) == 1 and -math.inf < scale[0] < 0:
+        with np.errstate(all="ignore"):
+            volume = abs(np.linalg.det(lattice))
+            if not volume > _FLAT * np.linalg.norm(lattice, axis=1).prod():
+                raise ValueError(f"line {number} gives a volume, but the lattice vectors span none")
+            return np.asarray(np.cbrt(-scale / volume))
+    if len(scale) not in (1, 3) or not (np.isfinite(scale) & (scale > 0)).all():
+        raise ValueError(f"the scale in line {number} must be a finite number other than 0")
+    return scale
 
 
 def poscar_text(structure: Structure) -> str | None:
