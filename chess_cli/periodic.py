@@ -9,13 +9,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array
 
 from chess_cli.hermitian import on_one_pattern
 from chess_cli.structure import Structure
+
+if TYPE_CHECKING:
+    from chess_cli.formats.origin import Origin
 
 GAMMA = (0.0, 0.0, 0.0)
 # A k.R this close to a multiple of a half is one: the rest is the rounding of k.
@@ -37,6 +40,8 @@ class PeriodicMatrix:
     stacked: csc_array
     """M(cells[c])[i, j] is at row i * nR + c of column j, so that a sum over R is over a run."""
     structure: Structure = field(default_factory=Structure)
+    origin: "Origin | None" = field(default=None, repr=False)
+    """What its file says of it, if it comes from `read_matrix`. The solvers take that over."""
 
     @classmethod
     def from_entries(
@@ -173,7 +178,8 @@ class PeriodicMatrix:
     def hermitian_part(self) -> "PeriodicMatrix":
         """(M(R) + M(-R)^H) / 2, which is Hermitian at every k."""
         matrix, mirror = on_one_periodic_pattern([self, self.adjoint()])
-        return matrix.with_values(0.5 * matrix.values + 0.5 * mirror.values)
+        mean = matrix.with_values(0.5 * matrix.values + 0.5 * mirror.values)
+        return replace(mean, origin=self.origin)
 
     def supercell(self, shape: Sequence[int]) -> "PeriodicMatrix":
         """The same crystal in a larger cell, of copies in the order of `numpy.ndindex(shape)`."""
@@ -194,7 +200,8 @@ class PeriodicMatrix:
         arrays = np.tile(self.values, len(origins)), places.ravel(), starts
         stacked = csc_array(arrays, shape=(n * len(cells), n))
         stacked.sort_indices()
-        return PeriodicMatrix(cells, stacked, self.structure.supercell(shape))
+        larger = PeriodicMatrix(cells, stacked, self.structure.supercell(shape))
+        return replace(larger, origin=self.origin and self.origin.of_supercell(self, larger))
 
     @cached_property
     def _summation(self) -> tuple[csr_array, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypedDict
 import numpy as np
 import scipy.sparse
 
+from ..formats.matrix_file import MatrixFile
 from ..periodic import PeriodicMatrix
 from ..results import Result
 
@@ -15,8 +16,10 @@ Array: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix | np.ndarray
 Channels: TypeAlias = Array | Sequence[Array]
 #: M(R) of a crystal, also as a mapping from each cell R to its matrix.
 Cells: TypeAlias = PeriodicMatrix | Mapping[tuple[int, int, int], Array]
-#: Plain matrices, or those of a crystal.
-Matrices: TypeAlias = Channels | Cells | Sequence[Cells]
+#: A path, or the record that `read_matrix` gives with `details`.
+File: TypeAlias = str | os.PathLike[str] | MatrixFile
+#: Plain matrices, those of a crystal, or their files.
+Matrices: TypeAlias = Channels | Cells | File | Sequence[Cells | File]
 #: Fractions of the reciprocal lattice vectors, and counts along them.
 KPoint: TypeAlias = Sequence[float] | np.ndarray
 KMesh: TypeAlias = Sequence[int] | np.ndarray
@@ -29,7 +32,7 @@ class Keywords(TypedDict, total=False):
 
     tolerance: float | None
     method: str
-    units: str
+    units: str | None
     bounds: tuple[float, float] | None
     restart: Result | Mapping[str, Any] | None
     verify: bool

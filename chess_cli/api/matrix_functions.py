@@ -6,13 +6,12 @@ from typing import Any, Unpack
 from ..arguments import number
 from ..problem.inputs import accept
 from ..results import MatrixResult
-from ..runtime.options import Options
-from ..runtime.run import Run
-from .keywords import Array, Channels, Keywords
+from .calls import function_call
+from .keywords import Array, Channels, File, Keywords
 
 
 def matrix_power(
-    matrix: Channels,
+    matrix: Channels | File,
     exponent: float,
     *,
     pattern: Array | None = None,
@@ -27,14 +26,15 @@ def matrix_power(
     from ..solvers.functions.scalar import ScalarFunction
     from ..solvers.functions.solver import solve
 
-    with Run("power", Options(**keywords), 1e-8) as run:
+    call, matrix = function_call("power", 1e-8, keywords, matrix)
+    with call.run as run:
         function = ScalarFunction.power(exponent)
         held = [accept(run, matrix, None, pattern, buffer_pattern, "The matrix")]
-        return solve(run, held, function, 1.0, {"exponent": function.exponent})
+        return call.stated(solve(run, held, function, 1.0, {"exponent": function.exponent}))
 
 
 def matrix_function(
-    matrix: Channels,
+    matrix: Channels | File,
     function: str | Callable[[Any], Any],
     *,
     scale: float = 1.0,
@@ -51,8 +51,9 @@ def matrix_function(
     from ..solvers.functions.scalar import ScalarFunction
     from ..solvers.functions.solver import solve
 
-    with Run("apply", Options(**keywords), 1e-8) as run:
+    call, matrix = function_call("apply", 1e-8, keywords, matrix)
+    with call.run as run:
         scalar, scale = ScalarFunction.named(function), number(scale, "--scale")
         facts = {"function": "callable" if callable(function) else function, "scale": scale}
         held = [accept(run, matrix, None, pattern, buffer_pattern, "The matrix")]
-        return solve(run, held, scalar, scale, facts)
+        return call.stated(solve(run, held, scalar, scale, facts))

@@ -1,6 +1,7 @@
 """The one way into the solvers."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,8 +18,8 @@ from ..results import (
     EigenvalueResult,
     FermiResult,
 )
-from ..runtime.options import Options
-from ..runtime.run import Run
+from ..system.files import is_path
+from .calls import Call, calling, check_keywords
 from .keywords import Array, Keywords, KMesh, KPoint, Matrices, Path
 
 
@@ -26,17 +27,23 @@ class Solver:
     """Solves H c = e S c again and again in one basis, as a self-consistent loop does.
 
     It keeps the ordering of the basis, the factor of S and what the last step found. Each step is
-    checked as a first one is. Without an `overlap`, S is the identity.
+    checked as a first one is.
 
     Matrices are SciPy sparse or NumPy arrays, real symmetric or complex Hermitian; a pair of them
     is two spin channels. Those of a crystal are `PeriodicMatrix`es, or mappings from each cell R to
     M(R), and are whole on every rank.
+
+    H and S may also be paths, or anything that `read_matrix` returns. Then S, the units, the
+    electrons, the electrons a state and the atoms are those of H's files unless they are given, as
+    in the commands. Otherwise, and with `overlap="identity"`, S is the identity. The report's
+    `system` says what was taken, and from where.
 
     These keywords hold for every call, and a call may give its own:
 
         tolerance    The largest error of any element, relative to the result's largest element.
         method       "auto", "series", "nested", "direct" (not for kernels) or "lapack".
         units        "hartree", "rydberg" or "ev": those of H and of every energy, in and out.
+                     By default the file's, else Hartree.
         threads      Threads a rank; by default the rank's part of the cores.
         comm         An mpi4py communicator. All its ranks then make the same calls.
         distributed  Each rank passes n x n matrices that add up to the matrix, and gets some whole
@@ -67,7 +74,7 @@ class Solver:
         *,
         tolerance: float | None = None,
         method: str = "auto",
-        units: str = "hartree",
+        units: str | None = None,
         threads: int | None = None,
         comm: Any = None,
         distributed: bool = False,
@@ -75,7 +82,7 @@ class Solver:
     ) -> None:
         self._keywords = Keywords(tolerance=tolerance, method=method, units=units, threads=threads)
         self._keywords |= {"comm": comm, "distributed": distributed, "progress": progress}
-        Options(**self._keywords)  # A bad keyword is refused where it was given.
+        check_keywords(self._keywords)  # A bad keyword is refused where it was given.
         self._overlap, self._memory = overlap, Memory()
 
     def set_overlap(self, overlap: Matrices | None) -> None:
@@ -86,12 +93,13 @@ class Solver:
         """
         self._overlap = overlap
 
-    def _run(self, command: str, keywords: Keywords, default_tolerance: float) -> Run:
-        if unknown := keywords.keys() - Keywords.__annotations__.keys():
-            raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
+    def _call(
+        self, command: str, tolerance: float, keywords: Keywords, hamiltonian: Any, **given: Any
+    ) -> AbstractContextManager[Call]:
         handed_on = getattr(keywords.get("restart"), "_memory", None)
         self._memory = handed_on.copy() if handed_on else self._memory
-        return Run(command, Options(**self._keywords | keywords), default_tolerance)
+        keywords = self._keywords | keywords
+        return calling(command, tolerance, keywords, hamiltonian, overlap=self._overlap, **given)
 
     def density_matrix(
         self,
@@ -128,9 +136,6 @@ class Solver:
         from ..solvers.density.result import Extras
         from ..solvers.density.solver import solve
 
-        smeared = smearing, width, temperature
-        request = Request(electrons, mu, moment, spin_degeneracy, *smeared, bool(energy_kernel))
-
         def checked(n: int, spins: int) -> tuple[Request, Extras]:
             extras = Extras(None if atoms is None else checked_atoms(atoms, n), spectrum)
             return request.checked(n, spins, run.options.units), extras
@@ -139,10 +144,16 @@ class Solver:
             held = [accept(run, h, s, pattern, buffer_pattern)]
             return solve(run, held, *checked(held[0].n, len(held[0].channels)), self._memory)
 
-        with self._run("foe", keywords, 1e-5) as run:
+        given = _given(spin_degeneracy, kpoint, kmesh)
+        with self._call("foe", 1e-5, keywords, hamiltonian, **given) as call:
+            run, system = call.run, call.system
+            electrons = system.electrons if electrons is None and mu is None else electrons
+            atoms = system.structure.atoms if atoms is None else atoms
+            smeared = smearing, width, temperature, bool(energy_kernel)
+            request = Request(electrons, mu, moment, call.system.spin_degeneracy, *smeared)
             run.options.refuse_method("direct", "finds levels and forms no kernel")
             if kmesh is None and overlap_threshold is None:
-                return at_one_point(run, hamiltonian, self._overlap, kpoint, one_kernel)
+                return call.stated(at_one_point(run, *call.matrices, kpoint, one_kernel))
             from ..solvers.crystal import kernel
 
             if pattern is not None or buffer_pattern is not None:
@@ -150,9 +161,9 @@ class Solver:
                     "--pattern and --buffer-pattern do not go with --kmesh or "
                     "--overlap-threshold. Leave out the pattern."
                 )
-            crystal = accept_crystal(run, hamiltonian, self._overlap)
+            crystal = accept_crystal(run, *call.matrices)
             mesh, wanted = crystal.mesh(run, kpoint, kmesh), checked(crystal.n, crystal.spins)
-            return kernel.solve(run, crystal, mesh, *wanted, overlap_threshold)
+            return call.stated(kernel.solve(run, crystal, mesh, *wanted, overlap_threshold))
 
     def eigenvalues(
         self,
@@ -180,16 +191,23 @@ class Solver:
         from ..solvers.crystal.one_point import at_one_point, without_null_space
         from ..solvers.eigen.solver import DEFAULT_TOLERANCE, Question, solve
 
-        question = Question(
-            indices, interval, electrons, spin_degeneracy, width, bool(refine), bool(vectors)
-        )
-        with self._run("eigs", keywords, DEFAULT_TOLERANCE) as run:
-            given = run, hamiltonian, self._overlap, kpoint
+        given = _given(spin_degeneracy, kpoint, None)
+        with self._call("eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
+            run, electrons = call.run, call.electrons(electrons)
+            how = call.system.spin_degeneracy, width, bool(refine), bool(vectors)
+            question = Question(indices, interval, electrons, *how)
+            problem = run, *call.matrices, kpoint
             if overlap_threshold is None:
-                return at_one_point(*given, lambda h, s: solve(run, h, s, question, self._memory))
-            return without_null_space(
-                *given, overlap_threshold, lambda own, h: solve(own, h, None, question, Memory())
-            )
+                found = at_one_point(
+                    *problem, lambda h, s: solve(run, h, s, question, self._memory)
+                )
+            else:
+                found = without_null_space(
+                    *problem,
+                    overlap_threshold,
+                    lambda own, h: solve(own, h, None, question, Memory()),
+                )
+            return call.stated(found)
 
     def density_of_states(
         self,
@@ -217,13 +235,14 @@ class Solver:
         from ..solvers.dos.curves import Grid, Projections
         from ..solvers.dos.solver import DEFAULT_TOLERANCE, solve
 
-        with self._run("dos", keywords, DEFAULT_TOLERANCE) as run:
-            grid = Grid.checked(width, points, interval)
-            crystal = accept_crystal(run, hamiltonian, self._overlap)
+        given = _given(spin_degeneracy, kpoint, kmesh)
+        with self._call("dos", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
+            run, grid = call.run, Grid.checked(width, points, interval)
+            crystal = accept_crystal(run, *call.matrices)
             mesh, groups = crystal.mesh(run, kpoint, kmesh), Projections(projections, crystal.n)
-            per_state = electrons_per_state(spin_degeneracy, crystal.spins)
+            per_state = electrons_per_state(call.system.spin_degeneracy, crystal.spins)
             wanted = grid, groups, per_state, overlap_threshold
-            return solve(run, crystal, mesh, *wanted, self._memory, electrons, mu)
+            return call.stated(solve(run, crystal, mesh, *wanted, self._memory, electrons, mu))
 
     def fermi_level(
         self,
@@ -247,15 +266,17 @@ class Solver:
         """
         from ..solvers.crystal import fermi
 
-        with self._run("fermi", keywords, fermi.DEFAULT_TOLERANCE) as run:
+        given = _given(spin_degeneracy, kpoint, kmesh)
+        with self._call("fermi", fermi.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
+            run, electrons = call.run, call.electrons(electrons)
             if electrons is None:
                 raise InputError("The Fermi level needs the electron count. Give --electrons.")
-            crystal = accept_crystal(run, hamiltonian, self._overlap)
+            crystal = accept_crystal(run, *call.matrices)
             smeared = smearing, width, temperature
-            request = Request(electrons, None, moment, spin_degeneracy, *smeared, False)
+            request = Request(electrons, None, moment, call.system.spin_degeneracy, *smeared, False)
             request = request.checked(crystal.n, crystal.spins, run.options.units)
             mesh = crystal.mesh(run, kpoint, kmesh)
-            return fermi.solve(run, crystal, mesh, request, overlap_threshold)
+            return call.stated(fermi.solve(run, crystal, mesh, request, overlap_threshold))
 
     def bands(
         self,
@@ -286,11 +307,24 @@ class Solver:
         from ..formats.kpath import as_kpath
         from ..solvers.crystal import bands
 
-        with self._run("bands", keywords, bands.DEFAULT_TOLERANCE) as run:
-            path, request = as_kpath(kpath, points), None
-            crystal = accept_crystal(run, hamiltonian, self._overlap)
+        given = {"spin_degeneracy": spin_degeneracy, "cells": True}
+        with self._call("bands", bands.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
+            run, path, request = call.run, as_kpath(kpath, points), None
+            crystal = accept_crystal(run, *call.matrices)
+            if indices is None and electrons is None and not is_path(hamiltonian):
+                indices = range(1, crystal.n + 1)
+            electrons = call.electrons(electrons)
             if electrons is not None:
                 smeared = smearing, width, temperature
-                request = Request(electrons, None, moment, spin_degeneracy, *smeared, False)
+                request = Request(
+                    electrons, None, moment, call.system.spin_degeneracy, *smeared, False
+                )
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
-            return bands.solve(run, crystal, path, indices, request, mu, kmesh, overlap_threshold)
+            wanted = path, indices, request, mu, kmesh, overlap_threshold
+            return call.stated(bands.solve(run, crystal, *wanted))
+
+
+def _given(spin_degeneracy: int | None, kpoint: Any, kmesh: Any) -> dict[str, Any]:
+    """A file's cells are kept for any k but Gamma, so that the solver checks and reports that k."""
+    cells = kpoint is not None or kmesh is not None
+    return {"spin_degeneracy": spin_degeneracy, "cells": cells}

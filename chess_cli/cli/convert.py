@@ -10,6 +10,7 @@ from chess_cli.cli import options
 from chess_cli.cli.job import Job
 from chess_cli.errors import InputError
 from chess_cli.formats import names
+from chess_cli.system.facts import electrons_of
 
 
 @click.command(short_help="Write a matrix in another format, at a k-point or as a supercell.")
@@ -87,7 +88,8 @@ def convert(
     job.inputs.units, job.inputs.kpoint = units, kpoint
     file = job.inputs.main_file("matrix", source, cells=keeps_cells or bool(supercell))
     job.outputs.check([*job.inputs.paths, file.overlap_path])
-    stored = job.inputs.electrons(source, [file], metadata and job.inputs.metadata(metadata))
+    neutral = None if metadata is None else job.inputs.metadata(metadata)[0]
+    stored = electrons_of(job.inputs, [file], neutral, is_needed=electrons is None)
     if electrons is None and stored is not None:
         electrons = stored * math.prod(supercell or [1])
     # A molecule's single cell is no reason to leave the format that other programs read.
@@ -96,7 +98,7 @@ def convert(
     job.outputs.check_room_for(channels)
     with job.outputs.writing():
         degeneracy = spin_degeneracy or file.spin_degeneracy
-        has_overlap = bool(file.has_overlap or file.holds_overlap or file.overlap_path)
+        has_overlap = file.comes_with_overlap
         job.outputs.matrix("output", channels, electrons, job.inputs.units, degeneracy, has_overlap)
     _tell_what_stays(source, file, degeneracy)
     formats = file.format, job.outputs.written["output"]["format"]

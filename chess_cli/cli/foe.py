@@ -21,7 +21,7 @@ from chess_cli.cli.systems import electron_count, read_system
 @options.file_option("--energy-kernel", help="Also write W = sum f e c c^H, for forces.")
 @options.file_option(
     "--populations",
-    help="Write Mulliken populations as CSV, by basis function and, with --metadata, by atom.",
+    help="Write Mulliken populations as CSV, by basis function and, if they are known, by atom.",
 )
 @options.plot("K's magnitudes, and the occupation over the density of states")
 @options.patterns
@@ -59,7 +59,15 @@ def foe(
     job.outputs.add_plot(plot)
     job.check_files(*hamiltonian, overlap, metadata, pattern, buffer_pattern)
 
-    system = read_system(job, hamiltonian, overlap, metadata, occupation["kmesh"])
+    # K(R) of a molecule, or of a large cell at Gamma, is that of a mesh of one point.
+    at_gamma = (
+        job.outputs.need_cells and not occupation["kmesh"] and not any(job.inputs.kpoint or ())
+    )
+    if at_gamma:
+        system = _cells_at_gamma(job, hamiltonian, overlap, metadata)
+        occupation["kmesh"] = (1, 1, 1) if system.periodic else None
+    else:
+        system = read_system(job, hamiltonian, overlap, metadata, occupation["kmesh"])
     job.outputs.check_room_for(system.hamiltonian, system.overlap)
     if mu is None:
         electrons = electron_count(system, electrons, hamiltonian, ", or --mu.")
@@ -67,9 +75,8 @@ def foe(
     def save(result: Any) -> None:
         units = result.report["units"]
         # A layout by atoms has to know of spinors.
-        spin: dict[str, Any] = (
-            {"spin_degeneracy": system.spin_degeneracy} if system.periodic else {}
-        )
+        is_spinors = system.spin_degeneracy == 1 and not isinstance(system.hamiltonian, tuple)
+        spin: dict[str, Any] = {"spin_degeneracy": 1} if system.periodic and is_spinors else {}
         job.outputs.matrix("output", result.matrix, **spin)
         job.outputs.matrix("energy_kernel", result.energy_kernel, units=units, **spin)
         if populations is not None and result.populations is not None:
@@ -96,6 +103,19 @@ def foe(
         **job.inputs.patterns(pattern, buffer_pattern),
         **occupation,
     )
+
+
+def _cells_at_gamma(
+    job: SolverJob, hamiltonian: tuple[str, ...], overlap: str | None, metadata: str | None
+) -> Any:
+    from chess_cli.formats.cells import AT_GAMMA
+
+    is_chosen, job.inputs.kpoint = job.inputs.kpoint is not None, None
+    system = job.inputs.system(hamiltonian, overlap, metadata, cells=True)
+    first = system.hamiltonian[0] if isinstance(system.hamiltonian, tuple) else system.hamiltonian
+    if system.periodic and len(first.cells) > 1 and not is_chosen:
+        job.inputs.warn(AT_GAMMA.format(hamiltonian[0]))
+    return system
 
 
 def _own_cell(kernel: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from chess_cli.cli.job import Job
 from chess_cli.cli.summary import Rows, table
 from chess_cli.formats.names import split_group
 from chess_cli.parallel.communicator import Communicator
+from chess_cli.system.facts import only_implies_units
 
 
 @click.command(short_help="Describe a matrix file.")
@@ -51,7 +52,8 @@ def _describe(file: Any, comm: Communicator) -> Rows:
     yield "Largest", f"{largest:.10g}"
     yield "Trace", ", ".join(f"{trace:.12g}" for trace in traces)
     yield "Electrons", "not in the file" if file.electrons is None else f"{file.electrons:.12g}"
-    yield "Units", file.units or "not in the file"
+    usual = f"not in the file; usually {file.units}" if only_implies_units(file) else file.units
+    yield "Units", usual if file.units else "not in the file"
 
 
 def _system(file: Any, kpoint: Any) -> Rows:
@@ -73,3 +75,5 @@ def _system(file: Any, kpoint: Any) -> Rows:
     elif file.overlap_path:
         is_there = os.path.exists(split_group(file.overlap_path)[0])
         yield "Overlap", file.overlap_path + ("" if is_there else " (missing)")
+    elif file.comes_with_overlap:
+        yield "Overlap", "needed: name it with --overlap"

@@ -87,6 +87,11 @@ class Outputs:
                     periodic=hasattr(channels[0], "cells"),
                 )
 
+    @property
+    def need_cells(self) -> bool:
+        """Whether a result is to be written in a format that holds only M(R)."""
+        return any(format in names.PERIODIC_OUTPUTS for format in self._formats.values())
+
     def divert(self, tag: str) -> None:
         """Write NAME.tag.EXT from now on, and leave NAME.EXT as it is."""
         for key in self._paths.keys() - {"report"}:

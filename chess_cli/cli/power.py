@@ -1,7 +1,6 @@
 """`chess power`: a real power of a matrix."""
 
 import logging
-import os
 from typing import Any
 
 import click
@@ -47,7 +46,7 @@ def power(
       chess power -a -0.5
       chess power overlap.mtx -a -1 -o inverse.mtx
     """
-    path = _matrix_path(matrix, overlap)
+    path = _matrix_path(job, matrix, overlap)
     job.outputs.add_matrix("output", output, output_format, stem="power")
     job.outputs.add_plot(plot)
     job.check_files(path, pattern, buffer_pattern)
@@ -70,13 +69,13 @@ def power(
     )
 
 
-def _matrix_path(matrix: str | None, overlap: str | None) -> str:
+def _matrix_path(job: SolverJob, matrix: str | None, overlap: str | None) -> str:
     named = [path for path in (matrix, overlap) if path is not None]
     if len(named) == 2:
         raise InputError(f"Two matrices are named, {matrix} and --overlap {overlap}. Give one.")
     if named:
         return named[0]
-    if not os.path.exists(DEFAULT_MATRIX):
+    if not job.inputs.exists(DEFAULT_MATRIX):
         raise InputError(
             f"No matrix is named, and this folder has no {DEFAULT_MATRIX}. "
             "Name one: chess power FILE -a -0.5"

@@ -6,7 +6,7 @@ from typing import Any
 
 from chess_cli.errors import InputError
 
-FORMS = "Write it as 1-4,9 or LABEL=1-4,9; with --metadata also atom:3, element:O, atoms, elements."
+FORMS = "Write it as 1-4,9 or LABEL=1-4,9; with known atoms, atom:3, element:O, atoms, elements."
 # The table's own columns.
 RESERVED_LABELS = ("energy", "total")
 
@@ -46,7 +46,9 @@ def _select(what: str, n: int, metadata: Any) -> dict[str, Any]:
     if kind == "atom":
         starts = np.cumsum(np.bincount(atoms, minlength=len(symbols)))[:-1]
         groups = enumerate(np.split(np.argsort(atoms, kind="stable"), starts))
-        return {f"{symbols[atom]}{atom + 1}": group for atom, group in groups if group.size}
+        return {f"{symbols[a] or 'atom_'}{a + 1}": group for a, group in groups if group.size}
+    if not all(symbols):
+        raise ValueError("the files do not name the elements. Use atom:3 or atoms instead.")
     elements = list(dict.fromkeys(symbols))
     if which and which not in elements:
         raise ValueError(f"there is no such element. Choose from {', '.join(elements)}.")

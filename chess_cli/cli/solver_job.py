@@ -46,8 +46,8 @@ class SolverJob(Job):
     ) -> None:
         """Call the solver, let `save` write its result, then write the report and the summary."""
         self.outputs.check(self.inputs.paths, self._restart)  # With those found beside H.
-        if "spin_degeneracy" in problem and problem["spin_degeneracy"] is None:
-            problem["spin_degeneracy"] = self.inputs.spin_degeneracy
+        if self.inputs.joined:
+            problem["spin_degeneracy"] = self.inputs.joined.spin_degeneracy
         units = self.inputs.units or "hartree"
         self._report = skeleton(
             command, self._settings["method"], self.inputs.n, units, self.comm.size, self.threads
@@ -90,11 +90,12 @@ class SolverJob(Job):
     def _write_report(self) -> None:
         assert self._report is not None
         self._report["inputs"], self._report["outputs"] = self.inputs.read, self.outputs.written
+        if self.inputs.joined:  # The solver was handed bare matrices, and knows of no files.
+            self._report.update(self.inputs.joined.report())
         warnings = [*self.inputs.warnings, *self._report["warnings"]]
         self._report["warnings"] = list(dict.fromkeys(warnings))
-        self._report["timings"] = {
+        self._report["timings"] |= {
             "reading": self.inputs.seconds,
-            **self._report["timings"],
             "writing": self.outputs.seconds,
             "total": time.perf_counter() - self.start,
         }

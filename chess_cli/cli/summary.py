@@ -38,6 +38,7 @@ def summarise(report: dict[str, Any], report_path: str, dry_run: bool) -> str:
 def _prediction(report: dict[str, Any]) -> Rows:
     prediction = report["prediction"]
     yield "Dry run", f"n = {report['n']:,}, {report['method']}, on {_workers(report)}"
+    yield from _system(report)
     if prediction["npl"]:
         yield "Degree", f"about {prediction['npl']:,}"
     yield "Memory", f"about {size_text(prediction['memory_bytes'])} a rank"
@@ -48,6 +49,7 @@ def _outcome(report: dict[str, Any]) -> Rows:
     unit = UNIT_SYMBOLS[report["units"]]
     degree = f", degree {report['npl']:,}" if report["npl"] else ""
     yield "Solved", f"n = {report['n']:,}, {report['method']}{degree}"
+    yield from _system(report)
     yield from _kpoints(report)
     if report.get("dropped_directions"):
         yield "Dropped", f"{counted(report['dropped_directions'], 'direction')} of S"
@@ -62,6 +64,15 @@ def _outcome(report: dict[str, Any]) -> Rows:
     yield from _errors(report["errors"], unit if report["command"] in LEVEL_COMMANDS else None)
     time, memory = duration(report["timings"]["total"]), size_text(report["peak_memory_bytes"])
     yield "Took", f"{time} on {_workers(report)}, {memory} a rank"
+
+
+def _system(report: dict[str, Any]) -> Rows:
+    """What was taken to go with H, and on whose word."""
+    if "system" in report:
+        overlap, units, spin = map(report["system"].get, ("overlap", "units", "spin_degeneracy"))
+        yield "S", f"{overlap['value']} ({overlap['source']})"
+        yield "Units", f"{UNIT_SYMBOLS[units['value']]} ({units['source']})"
+        yield "Spin", f"{counted(spin['value'], 'electron')} a state ({spin['source']})"
 
 
 def _kpoints(report: dict[str, Any]) -> Rows:
@@ -96,8 +107,8 @@ def _fermi_level(report: dict[str, Any], unit: str) -> Rows:
     for edge in ("homo", "lumo"):
         if report.get(f"{edge}_kpoint") and "kpoint" not in report and not report["metallic"]:
             yield (
-                f"{edge.upper()} at",
-                "k = ({:.6g}, {:.6g}, {:.6g})".format(*report[f"{edge}_kpoint"]),
+                edge.upper(),
+                "at k = ({:.6g}, {:.6g}, {:.6g})".format(*report[f"{edge}_kpoint"]),
             )
 
 

@@ -1,11 +1,14 @@
 """H and S as a command needs them: at one k-point, or with all their cells."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from chess_cli.cli import options
-from chess_cli.cli.inputs import System
 from chess_cli.cli.solver_job import SolverJob
 from chess_cli.errors import InputError
+
+if TYPE_CHECKING:
+    from chess_cli.system.joining import System
 
 Paths = Sequence[str]
 
@@ -16,7 +19,7 @@ def read_system(
     overlap: str | None,
     metadata: str | None,
     kmesh: Sequence[int] | None,
-) -> System:
+) -> "System":
     options.refuse_together(kpoint=job.inputs.kpoint, kmesh=kmesh)
     if kmesh is None:
         return job.inputs.system(hamiltonian, overlap, metadata)
@@ -25,16 +28,16 @@ def read_system(
 
 def read_cells(
     job: SolverJob, hamiltonian: Paths, overlap: str | None, metadata: str | None, wanted: str
-) -> System:
+) -> "System":
     from chess_cli.formats.cells import no_cells
 
-    system = job.inputs.system(hamiltonian, overlap, metadata, whole=True)
+    system = job.inputs.system(hamiltonian, overlap, metadata, cells=True)
     if not system.periodic:
         raise no_cells(hamiltonian[0], wanted)
     return system
 
 
-def electron_count(system: System, given: float | None, hamiltonian: Paths, ending: str) -> float:
+def electron_count(system: "System", given: float | None, hamiltonian: Paths, ending: str) -> float:
     """`ending` closes the advice."""
     if (electrons := system.electrons if given is None else given) is None:
         raise InputError(

@@ -17,6 +17,8 @@ from chess_cli.periodic import PeriodicMatrix, cell_table, plain_values
 
 # Elements moved at a time: their indices then stay in cache.
 _BATCH = 1 << 16
+# Orbitals that overlap by this much are coupled by tenths of an eV, which H cannot leave out.
+_FAR_FROM_ZERO = 0.01
 
 
 @dataclass
@@ -44,7 +46,7 @@ class Blocks:
         if not len(atoms) or self.shapes.min() < 1:
             raise InputError(f"{name}: it has no blocks, or an empty one. Write the file again.")
         count = len(known) if known is not None else min(int(atoms.max()) + 1, atoms.size)
-        remedy = f"Check that {told_by} is from the same calculation." if told_by else ""
+        remedy = f"Check that {told_by} is whole, and from the same calculation." if told_by else ""
         remedy = remedy or "Write the file again."
         for block in np.flatnonzero(((atoms < 0) | (atoms >= count)).any(axis=1))[:1]:
             raise InputError(
@@ -131,19 +133,23 @@ def as_blocks(matrix: PeriodicMatrix, orbitals: np.ndarray, order: np.ndarray | 
     return replace(blocks, entries=entries)
 
 
-def as_spinors(up: PeriodicMatrix, down: PeriodicMatrix, orbitals: np.ndarray) -> PeriodicMatrix:
-    """One matrix of twice the size, in which each atom has its orbitals for up, then for down."""
-    first = np.cumsum(orbitals) - orbitals
-    upper = np.arange(up.n) + first.repeat(orbitals)
-    parts = []
-    for matrix, new, offset in ((up, upper, 0), (down, upper + orbitals.repeat(orbitals), 1)):
-        cell, rows, columns = matrix.entries()
-        new = new.astype(index_type(2 * up.n))
-        parts.append((cell + offset * len(up.cells), new[rows], new[columns], matrix.values))
-    cell, rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    cells = np.concatenate([up.cells, down.cells])
-    structure = replace(up.structure, orbitals=2 * orbitals)
-    return PeriodicMatrix.from_entries(2 * up.n, cells, cell, rows, columns, values, structure)
+def block_table(matrix: PeriodicMatrix, orbitals: np.ndarray | None) -> np.ndarray:
+    """R1, R2, R3, i and j of each block that stores anything, and 1 if it is far from zero.
+
+    Where the atoms are not known, the whole cell is one block.
+    """
+    orbitals = np.array([matrix.n]) if orbitals is None else orbitals
+    stacked, cells, atoms = matrix.stacked, len(matrix.cells), len(orbitals)
+    atom = np.arange(atoms, dtype=stacked.indices.dtype).repeat(orbitals)
+    block_row = (atom[:, None] * cells + np.arange(cells, dtype=atom.dtype)).ravel()
+    starts = stacked.indptr[np.append(0, orbitals.cumsum())]
+    # An atom's columns are taken as one. Summing their repeated rows is then a logical "or".
+    large = np.abs(stacked.data) > _FAR_FROM_ZERO
+    table = csc_array((large, block_row[stacked.indices], starts), (atoms * cells, atoms))
+    table.sum_duplicates()
+    i, cell = np.divmod(table.indices, cells)
+    j = np.arange(atoms).repeat(np.diff(table.indptr))
+    return np.column_stack([matrix.cells[cell], i, j, table.data]).astype(np.int32)
 
 
 def _mirrors(pairs: np.ndarray) -> np.ndarray:

@@ -1,17 +1,24 @@
 """Check the labels that are written with a matrix, and say which a format has no room for."""
 
 import logging
-import math
 import numbers
+import sys
 from typing import Any
 
 from chess_cli.errors import InputError
 from chess_cli.formats.names import Labels, PathLike, unit_name
 
+_MEANINGS = {
+    "electrons": "the electron count",
+    "units": "the units",
+    "spin_degeneracy": "the electrons a state",
+    "has_overlap": "the need for S",
+}
+
 
 def checked_labels(electrons: Any, units: Any, spin_degeneracy: Any, has_overlap: bool) -> Labels:
     if electrons is not None:
-        if not (isinstance(electrons, numbers.Real) and 0 <= float(electrons) < math.inf):
+        if not (isinstance(electrons, numbers.Real) and 0 <= electrons <= sys.float_info.max):
             raise InputError(f"The electron count is {electrons}. Give a number, 0 or more.")
         electrons = float(electrons)
     if spin_degeneracy not in (None, 1, 2):
@@ -21,14 +28,21 @@ def checked_labels(electrons: Any, units: Any, spin_degeneracy: Any, has_overlap
 
 
 def tell_what_is_lost(path: PathLike, name: str, labels: Labels, kept: tuple[str, ...]) -> None:
-    lost = [
-        f"--{key.replace('_', '-')} {value:{'.12g' if key == 'electrons' else ''}}"
+    """Without its electron count a run is refused, but without the others it would be wrong."""
+    lost = {
+        key: value
         for key, value in labels.given().items()
-        if key not in (*kept, "has_overlap")
-        and (key, value) not in (("units", "hartree"), ("spin_degeneracy", 2))
+        if key not in kept and (key, value) not in (("units", "hartree"), ("spin_degeneracy", 2))
+    }
+    options = [
+        "--overlap FILE"
+        if key == "has_overlap"
+        else f"--{key.replace('_', '-')} {value:{'.12g' if key == 'electrons' else ''}}"
+        for key, value in lost.items()
     ]
     if lost:
-        logging.getLogger("chess_cli").info(
-            "%s: the format %s cannot store %s; give that again where it is needed.",
-            *(path, name, " and ".join(lost)),
+        logging.getLogger("chess_cli").log(
+            logging.WARNING if lost.keys() - {"electrons"} else logging.INFO,
+            "%s: the format %s has no room for %s. A run on this file needs %s.",
+            *(path, name, " or ".join(map(_MEANINGS.__getitem__, lost)), " and ".join(options)),
         )

@@ -1,9 +1,12 @@
 """What a reader returns."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from scipy.sparse import csc_array
 
+from chess_cli.formats.names import split_group
 from chess_cli.periodic import PeriodicMatrix
 from chess_cli.structure import Structure
 
@@ -36,7 +39,7 @@ class MatrixFile:
     overlap_path: str | None = None
     """Where the program that wrote this Hamiltonian keeps its S, whether that exists or not."""
     has_overlap: bool = False
-    """Whether this is the copy of a Hamiltonian that came with an S."""
+    """Whether the basis is known not to be orthonormal, wherever its S may be."""
     needs_overlap: bool = False
     """Whether a run must be refused without S."""
     paths: list[str] = field(default_factory=list)
@@ -51,10 +54,34 @@ class MatrixFile:
     """How this file's program orders spinors, as in `Structure`, whether it has them or not."""
     may_be_spinors: bool = False
     """Whether S has the last word: a basis of spinors has each of its elements twice."""
+    name: str = ""
+    """The path as it was given."""
+    kpoint: tuple[float, ...] | None = None
+    """The k at which `channels` were taken from the cells, if one was asked for."""
+    is_edited: bool = False
+    """Whether the caller has changed the values since they were read."""
+    blocks: np.ndarray | None = field(default=None, repr=False)
+    """Which blocks M(R) stores: see `blocks.block_table`."""
 
     @property
     def n(self) -> int:
         return int((self.channels or self.periodic)[0].shape[0])
+
+    @property
+    def comes_with_overlap(self) -> bool:
+        return bool(
+            self.has_overlap or self.needs_overlap or self.holds_overlap or self.overlap_path
+        )
+
+    @property
+    def is_own_overlap(self) -> bool:
+        """Whether this is the very file in which its program keeps S."""
+        other = self.overlap_path and split_group(self.overlap_path)[0]
+        return bool(other and os.path.abspath(other) == os.path.abspath(self.paths[0]))
+
+    def note_spinors(self, order: str, told_by: str) -> None:
+        self.spin_degeneracy, self.spin_source = 1, told_by
+        self.structure = replace(self.structure, spinors=order)
 
     def note_one_spin(self, name: str, spin: int, told_by: str = "its name") -> None:
         """Record that a hint from outside the file makes this one spin of two."""

@@ -53,7 +53,7 @@ OUTPUT_FORMATS = tuple(OUTPUTS)
 # The formats that hold the cells of M(R). A name that asks for SSF in HDF5 gives the first.
 PERIODIC_OUTPUTS = {
     "periodic-hdf5": Output("codes.periodic_hdf5", (), True, True, labels=Labels._fields),
-    "deeph": Output("codes.deeph_hdf5", (), True, True, labels=Labels._fields),
+    "deeph": Output("codes._deeph_writing", (), True, True, labels=Labels._fields),
 }
 VECTOR_EXTENSIONS = (".h5", ".hdf5", ".npy", ".npz", ".mtx")
 
@@ -79,6 +79,17 @@ def split_group(path: PathLike) -> tuple[str, str | None]:
                 parts = text[colon.end() :].split("/")
                 return file, "/" + "/".join(part for part in parts if part not in ("", "."))
     return text, None
+
+
+def overlap_names(name: str) -> list[str]:
+    """What people call the S of a Hamiltonian with this name: H_k.dat has S_k.dat."""
+    swaps = {"hamiltonian": "overlap", "ham": "over", "ks": "s", "h": "s"}
+    names, stem = [], os.path.splitext(name.removesuffix(".gz"))[0]
+    for match in re.finditer(r"(?i)hamiltonian|(?<![a-z])(ham|ks|h(?=[rk]?(?![a-z])))", stem):
+        word = swaps[match[0].lower()]
+        word = word.upper() if match[0].isupper() else word.title() if match[0].istitle() else word
+        names.append(name[: match.start()] + word + name[match.end() :])
+    return names
 
 
 def is_gzip_name(file: str) -> bool:
@@ -145,7 +156,7 @@ def check_holds(
     if name not in outputs:
         raise InputError(
             f"{path}: the format {name} holds the cells of a crystal, and this is one matrix. "
-            "Choose another format, or start from H(R) and give no --kpoint."
+            "Choose another format, or start from a file that has H(R) and give no --kpoint."
         )
     fit = [
         other

@@ -8,7 +8,7 @@ from typing import Any
 from scipy.sparse import csc_array
 
 from chess_cli.formats import registry
-from chess_cli.formats.blocks import as_spinors
+from chess_cli.formats.blocks import block_table
 from chess_cli.formats.cells import (
     AT_GAMMA,
     NotHermitian,
@@ -20,13 +20,15 @@ from chess_cli.formats.cells import (
 )
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.names import PathLike, split_group
+from chess_cli.formats.origin import attach_origins
 from chess_cli.formats.source import open_source
-from chess_cli.formats.split_reading import read_in_parts
-from chess_cli.formats.streaming import scatter
+from chess_cli.formats.split_reading import read_in_parts, scattered
 from chess_cli.hermitian import check_finite, complete_triangle
 from chess_cli.parallel.communicator import Communicator, as_communicator
 from chess_cli.periodic import GAMMA
 from chess_cli.runtime.wording import for_caller
+
+_PRINTED_DIGITS = 1e-6
 
 
 def read_matrix(
@@ -40,16 +42,22 @@ def read_matrix(
     `warnings`, and with M(R) of each spin as `periodic`. `FILE.h5:/group` names one matrix in an
     HDF5 file, and `FILE.HSX:/S` SIESTA's overlap. With an mpi4py `comm`, rank 0 reads and every
     rank gets the whole matrix.
+
+    Given to a solver, the result brings along what its file says: S, the units, the electron count
+    and the electrons a state. A SciPy array that is computed from it does not.
     """
     comm = as_communicator(comm)
-    whole = None
+    whole, at_kpoint = None, []
     with comm.together():
         kpoint = None if kpoint is None else checked_kpoint(kpoint)
         if comm.rank == 0:
             whole = _read_whole(path, overlap=False, gamma_will_do=is_gamma(kpoint))
+            before = len(whole.warnings)
             _go_to(whole, path, kpoint, keep_cells=details)
+            at_kpoint = whole.warnings[before:]
             _complete(whole, path, Communicator())
     found = copied_to_all(whole, comm)
+    attach_origins(found, comm.broadcast(at_kpoint))
     if details:
         return found
     if comm.rank == 0:
@@ -61,7 +69,7 @@ def read_matrix(
         if len(found.channels) == 1 and (found.spin_degeneracy == 1 or found.spin_doubt):
             holds = "holds" if found.spin_degeneracy == 1 else "may hold"
             log.warning(
-                "%s %s one electron a state, for which a solver needs spin_degeneracy=1.",
+                "%s %s one electron a state. A matrix computed from it needs spin_degeneracy=1.",
                 *(path, holds),
             )
     return found.channels[0] if len(found.channels) == 1 else tuple(found.channels)
@@ -75,15 +83,13 @@ def read_file(
     kpoint: Any = None,
     whole: bool = False,
     cells: bool = False,
-    spinor_rows: int | None = None,
 ) -> MatrixFile:
     """Read this rank's share of each spin channel. Collective.
 
     `overlap` picks S from a file that holds both H and S. A stored triangle is completed, but a
     single matrix is not symmetrised: that is left to the solvers. Of a file that holds M(R), the
     shares are those of M(k) at `kpoint`. With `whole`, every rank gets all of `periodic` or, if
-    the file has no cells, of `channels`. `cells` is `whole` for a file that has cells. An S(R) of
-    half the `spinor_rows` is doubled.
+    the file has no cells, of `channels`. `cells` is `whole` for a file that has cells.
     """
     comm = as_communicator(comm)
     found = None
@@ -93,7 +99,6 @@ def read_file(
         with comm.together():
             if comm.rank == 0:
                 found = _read_whole(path, overlap, is_gamma(kpoint) and not whole)
-                _fit_to_spinors(found, spinor_rows)
                 whole = whole or (cells and bool(found.periodic))
                 if not (whole and found.periodic):
                     _go_to(found, path, kpoint, keep_cells=False)
@@ -101,8 +106,9 @@ def read_file(
                     _complete(found, path, Communicator())
         if comm.broadcast(whole):
             return copied_to_all(found, comm)
-        found = _scattered(found, comm)
+        found = scattered(found, comm)
     _complete(found, path, comm)
+    found.name = found.name or os.fspath(path)
     return found
 
 
@@ -120,27 +126,32 @@ def _read_whole(path: PathLike, overlap: bool, gamma_will_do: bool) -> MatrixFil
     with open_source(registry.file_in_folder(path, overlap)) as source:
         source.wants_overlap = overlap
         found = registry.read(source)
-    found.paths = source.paths
+    found.name, found.paths = source.name, source.paths
     found.cell_count = max((len(matrix.cells) for matrix in found.periodic), default=0)
     try:
         if not found.is_hermitian:
-            found.periodic = [
-                made_hermitian(source.name, m, found.warnings) for m in found.periodic
-            ]
+            found.periodic = [made_hermitian(found.name, m, found.warnings) for m in found.periodic]
     except NotHermitian:
-        if not gamma_will_do:
+        if not (gamma_will_do and _folds_to_gamma(found)):
             raise
-        # The sum may be Hermitian all the same, which the solvers will judge.
-        found.channels, found.periodic = [matrix.at(GAMMA) for matrix in found.periodic], []
     found.periodic = [replace(matrix, structure=found.structure) for matrix in found.periodic]
+    if found.periodic and not found.holds_overlap:
+        found.blocks = block_table(found.periodic[0], found.structure.orbitals)
     return found
 
 
-def _fit_to_spinors(found: MatrixFile, rows: int | None) -> None:
-    orbitals = found.structure.orbitals
-    if len(found.periodic) == 1 and orbitals is not None and 2 * found.n == rows:
-        found.periodic = [as_spinors(found.periodic[0], found.periodic[0], orbitals)]
-        found.structure = found.periodic[0].structure
+def _folds_to_gamma(found: MatrixFile) -> bool:
+    """Keep the sum of ABACUS's cells, if that is Hermitian though the cells are not."""
+    total = found.periodic[0].at(GAMMA)
+    asymmetry = abs(total - total.conj().T).max()
+    if found.format != "abacus-csr" or asymmetry > _PRINTED_DIGITS * abs(total).max():
+        return False
+    found.channels, found.periodic = [total], []
+    found.warnings.append(
+        f"The cells of {found.name} do not have M(-R) = M(R)^H. Only their sum, the matrix at "
+        "Gamma, is Hermitian and was taken. Check that the file is complete."
+    )
+    return True
 
 
 def _go_to(found: MatrixFile, path: PathLike, kpoint: Any, keep_cells: bool) -> None:
@@ -149,6 +160,7 @@ def _go_to(found: MatrixFile, path: PathLike, kpoint: Any, keep_cells: bool) -> 
     if found.periodic:
         found.channels = [matrix.at(k) for matrix in found.periodic]
         found.periodic = found.periodic if keep_cells else []
+        found.kpoint = None if kpoint is None else tuple(map(float, kpoint))
     elif not is_gamma(k):
         raise no_cells(str(path), "k-point but Gamma")
     if found.cell_count == 1 and not is_gamma(k):
@@ -158,13 +170,6 @@ def _go_to(found: MatrixFile, path: PathLike, kpoint: Any, keep_cells: bool) -> 
         )
     if found.cell_count > 1 and kpoint is None:
         found.warnings.append(AT_GAMMA.format(path))
-
-
-def _scattered(whole: Any, comm: Communicator) -> MatrixFile:
-    if comm.size == 1:
-        return whole
-    channels = scatter(whole and whole.channels, comm)
-    return replace(comm.broadcast(whole and replace(whole, channels=[])), channels=channels)
 
 
 def _complete(found: MatrixFile, path: PathLike, comm: Communicator) -> None:

@@ -69,6 +69,13 @@ class Source:
         self.paths.append(path)
         return path
 
+    def overlap_among(self, *names: str) -> str:
+        """Where S is, of the names that it may have; else where it ought to be."""
+        paths = [self.sibling(name) for name in names]
+        return (
+            self.file if self.file_name in names else next(filter(os.path.isfile, paths), paths[0])
+        )
+
     @property
     def file_name(self) -> str:
         """Without the folder, and without `.gz`."""

@@ -4,7 +4,6 @@ H(R) and S(R) have a CSR block for each cell. H(k) and S(k) have the upper trian
 or as `(re,im)`: the old form starts with n, and the new one has a line `Row i` before each row.
 """
 
-import os
 import re
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from chess_cli.errors import InputError
 from chess_cli.formats.assembly import from_rows
 from chess_cli.formats.cells import check_cells
+from chess_cli.formats.codes._abacus_folder import described
 from chess_cli.formats.limits import MAX_DIMENSION, MAX_ENTRIES, check_size
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.reader import Evidence, Reader, refusal
@@ -26,14 +26,6 @@ from chess_cli.structure import Structure
 
 # No basis function reaches across this many cells.
 _FARTHEST_CELL = 100
-# The names of H; those that S has had; and what is in the names of spin up and of spin down.
-_NAMES = (
-    (r"(.*)data-HR-sparse_SPIN[01]\.csr", [r"\1data-SR-sparse_SPIN0.csr"], ("SPIN0", "SPIN1")),
-    (r"hrs[12](\w*)\.csr", [r"sr\1.csr", r"srs1\1.csr"], ("hrs1", "hrs2")),
-    (r"(.*data-\d+)-H", [r"\1-S"], None),
-    (r"hk(\d*)(?:s[12])?(\w*)\.txt", [r"sk\1\2.txt"], ("s1", "s2")),
-    (r"hks[12](\w*)\.txt", [r"sks1\1.txt"], ("s1", "s2")),
-)
 
 
 def read_cells(source: Source) -> MatrixFile:
@@ -51,10 +43,7 @@ def read_cells(source: Source) -> MatrixFile:
         raise _several_steps(source)
     text.finish(f"{blocks} blocks")
     found.periodic = [matrix]
-    if is_complex and n % 2 == 0 and found.spin is None:  # Only nspin 4 has a complex H(R).
-        found.spin_degeneracy = 1
-        found.notes.append(f"{source.name} holds spinors: one electron fills a state.")
-    return _with_neighbours(source, found)
+    return described(source, found, is_complex)
 
 
 def _old_header(text: Text) -> tuple[int, int]:
@@ -75,6 +64,8 @@ def _new_header(text: Text, found: MatrixFile) -> tuple[int, int]:
     if spins == 2:
         found.spin, found.spin_degeneracy = int(spin == 2), 1
         text.notes.append(f"{text.source.name} holds spin channel {spin} of 2.")
+    elif spins == 4:
+        found.spin_degeneracy = 1
     lines: list[Line] = []
     while line := text.peek():
         # Four species are followed by four counts, which are not a block's header.
@@ -86,8 +77,26 @@ def _new_header(text: Text, found: MatrixFile) -> tuple[int, int]:
     lines = lines[1:] if lines and not lines[0].is_number(0) else lines
     if [line.width for line in lines[:4]] == [1, 3, 3, 3]:
         lattice = lines[0].real(0) * np.array([list(map(v.real, range(3))) for v in lines[1:4]])
-        found.structure = Structure(lattice if np.isfinite(lattice).all() else None)
+        if np.isfinite(lattice).all():
+            found.structure = _with_atoms(lattice, lines[4:], n)
     return n, blocks
+
+
+def _with_atoms(lattice: np.ndarray, lines: list[Line], n: int) -> Structure:
+    """The species, their counts, the word Direct and the positions follow the lattice."""
+    counts = lines[1].leading_integers(lines[1].width) if len(lines) > 3 else []
+    atoms = lines[3:]
+    if not counts or (len(counts), sum(counts)) != (lines[0].width, len(atoms)) or min(counts) < 0:
+        return Structure(lattice)
+    names = [lines[0].as_typed(kind).decode(errors="replace") for kind in range(len(counts))]
+    symbols = np.repeat(names, counts).tolist()
+    positions = None
+    if lines[2].word(0) == b"direct" and all(line.width >= 3 for line in atoms):
+        positions = np.array([list(map(line.real, range(3))) for line in atoms]) @ lattice
+    # The orbitals of each species are not listed, but the atoms of a single one have equal shares.
+    is_even = len(counts) == 1 and n % len(atoms) == 0
+    orbitals = np.full(len(atoms), n // len(atoms)) if is_even else None
+    return Structure(lattice, orbitals, symbols, positions)
 
 
 def _read_blocks(text: Text, n: int, blocks: int) -> tuple[PeriodicMatrix, bool]:
@@ -165,43 +174,7 @@ def read_kpoint(source: Source) -> MatrixFile:
     matrix = from_rows(source.name, n, starts, np.concatenate(columns), np.concatenate(values), 0)
     matrix = matrix if is_full else add_missing_mirrors(matrix, Communicator())
     found = MatrixFile([matrix], "abacus-hk", units="rydberg", notes=text.notes)
-    return _with_neighbours(source, found)
-
-
-def _with_neighbours(source: Source, found: MatrixFile) -> MatrixFile:
-    """Add what the names in the folder tell: where S is, and whether there is another spin."""
-    name = source.file_name
-    overlaps = []
-    for pattern, forms, marks in _NAMES:
-        if match := re.fullmatch(pattern, name):
-            overlaps += [source.sibling(match.expand(form)) for form in forms]
-            if marks and (marks[1] in name or _has_twin(source, *marks)):
-                found.note_one_spin(source.name, int(marks[1] in name))
-    found.overlap_path = next(filter(os.path.exists, overlaps), overlaps[0] if overlaps else None)
-    if found.spin_degeneracy is None and not found.spin_doubt and not source.wants_overlap:
-        spins = _spins_in_input(source)
-        if spins in (2, 4):
-            what = "spinors" if spins == 4 else "one spin channel of two"
-            found.spin_doubt = (
-                f"The INPUT beside {source.name} has nspin {spins}, so this may hold {what}. A "
-                "state was given two electrons; for one, give --spin-degeneracy 1."
-            )
-    return found
-
-
-def _has_twin(source: Source, up: str, down: str) -> bool:
-    name = source.file_name
-    return up in name and os.path.exists(source.sibling(name.replace(up, down)))
-
-
-def _spins_in_input(source: Source) -> int | None:
-    """ABACUS copies its settings into the folder of its output."""
-    for name in ("INPUT", "INPUT.info"):
-        if path := source.beside(name):
-            with open(path, errors="replace") as settings:
-                if match := re.search(r"(?m)^\s*nspin\s+(\d)\b", settings.read(1 << 20)):
-                    return int(match[1])
-    return None
+    return described(source, found, bool(complex_values))
 
 
 def _several_steps(source: Source) -> InputError:

@@ -14,6 +14,7 @@ from chess_cli.errors import InputError
 from chess_cli.formats.assembly import from_entries
 from chess_cli.formats.limits import MAX_DIMENSION, check_size
 from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.names import overlap_names
 from chess_cli.formats.reader import Evidence, Reader
 from chess_cli.formats.source import Source, open_source
 from chess_cli.formats.text import encoding
@@ -35,7 +36,9 @@ _IMAGE = r"[ \t]*(?:\d+|\*+)" + r"[ \t]+(-?\d{1,3})" * 3 + r"[ \t]*\n"
 _LATTICE = "".join(
     rf"\s*CELL\| Vector {axis} \[angstrom\]:" + r" *(-?\d+\.\d+)" * 3 + ".*" for axis in "abc"
 )
-_LOG_STARTS = re.compile(r"CP2K|DBCSR\||SCF WAVEFUNCTION|CSR write\|")
+_LOG_STARTS = re.compile(r"CP2K|DBCSR\||SCF WAVEFUNCTION|CSR writ")
+# Any program may list rows, columns and values. These digits show that CP2K did.
+_AS_CP2K_PRINTS = re.compile(r"\d +-?0\.\d{14}E[-+]\d{3}\s")
 
 
 def recognise(source: Source) -> bool:
@@ -51,11 +54,18 @@ def read(source: Source) -> MatrixFile:
         rows, columns, values = _entries(source, found.notes)
         n = _size(source, rows, columns)
         found.channels = [from_entries(source.name, n, rows, columns, values)]
-    if name and name["matrix"] == "KS":
+    if name:
         form = name.expand(r"\g<project>{}\g<place>\g<step>").replace
-        found.overlap_path = source.sibling(form("{}", "S_SPIN_1"))
-        if os.path.exists(source.sibling(form("{}", "KS_SPIN_2"))):
+        found.overlap_path = source.overlap_among(form("{}", "S_SPIN_1"))
+        other = form("{}", f"{name['matrix']}_SPIN_2")
+        if name["matrix"] != "S" and os.path.exists(source.sibling(other)):
             found.note_one_spin(source.name, int(name["spin"]) - 1)
+    elif not is_text(source) or _AS_CP2K_PRINTS.search(encoding.head_text(source)):
+        twins = overlap_names(source.file_name)
+        found.has_overlap, found.overlap_path = (
+            True,
+            source.overlap_among(*twins) if twins else None,
+        )
     return found
 
 
@@ -112,7 +122,7 @@ def _read_images(source: Source, name: re.Match[str], found: MatrixFile) -> None
         found.structure = Structure(None if lattices else lattice)
     # With two spins the log has a count for each, which one file must not take for the whole.
     counts = set(re.findall(r"(?m)^ Number of electrons: +(\d+) *$", log))
-    if name["matrix"] == "KS" and len(counts) == 1 and not re.search(r"(?m)^ Spin 2 *$", log):
+    if len(counts) == 1 and not re.search(r"(?m)^ Spin 2 *$", log):
         found.electrons = float(counts.pop())
 
 
@@ -120,7 +130,8 @@ def _listed_cells(
     source: Source, files: list[str], name: re.Match[str], last: int
 ) -> tuple[np.ndarray | None, str]:
     """The table of images in this project's log, and that log."""
-    table = rf"(?m)^ *{name['matrix']} CSR write\|.*periodic images\s+Number.*\n((?:{_IMAGE})+)"
+    # The label has 14 columns, so that a long one ends as "HCORE CSR writ".
+    table = rf"(?m)^ *{name['matrix']} CSR writ.*periodic images\s+Number.*\n((?:{_IMAGE})+)"
     listed = {}
     for file in files:
         log = "" if _NAME.fullmatch(file) else _log(source.sibling(file))

@@ -7,6 +7,7 @@ structure.json, or in cell.dat, positions.dat, atomic_numbers.dat and basis.dat.
 import ast
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +18,11 @@ from chess_cli.formats.blocks import assembled
 from chess_cli.formats.hdf5 import access
 from chess_cli.formats.hdf5.named_blocks import holds_blocks, read_blocks
 from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.names import overlap_names
 from chess_cli.formats.reader import Evidence, Reader
 from chess_cli.formats.source import Source
 from chess_cli.formats.text.side_files import (
+    flag_of,
     json_beside,
     rows_beside,
     text_beside,
@@ -59,39 +62,51 @@ def read(source: Source) -> MatrixFile:
     blocks.pairs = np.column_stack([blocks.pairs[:, 2:], blocks.pairs[:, :2] - blocks.first_atom])
     atoms = int(blocks.pairs[:, 3:].max()) + 1
     frame = everything.index(label) if label in everything else 0
-    structure, told_by = _exported_structure(source), "structure.json"
+    (structure, spinful), told_by = _exported_structure(source), "structure.json"
     if structure is None:
         structure, told_by = _listed_structure(source, atoms, frame), "basis.dat"
     known = structure.orbitals
     orbitals = blocks.orbitals(source.name, known, told_by if known is not None else "")
-    found = MatrixFile([], "deeptb", is_hermitian=True, needs_overlap=True)
+    found = MatrixFile([], "deeptb", units="ev", is_hermitian=True, spinor_order="atom")
     found.periodic = [assembled(source.name, blocks, orbitals, found.warnings)]
     found.structure = replace(structure, orbitals=orbitals)
     if known is not None and orbitals[0] != known[0]:
-        found.spin_degeneracy = 1
+        found.note_spinors("atom", f"the size of the blocks of {source.name}")
+    elif spinful and not source.wants_overlap:
+        found.warnings.append(
+            f"{source.sibling(told_by)} calls the model spinful, with {2 * found.n} orbitals, but "
+            f"the blocks of {source.name} have {found.n}. They were taken as a spinless H, with no "
+            "spin-orbit coupling. For that, export blocks that have both spins."
+        )
     elif known is None and not found.periodic[0].is_real:
         found.spin_doubt = (
             f"{source.name} is complex, as DeePTB's spinors are, but no basis.dat beside it tells. "
             "A state was given two electrons; for spinors, give --spin-degeneracy 1."
         )
-    name = os.path.basename(source.file)
-    if not (source.wants_overlap or re.search("(?i)overlap|dm|density", name)):
-        overlap = name.replace("hamiltonian", "overlap") if "hamiltonian" in name else "overlaps.h5"
-        found.units = "ev"
-        found.overlap_path = source.sibling(overlap) + (f":{source.group}" if source.group else "")
+    twins = [name for name in overlap_names(source.file_name) if "overlap" in name.lower()]
+    overlap = source.overlap_among(*twins or ("overlaps.h5", "predicted_overlaps.h5"))
+    found.needs_overlap = True
+    found.overlap_path = overlap + (f":{source.group}" if source.group else "")
     return found
 
 
-def _exported_structure(source: Source) -> Structure | None:
+def _exported_structure(source: Source) -> tuple[Structure | None, bool | None]:
+    """The structure, and whether the model is said to have spin."""
     export = json_beside(source, "structure.json")
     if not export:
-        return None
+        return None, None
     with understanding(source, "structure.json", "DeePTB's structure"):
         atoms, counts = export["structure"], export["basis_info"]["orbital_counts"]
         symbols = list(map(str, atoms["symbols"]))
         orbitals = np.array([int(counts[symbol]) for symbol in symbols])
         positions = vectors(atoms["positions"], len(symbols))
-        return Structure(vectors(atoms["cell"], 3), orbitals, symbols, positions)
+        shells = None
+        with suppress(LookupError, TypeError, ValueError):  # The counts are enough to solve.
+            listed = {symbol: _shells(export["basis_info"]["basis"][symbol]) for symbol in symbols}
+            if all(orbital_count(listed[symbol]) == counts[symbol] for symbol in listed):
+                shells = listed
+        spinful = flag_of(source, "structure.json", export["basis_info"], "spinful")
+        return Structure(vectors(atoms["cell"], 3), orbitals, symbols, positions, shells), spinful
 
 
 def _listed_structure(source: Source, atoms: int, frame: int) -> Structure:

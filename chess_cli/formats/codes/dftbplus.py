@@ -10,6 +10,7 @@ from chess_cli.formats.assembly import from_dense
 from chess_cli.formats.blocks import Blocks, assembled
 from chess_cli.formats.limits import MAX_DIMENSION, check_size
 from chess_cli.formats.matrix_file import MatrixFile
+from chess_cli.formats.names import overlap_names
 from chess_cli.formats.reader import Evidence, Reader
 from chess_cli.formats.source import Source
 from chess_cli.formats.text.cursor import Text
@@ -34,10 +35,13 @@ def read(source: Source) -> MatrixFile:
         text.skip_title()
         _read_blocks(text, found)
     text.finish("matrix")
-    if match := _HAMILTONIAN.fullmatch(source.file_name):
-        found.overlap_path = source.sibling(f"over{match[1]}.dat")
-        if match[2] != "1" or os.path.exists(source.sibling(f"ham{match[1]}2.dat")):
-            _double(source, found, int(match[2]) - 1)
+    usual = "overreal.dat" if found.periodic else "oversqr.dat"
+    twins = [re.sub(r"(sqr|real)\d", r"\1", name) for name in overlap_names(source.file_name)]
+    found.overlap_path = source.overlap_among(*twins, usual)
+    # Nothing but the names of its files shows that DFTB+ had two spins.
+    match = None if source.wants_overlap else _HAMILTONIAN.fullmatch(source.file_name)
+    if match and (match[2] != "1" or os.path.exists(source.sibling(f"ham{match[1]}2.dat"))):
+        _double(source, found, int(match[2]) - 1)
     return found
 
 
@@ -50,7 +54,7 @@ def _double(source: Source, found: MatrixFile, spin: int) -> None:
         )
     found.channels = [2 * matrix for matrix in found.channels]
     found.periodic = [matrix.with_values(2 * matrix.values) for matrix in found.periodic]
-    found.spin, found.spin_degeneracy = spin, 1
+    found.spin, found.spin_degeneracy, found.spin_source = spin, 1, "the names of DFTB+'s files"
     found.notes.append(
         f"{source.name} is spin {('up', 'down')[spin]} of two, as the names of the files show. It "
         "was doubled, because DFTB+ then writes half of the Hamiltonian."

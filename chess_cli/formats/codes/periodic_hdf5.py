@@ -18,6 +18,12 @@ from chess_cli.periodic import PeriodicMatrix
 from chess_cli.structure import Structure
 
 VERSION = 1
+# Optional attributes that describe the basis, each a field of `Structure`, and their values.
+_BASIS = {
+    "spinors": ("atom", "orbital"),
+    "harmonics": ("ascending", "openmx"),
+    "orthonormal": (True, False),
+}
 
 
 def recognise(source: Source) -> bool:
@@ -82,6 +88,7 @@ def _read_structure(name: str, group: Any, n: int) -> Structure:
     if "symbols" in group:
         symbols = access.array(name, group, "symbols").astype("S").astype(str).ravel().tolist()
     shells = json.loads(access.attribute(group, "shells") or "null")
+    basis = {key: access.attribute(group, key) for key in _BASIS}
     atoms = {len(part) for part in (positions, orbitals, symbols) if part is not None}
     if (
         len(atoms) > 1
@@ -92,9 +99,10 @@ def _read_structure(name: str, group: Any, n: int) -> Structure:
             and (orbitals.ndim, orbitals.sum(), orbitals.min() < 0) != (1, n, 0)
         )
         or not isinstance(shells, dict | None)
+        or any(value not in (None, *_BASIS[key]) for key, value in basis.items())
     ):
         raise InputError(f"{name}: its lattice and atoms do not fit the matrix. Write it again.")
-    return Structure(lattice, orbitals, symbols, positions, shells)
+    return Structure(lattice, orbitals, symbols, positions, shells, **basis)
 
 
 def write(path: PathLike, channels: list[PeriodicMatrix], labels: Labels) -> None:
@@ -118,6 +126,10 @@ def write(path: PathLike, channels: list[PeriodicMatrix], labels: Labels) -> Non
         group.attrs.update(n=first.n, nspin=len(channels), **labels.given())
         if structure.shells:
             group.attrs["shells"] = np.bytes_(json.dumps(structure.shells))
+        for key in _BASIS:
+            group.attrs.pop(key, None)
+            if value := getattr(structure, key):
+                group.attrs[key] = value if isinstance(value, str) else 1
         for key, array in arrays.items():
             if array is not None:
                 group.create_dataset(key, data=array)

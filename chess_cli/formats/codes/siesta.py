@@ -121,16 +121,16 @@ def _hsx(source: Source, records: Records) -> Content:
     # Compilers differ on the bits of a true logical, but not on those of a false one.
     real = "f8" if _numbers(records, "i4", 1) != [0] else "f4"
     atoms, n, spins, species, *repeats = _numbers(records, "i4", 7)
-    _check(source, spins, atoms, n, species, *repeats)
+    check_header(source, spins, atoms, n, species, *repeats)
     images = repeats[0] * repeats[1] * repeats[2]
-    _check(source, spins, images)
+    check_header(source, spins, images)
     lattice, (_, electrons, _) = records.read(("f8", 9), ("f8", 3))
     cells, positions, kinds, last = records.read(
         ("i4", 3 * images), ("f8", 3 * atoms), ("i4", atoms), ("i4", atoms)
     )
     labels = records.read(*[("S20", 1), ("f8", 1), ("i4", 1)] * species)[::3]
     names = [re.sub(r"\W", "_", label[0].decode("ascii", "replace").strip()) for label in labels]
-    structure = _structure(source, n, lattice, positions, last)
+    structure = structure_of(source, n, lattice, positions, last)
     if 1 <= kinds.min() <= kinds.max() <= species:
         structure = replace(structure, symbols=[names[kind - 1] or "X" for kind in kinds])
     records.skip(species + (version == 2))  # The shells, and the k-mesh.
@@ -144,7 +144,7 @@ def _hsx(source: Source, records: Records) -> Content:
 
 def _old_hsx(source: Source, records: Records) -> Content:
     n, in_supercell, spins, _ = _numbers(records, "i4", 4)
-    _check(source, spins, n, in_supercell)
+    check_header(source, spins, n, in_supercell)
     records.skip(_numbers(records, "i4", 1) == [0])  # Unless at Gamma: each image's orbital.
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows("f4", lengths) for _ in range(spins + 1))
@@ -155,7 +155,7 @@ def _old_hsx(source: Source, records: Records) -> Content:
 def _tshs(source: Source, records: Records) -> Content:
     _version(source, records, "TSHS", (1,))
     atoms, n, in_supercell, spins, _ = _numbers(records, "i4", 5)
-    _check(source, spins, atoms, n, in_supercell // max(n, 1))
+    check_header(source, spins, atoms, n, in_supercell // max(n, 1))
     records.skip()
     lattice, positions = records.read(("f8", 9), ("f8", 3 * atoms))
     at_gamma, _, only_overlap = _numbers(records, "i4", 3)
@@ -163,7 +163,7 @@ def _tshs(source: Source, records: Records) -> Content:
     fermi_level, electrons, _ = _numbers(records, "f8", 3)
     records.skip()
     (last,) = records.read(("i4", atoms + 1))
-    structure = _structure(source, n, lattice, positions, last[1:])
+    structure = structure_of(source, n, lattice, positions, last[1:])
     lengths, neighbours = _pattern(records, n)
     count = 1 if only_overlap else spins + 1
     overlap, *hamiltonian = (records.rows("f8", lengths) for _ in range(count))
@@ -196,7 +196,7 @@ def _pattern(records: Records, n: int) -> tuple[np.ndarray, np.ndarray]:
     return lengths, records.rows("i4", lengths)
 
 
-def _check(source: Source, spins: int, *sizes: int) -> None:
+def check_header(source: Source, spins: int, *sizes: int) -> None:
     if not all(0 < count < source.size for count in sizes):
         raise source.error("the SIESTA header claims more than the file holds. Write it again.")
     if spins not in (1, 2, 4, 8):
@@ -206,7 +206,7 @@ def _check(source: Source, spins: int, *sizes: int) -> None:
         )
 
 
-def _structure(source: Source, n: int, lattice: Any, positions: Any, last: Any) -> Structure:
+def structure_of(source: Source, n: int, lattice: Any, positions: Any, last: Any) -> Structure:
     orbitals = np.diff(last.astype(np.int64), prepend=0)
     if not np.isfinite([*lattice, positions.sum()]).all():
         raise source.error("its lattice or its positions are not finite. Write the file again.")

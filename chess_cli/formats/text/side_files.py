@@ -13,6 +13,9 @@ from chess_cli.formats.source import Source, open_source
 from chess_cli.formats.text import encoding
 from chess_cli.formats.text.cursor import Line, Text
 
+_YES = ("true", "t", "yes", "y", "on", "1", "1.0")
+_NO = ("false", "f", "no", "n", "off", "0", "0.0")
+
 
 def text_beside(source: Source, name: str) -> str | None:
     """The text of a file in the same folder, if there is one."""
@@ -27,6 +30,17 @@ def json_beside(source: Source, name: str) -> dict[str, Any]:
     content = text_beside(source, name)
     with understanding(source, name, "JSON"):
         return dict(json.loads(content or "{}"))
+
+
+def flag_of(source: Source, name: str, settings: dict[str, Any], key: str) -> bool | None:
+    """A yes or a no in a side file, however a script or a person has spelled it."""
+    if settings.get(key) is None:
+        return None
+    word = str(settings[key]).strip().strip(".").lower()
+    with understanding(source, name, "settings"):
+        if word not in (*_YES, *_NO):
+            raise ValueError(f"{key} is {settings[key]!r}, and must be true or false")
+    return word in _YES
 
 
 def rows_beside(source: Source, name: str) -> list[list[float]] | None:

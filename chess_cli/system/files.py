@@ -1,0 +1,146 @@
+"""The files of one run: read, remembered for the report, and told of."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from chess_cli.errors import InputError
+from chess_cli.formats.names import split_group
+from chess_cli.parallel.communicator import Communicator
+
+if TYPE_CHECKING:
+    from chess_cli.formats.matrix_file import MatrixFile
+    from chess_cli.structure import Structure
+
+log = logging.getLogger("chess_cli")
+
+#: The format of a matrix that was passed in memory, and knows of no file.
+IN_MEMORY = "array"
+
+
+class Files:
+    """Every method is collective. `wording` fits a message to the caller."""
+
+    def __init__(
+        self,
+        comm: Communicator,
+        progress: Callable[[str, float], None] | None = None,
+        wording: Callable[[str], str] = str,
+        in_shares: bool = True,
+    ) -> None:
+        self.comm, self._progress, self.wording = comm, progress, wording
+        #: Whether a rank holds its own columns of a plain matrix, and not all of it.
+        self.in_shares = in_shares
+        #: The path and format of each file, by its role.
+        self.read: dict[str, dict[str, str]] = {}
+        #: Every file that was opened, with those found beside the ones named.
+        self.paths: list[str] = []
+        self.seconds = 0.0
+        self.n, self._first = 0, ""
+        #: What belongs among the report's warnings. Each has been logged.
+        self.warnings: list[str] = []
+
+    def note(self, message: str) -> None:
+        log.info("%s", self.wording(message))
+
+    def warn(self, message: str) -> None:
+        if (message := self.wording(message)) not in self.warnings:
+            self.warnings.append(message)
+            log.warning("%s", message)
+
+    def open(self, role: str, path: Any, **how: Any) -> "MatrixFile":
+        """`how` is for `read_file`."""
+        start, path = time.perf_counter(), os.fspath(path)
+        if self._progress:
+            self._progress(f"Reading {path}", 0.0)
+        from chess_cli.formats import read_file
+
+        file = read_file(path, self.comm, **how)
+        for note in file.notes:
+            self.note(note if path in note else f"{path}: {note}")
+        for warning in file.warnings:
+            self.warn(warning)
+        self.read[role] = {"path": path, "format": file.format}
+        group = split_group(path)[1]
+        self.paths += [file.paths[0] + (f":{group}" if group else ""), *file.paths[1:]]
+        self.seconds += time.perf_counter() - start
+        return file
+
+    def take(self, role: str, given: Any, **how: Any) -> "MatrixFile":
+        """A path, anything that `read_matrix` returns, or a bare matrix, as a `MatrixFile`."""
+        from chess_cli.formats.matrix_file import MatrixFile
+        from chess_cli.formats.origin import origin_of
+        from chess_cli.problem.crystal import is_periodic
+        from chess_cli.problem.inputs import channels_of
+
+        if is_path(given):
+            return self.open(role, given, **how)
+        is_pair = is_periodic(given) and isinstance(given, list | tuple)
+        matrices = list(given) if is_pair else channels_of(given)
+        origin = origin_of(matrices[0])
+        if origin is None:
+            name = "S" if role == "overlap" else "H"
+            file = MatrixFile([], IN_MEMORY, name=name)
+            file.structure = getattr(matrices[0], "structure", file.structure)
+        else:
+            file = replace(origin.file)
+            for warning in file.warnings:
+                self.warn(warning)
+            if role.startswith("hamiltonian"):
+                self._check_use(file, origin, matrices)
+        if is_periodic(given):
+            # What is computed from H is not H, and must not pass for the file's matrix.
+            file.periodic = [replace(m, origin=None) if origin_of(m) else m for m in matrices]
+        else:
+            file.channels = matrices
+        return file
+
+    def _check_use(self, file: "MatrixFile", origin: Any, matrices: list[Any]) -> None:
+        """Note where the matrices are no longer all that their file held."""
+        if len(matrices) < origin.spins:
+            file.note_one_spin(file.name, origin.spin, "its file")
+        if self.comm.max(int(not origin.is_unchanged(matrices[0]))):
+            file.is_edited = True
+
+    def metadata(self, path: str) -> tuple[float, "Structure"]:
+        """The electrons and the atoms in BigDFT's metadata."""
+        from chess_cli.formats import read_metadata
+        from chess_cli.structure import Structure
+
+        found = self.from_rank_0(lambda: read_metadata(path))
+        self.check_size(path, found.n)
+        self.read["metadata"] = {"path": path, "format": "bigdft-metadata"}
+        return float(found.electrons), Structure(symbols=found.symbols, atom_of_row=found.atoms)
+
+    def exists(self, path: str) -> bool:
+        return bool(self.from_rank_0(lambda: os.path.exists(split_group(path)[0])))
+
+    def from_rank_0(self, read: Callable[[], Any]) -> Any:
+        """Read a small file once, so that all ranks agree on it."""
+        with self.comm.together():
+            return self.comm.broadcast(read() if self.comm.rank == 0 else None)
+
+    def check_size(self, path: str, n: int) -> None:
+        if not self.n:
+            self.n, self._first = n, path
+        elif n != self.n:
+            raise InputError(
+                f"{path} has n = {n}, but {self._first} has n = {self.n}. "
+                "Give files from the same calculation."
+            )
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def matrices_of(file: "MatrixFile") -> list[Any]:
+    """A matrix for each spin: M(R) where the file's cells were kept."""
+    return [*(file.periodic or file.channels)]
+
+
+def one_or_two(channels: list[Any]) -> Any:
+    return channels[0] if len(channels) == 1 else tuple(channels)
