@@ -147,6 +147,8 @@ def test_a_label_may_hold_a_space(tmp_path, text):
         ("kx,ky,kz\n0,0,0\n0,5,0,0\n", "line 3.*does not fit"),
         ("index kx ky kz\n0 0 0\n1 0.5 0 0\n", "line 2"),
         ("kx ky kz weight\n0 0 0 1\n0.5 0 1\n", "line 3"),
+        (",kx,ky,kz\n0,#DIV/0!,0,0\n1,0.5,0,0\n", "line 2.*no number for kx"),
+        ("0 NaN 0 G\n0.5 0 0 X\n", "line 1"),
         ("distance,kx,ky\n0,0,0\n", "line 1.*column kz"),
         ("kx (1/Ang),ky (1/Ang),kz (1/Ang)\n0,0,0\n", "line 1.*Cartesian"),
         ("0,0,0,0.5\n1,0.25,0,0.5\n2,0.5,0,0.5\n", "line 1.*Name the columns"),

@@ -37,7 +37,7 @@ def test_advice_names_only_what_could_be_a_hamiltonian(tmp_path):
     assert_refused(tmp_path, content, "holds /fock, /overlap. Name one, as in .*:/fock")
 
 
-@pytest.mark.parametrize("word", ["nan", "-Inf", "NA", "****", "#DIV/0!"])
+@pytest.mark.parametrize("word", ["nan", "-Inf", "NA", "n/a", "****", "#DIV/0!"])
 @pytest.mark.parametrize("column", range(4))
 @pytest.mark.parametrize(("title", "separator"), [("", " "), ("my matrix\n", ",")])
 def test_no_number_in_the_first_row_of_a_table(tmp_path, word, column, title, separator):

@@ -21,7 +21,7 @@ _UNSIGNED = rb"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # 1+2j as NumPy writes it, 1+2i as MATLAB does, or 1 + 2im as Julia does.
 _COMPLEX = re.compile(rb"(?<![\w.])(%s) ?([-+]) ?(%s)(?:im|[ijIJ])\b" % (_UNSIGNED, _UNSIGNED))
 # What NumPy, Fortran, R and spreadsheets write where they have no number.
-_NO_NUMBER = re.compile(r"(?i)[-+]?(nan|inf(inity)?)([-+]\w+j)?|na|\*{2,}|#[a-z/0]+[!?]|#n/a")
+_NO_NUMBER = re.compile(r"(?i)[-+]?(nan|inf(inity)?)([-+]\w+j)?|#?n/?a|\*{2,}|#[a-z/0]+[!?]")
 _LINES_BEFORE_A_TABLE = 20
 
 

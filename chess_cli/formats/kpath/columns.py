@@ -58,7 +58,7 @@ def read(text: str, name: str) -> list[Stop]:
     for line in lines:
         if found := _heading(line, is_first=heading is None):
             heading = found
-        elif _is_row(line):
+        elif _is_row(line, is_headed=heading is not None):
             break
     else:
         return []
@@ -78,13 +78,12 @@ def read(text: str, name: str) -> list[Stop]:
     return stops
 
 
-def _is_row(line: Line) -> bool:
-    """Whether it is more than a title, a count or a comment."""
-    content = Line(line.place, COMMENT.split(line.text)[0])
-    if "nn" in content.kinds:
-        return True
-    # A row may have lost all its numbers but one.
-    return "n" in content.kinds and bool(re.search(r"[,;\t].*[,;\t] *[^\s,;]", content.text))
+def _is_row(line: Line, is_headed: bool) -> bool:
+    """Whether it is more than a title, a count or a comment, even if it has lost some numbers."""
+    content = Line(line.place, COMMENT.split(line.text)[0].strip())
+    if is_headed:
+        return "n" in content.kinds and not content.text.isdigit()
+    return content.is_data
 
 
 def _heading(line: Line, is_first: bool) -> _Heading | None:

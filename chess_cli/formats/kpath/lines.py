@@ -20,6 +20,7 @@ CARTESIAN = (
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|!|//")
 _BARE_NUMBERS = re.compile(r"\s*[-+.\d][-+.\d\s/,eEdD]*")
 _EMPTY_CELL = re.compile(r"[\d.]\"?\s*([,;])\s*(\"\"\s*)?\1[\s,;\"]*[-+.\d]")
+_NO_NUMBER = re.compile(r"(?i:[-+]?(nan|inf)|n/a)|NA")
 _DAMAGED_NUMBER = re.compile(r"[-+.\d*#]|(nan|inf)$", re.IGNORECASE)
 
 
@@ -49,6 +50,12 @@ class Line:
     @property
     def labels(self) -> list[str]:
         return self._words_of("L")
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it is meant as a k-point, even a damaged one, and not as a title."""
+        has_gap = any(map(_NO_NUMBER.fullmatch, self.labels))
+        return bool(re.search("nn|^nLn", self.kinds)) or has_gap or "#" in self.text
 
     @property
     def quoted(self) -> str:

@@ -31,7 +31,7 @@ def read(lines: list[Line]) -> list[Stop]:
             jump = True
         elif line.kinds == "n" and not stops and announcing is None:
             announcing = line
-        elif stops or "nn" in line.kinds or "#" in line.text or _OTHER_ORDER.search(line.text):
+        elif stops or line.is_data or _OTHER_ORDER.search(line.text):
             first, *others = stops_on(line)
             stops += [replace(first, starts=jump or first.starts), *others]
             rows.append(line)

@@ -18,7 +18,7 @@ _MESH = "asks for a mesh, not a path. Give a path here, and the mesh as --kmesh.
 
 def read(text: str, name: str) -> list[Stop]:
     """No stops if the text is not such a file."""
-    if re.match(r'\s*\{\s*["\']', text):
+    if '"k_data"' in text or re.match(r'\s*\{\s*["\']', text):
         return _deeph_json(text, name)
     lines = lines_of(text, name)
     for place, line in enumerate(lines):
