@@ -20,6 +20,9 @@ def test_a_function_reports_what_its_command_does(chain, chess, command):
     arguments, call = CALLS[command]
     chess(command, *arguments)
     written, report = read_report(), call(chain.h, chain.s).report
+    assert written.keys() <= report.keys()
     assert written["errors"].keys() <= report["errors"].keys()
+    assert {"reading", "writing", "total"} <= report["timings"].keys()
+    assert written["timings"]["reading"] > 0
     parts = dict(report["timings"])
     assert parts.pop("total") >= sum(parts.values()) > 0
