@@ -11,6 +11,7 @@ from chess_cli.errors import InputError
 from chess_cli.formats.atomic import atomic_stream
 from chess_cli.formats.labels import checked_labels, tell_what_is_lost
 from chess_cli.formats.names import OUTPUTS, PathLike, check_holds, output_format
+from chess_cli.formats.origin import carried_labels
 from chess_cli.formats.output_checks import check_output
 from chess_cli.formats.periodic_writing import write_periodic
 from chess_cli.formats.ssf import filling
@@ -34,21 +35,18 @@ def write_matrix(
 
     The format follows the extension unless `format` names it, and `.gz` compresses. `electrons`,
     `units` ("hartree", "rydberg" or "ev") and `spin_degeneracy` (1 for spinors) are stored where
-    the format has room. A `PeriodicMatrix` keeps its cells in `.h5`, or with `format="deeph"`. The
-    file appears whole or not at all. With an mpi4py `comm`, every rank passes the whole matrix and
-    rank 0 writes it.
+    the format has room; a matrix from `read_matrix` brings those of its file. A `PeriodicMatrix`
+    keeps its cells in `.h5`, or with `format="deeph"`. The file appears whole or not at all. With
+    an mpi4py `comm`, every rank passes the whole matrix and rank 0 writes it.
     """
     comm = as_communicator(comm)
     with comm.together():
         if comm.rank == 0:
-            write_file(
-                path,
-                _channels(matrix),
-                format=format,
-                electrons=electrons,
-                units=units,
-                spin_degeneracy=spin_degeneracy,
+            channels = _channels(matrix)
+            labels = carried_labels(
+                channels, electrons=electrons, units=units, spin_degeneracy=spin_degeneracy
             )
+            write_file(path, channels, format=format, **labels)
 
 
 def write_file(
