@@ -110,7 +110,7 @@ def _refuse_faults(name: str, matrix: PeriodicMatrix, mirror: np.ndarray, scale:
         remedy = "Check that it is the right matrix and is complete."
     if faults.any():
         entry = np.where(faults, sizes, 0).argmax()
-        raise InputError(
+        raise NotHermitian(
             f"{name} is not Hermitian: {_place(matrix, entry)} is {matrix.values[entry]:.6g}, but "
             f"its mirror in the opposite cell is {np.conj(mirror[entry]):.6g}. {remedy}"
         )

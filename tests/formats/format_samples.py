@@ -130,11 +130,11 @@ def abacus_hk_labelled(matrix=REAL):
 
 
 def abacus_csr(matrix=REAL, new=False):
-    lines = ["STEP: 0", f"Matrix Dimension of H(R): {N}", "Matrix number of H(R): 4"]
+    lines = ["STEP: 0", f"Matrix Dimension of H(R): {N}", "Matrix number of H(R): 3"]
     if new:
         lines = [" --- Ionic Step 1 ---", " # print H matrix in real space H(R)"]
         lines += [" 1 # number of spin directions", " 1 # spin index"]
-        lines += [f" {N} # number of localized basis", " 4 # number of Bravais lattice vector R"]
+        lines += [f" {N} # number of localized basis", " 3 # number of Bravais lattice vector R"]
         lines += [
             "",
             " fcc",
@@ -147,9 +147,8 @@ def abacus_csr(matrix=REAL, new=False):
             " Direct",
             " 0 0 0",
         ]
-    across = np.tril(matrix) / 2
-    blocks = {"-1 0 0": across, "1 0 0": across.conj().T, "0 -1 0": 0 * matrix}
-    for cell, block in {**blocks, "0 0 0": matrix - sum(blocks.values())}.items():
+    blocks = {"-1 0 0": np.tril(matrix) / 2, "0 -1 0": 0 * matrix}
+    for cell, block in {**blocks, "0 0 0": matrix - blocks["-1 0 0"]}.items():
         starts, indices, data = columns(block.T, 0)
         lines.append(f"{cell} {len(data)}")
         if len(data):

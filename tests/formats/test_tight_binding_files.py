@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from format_checks import levels_at
 
 import chess_cli
 from chess_cli import InputError, read_matrix
@@ -82,7 +81,8 @@ def test_openmx_is_in_hartree_and_has_an_overlap(tmp_path, more, overlap):
     found = assert_holds(path, h)
     assert (found.units, found.spin_degeneracy, found.needs_overlap) == ("hartree", 1, True)
     np.testing.assert_allclose(found.structure.lattice / BOHR, [[2, 0, 0], [1, 3, 0], [0, 0, 4]])
-    np.testing.assert_allclose(levels_at(path, K)[0], scipy.linalg.eigvalsh(bloch(h), bloch(s)))
+    levels = chess_cli.bands(path, None, [K]).eigenvalues[0]
+    np.testing.assert_allclose(levels, scipy.linalg.eigvalsh(bloch(h), bloch(s)))
 
 
 def test_wt_in_speaks_only_for_the_file_that_it_names(tmp_path):
