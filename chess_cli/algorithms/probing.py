@@ -20,6 +20,7 @@ import scipy.sparse
 
 from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import Spectrum
+from ..engine.dense.eigen import tridiagonal_eigenpairs
 from ..engine.interface import Operator
 from ..engine.layout import Layout
 from .lanczos import Lanczos
@@ -79,19 +80,10 @@ class GaussRules:
 
     def _rule(self, alphas: np.ndarray, betas: np.ndarray, v: int) -> Rule:
         size = int(np.append(betas[:-1], 0).argmin()) + 1  # A recurrence may have ended early.
-        nodes, u = _eigenpairs(alphas[:size], betas[: size - 1])
+        nodes, u = tridiagonal_eigenpairs(alphas[:size], betas[: size - 1])
         first = self._norms[v] * u[0]
         parts = [u.T @ np.array([step[:, v] for step in self._parts[:size]])] if self._parts else []
         return nodes, first[:, None] * np.column_stack((first, *parts))
-
-
-def _eigenpairs(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg import eig_banded, eigh_tridiagonal
-
-    try:
-        return eigh_tridiagonal(diagonal, beside, check_finite=False)
-    except np.linalg.LinAlgError:  # The faster method can fail on the copies that Lanczos makes.
-        return eig_banded([diagonal, np.append(beside, 0)], lower=True)
 
 
 def strided_moments(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..chebyshev.series import Interval
 from ..engine.dense import tiles
+from ..engine.dense.eigen import eigenpairs
 from ..engine.dense.engine import DenseEngine
 from ..engine.interface import SINGLE, Operator
 from .diagonalisation import FirstRank
@@ -140,10 +141,8 @@ def ritz_pairs(
     layout, (n, count), first = engine.layout, (engine.layout.n, block.shape[1]), FirstRank(engine)
 
     def diagonalise() -> tuple[np.ndarray, np.ndarray]:
-        from scipy.linalg import eigh
-
         with first.threaded_lapack():
-            energies, u = eigh(projected.astype(float), driver="evd", check_finite=False)
+            energies, u = eigenpairs(projected.astype(float))
         return energies + centre, u.astype(block.dtype)
 
     with engine.counted(2 * n * count * (n + 2 * count)):

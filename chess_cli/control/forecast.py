@@ -1,5 +1,6 @@
 """Saying beforehand what a job will take, choosing a method, and refusing what cannot fit."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..algorithms.banded import DIAGONALISED
 from ..algorithms.diagonalisation import diagonalisation_bytes
 from ..engine.dense.band import WIDTH
+from ..engine.direct.interface import TOO_LARGE
 from ..engine.interface import Rows, matrix_bytes
 from ..engine.memory import REMEDY
 from ..errors import MachineError
@@ -172,6 +174,8 @@ def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
 
 def announce(run: Run, prediction: Prediction, remedy: str = REMEDY) -> None:
     """Collective. Put the prediction into the log and the report; refuse a job that cannot fit."""
+    if math.isinf(prediction.memory):  # Only a factorisation has a limit that no memory lifts.
+        raise MachineError(TOO_LARGE)
     memory = run.comm.max(peak_memory()) + prediction.memory
     run.prediction = {
         "npl": round(prediction.degree),

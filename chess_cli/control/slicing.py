@@ -129,6 +129,9 @@ class Slicer:
         return self.counts[energy]
 
     def between(self, low: float, high: float) -> range:
+        # No level lies this far out, and a shift from much further would overflow float32.
+        far = 1e6 * max(map(abs, self.bounds))
+        low, high = (min(max(end, -far), far) for end in (low, high))
         return range(self.count(low, -1) + 1, self.count(high, 1) + 1)
 
     def find(self, indices: Iterable[int], tolerance: float, with_residual: bool = False) -> None:

@@ -49,7 +49,7 @@ def test_a_function_names_the_keyword(chain, keyword):
             chess_cli.density_matrix(chain.h, chain.s, electrons, **{keyword: value})
 
 
-@pytest.mark.parametrize("method", ["auto", "lapack"])
+@pytest.mark.parametrize("method", ["auto", "direct", "lapack"])
 def test_the_widest_interval_holds_every_level(chain, method):
     found = chess_cli.eigenvalues(chain.h, chain.s, interval=(-1e308, 1e308), method=method)
     np.testing.assert_allclose(found.eigenvalues, chain.energies, rtol=0, atol=1e-4)

@@ -110,7 +110,7 @@ if __name__ == "__main__":
         print(
             f"{title}: {report['method']} on {report['engine']}, {report['attempts']} attempts, "
             f"error {error:.1e}, stated {report['errors']['estimate']:.1e}, "
-            f"{sum(report['timings'].values()):.1f} s, "
+            f"{report['timings']['total']:.1f} s, "
             f"predicted {report['prediction']['seconds']:.1f} s",
             flush=True,
         )
