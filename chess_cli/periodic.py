@@ -131,7 +131,10 @@ class PeriodicMatrix:
         terms, rows, starts = self._summation
         values = _times(terms, self.phases(kpoint))[:, 0]
         values[np.abs(values) < self._rounding] = 0
-        return csc_array((values, rows.copy(), starts.copy()), shape=self.shape)
+        matrix = csc_array((values, rows.copy(), starts.copy()), shape=self.shape)
+        if self.origin:
+            self.origin.hand_on(self, matrix, kpoint)
+        return matrix
 
     def dense_at(self, kpoints: Any) -> np.ndarray:
         """M(k) for many k, as (number of k, n, n). Pass as many as fit in memory."""

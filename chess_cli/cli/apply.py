@@ -50,6 +50,7 @@ def apply(
     job.outputs.add_plot(plot)
     job.check_files(matrix, pattern, buffer_pattern)
     shares = job.inputs.matrix(matrix)
+    job.outputs.molecule = job.inputs.molecule
     job.outputs.check_room_for(shares)
 
     def save(result: Any) -> None:

@@ -13,6 +13,7 @@ from chess_cli.system.files import Files, one_or_two
 
 if TYPE_CHECKING:
     from chess_cli.formats.matrix_file import MatrixFile
+    from chess_cli.structure import Structure
     from chess_cli.system.joining import System
 
 
@@ -23,6 +24,8 @@ class Inputs(Files):
         self.units: str | None = None
         #: --kpoint. Without it, a crystal is taken at Gamma, with a warning.
         self.kpoint: Sequence[float] | None = None
+        #: The atoms of the matrix that a function is applied to, if its file has a single cell.
+        self.molecule: Structure | None = None
         #: H and what goes with it, once they have been read.
         self.joined: System | None = None
 
@@ -30,10 +33,7 @@ class Inputs(Files):
         """A matrix that no option names as H: `how` is for `read_file`."""
         file = self.open(role, path, **{"kpoint": self.kpoint, **how})
         self.check_size(path, file.n)
-        if how.get("overlap") or file.is_own_overlap:
-            file.units = file.electrons = file.overlap_path = None
-            file.has_overlap = file.needs_overlap = False
-        return file
+        return file.as_overlap() if how.get("overlap") or file.is_own_overlap else file
 
     def main_file(self, role: str, path: str, **how: Any) -> "MatrixFile":
         """The file whose units are the run's, unless --units says otherwise."""
@@ -44,7 +44,9 @@ class Inputs(Files):
 
     def matrix(self, path: str, overlap: bool = False) -> Any:
         """The matrix that a function is applied to; a tuple for two spins."""
-        return one_or_two(self.main_file("matrix", path, overlap=overlap).channels)
+        file = self.main_file("matrix", path, overlap=overlap)
+        self.molecule = file.structure if file.cell_count == 1 else None
+        return one_or_two(file.channels)
 
     def patterns(self, pattern: str | None, buffer_pattern: str | None) -> dict[str, Any]:
         """The solvers' arguments for --pattern and --buffer-pattern, the same at every k."""

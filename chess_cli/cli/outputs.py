@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from chess_cli import formats
@@ -32,6 +33,8 @@ class Outputs:
         #: The path and format of each file that has been written.
         self.written: dict[str, dict[str, str]] = {}
         self.seconds = 0.0
+        #: If results are those of a molecule, its atoms: they can then be written as one cell.
+        self.molecule: Any = None
 
     def add(self, key: str, path: str | None, format: str) -> None:
         """Ask for a file that is not a matrix."""
@@ -84,7 +87,7 @@ class Outputs:
                     format,
                     spins=len(channels),
                     complex_values=is_complex,
-                    periodic=hasattr(channels[0], "cells"),
+                    periodic=hasattr(channels[0], "cells") or self._is_one_cell(key),
                 )
 
     @property
@@ -125,6 +128,7 @@ class Outputs:
     ) -> None:
         """Write a matrix from every rank's share; a tuple of shares for two spins."""
         if key in self._paths and shares is not None:
+            shares = self._as_one_cell(shares) if self._is_one_cell(key) else shares
             with self._file(key) as path:
                 self._formats[key] = formats.write_file(
                     path,
@@ -171,6 +175,16 @@ class Outputs:
         from chess_cli.plots.magnitudes import largest_magnitudes
 
         return largest_magnitudes(_channels(shares), self._comm)
+
+    def _is_one_cell(self, key: str) -> bool:
+        return self.molecule is not None and self._formats[key] in names.PERIODIC_OUTPUTS
+
+    def _as_one_cell(self, shares: Any) -> list[Any]:
+        from chess_cli.problem.crystal import Crystal, one_cell
+
+        parts = Crystal(list(map(one_cell, _channels(shares))), None, False, self._comm.size > 1)
+        whole = parts.gathered(self._comm, everywhere=False).hamiltonians
+        return [replace(matrix, structure=self.molecule) for matrix in whole]
 
     def _coincide(self, *keys: str) -> bool:
         """Whether one of two outputs would replace the other."""

@@ -51,6 +51,7 @@ def power(
     job.outputs.add_plot(plot)
     job.check_files(path, pattern, buffer_pattern)
     shares = job.inputs.matrix(path, overlap=overlap is not None)
+    job.outputs.molecule = job.inputs.molecule
     job.outputs.check_room_for(shares)
 
     def save(result: Any) -> None:

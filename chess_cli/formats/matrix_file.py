@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -78,6 +79,11 @@ class MatrixFile:
         """Whether this is the very file in which its program keeps S."""
         other = self.overlap_path and split_group(self.overlap_path)[0]
         return bool(other and os.path.abspath(other) == os.path.abspath(self.paths[0]))
+
+    def as_overlap(self) -> "MatrixFile":
+        """Without what a reader says of every matrix, but holds only for a Hamiltonian."""
+        needs: dict[str, Any] = {"has_overlap": False, "needs_overlap": False, "overlap_path": None}
+        return replace(self, units=None, electrons=None, **needs)
 
     def note_spinors(self, order: str, told_by: str) -> None:
         self.spin_degeneracy, self.spin_source = 1, told_by

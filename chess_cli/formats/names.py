@@ -156,7 +156,8 @@ def check_holds(
     if name not in outputs:
         raise InputError(
             f"{path}: the format {name} holds the cells of a crystal, and this is one matrix. "
-            "Choose another format, or start from a file that has H(R) and give no --kpoint."
+            "Choose another format. For a molecule or for K(R), start from a file that has cells "
+            "and give no --kpoint."
         )
     fit = [
         other

@@ -28,6 +28,12 @@ class Origin:
         """Values that were changed after reading may be in other units."""
         return _checksum(matrix) == self.checksum
 
+    def hand_on(self, matrix: PeriodicMatrix, at_kpoint: Any, kpoint: Any) -> None:
+        """Let M(k) remember the file of its M(R)."""
+        file = replace(self.file, kpoint=tuple(np.ravel(kpoint).tolist()))
+        checksum = _checksum(at_kpoint) if self.is_unchanged(matrix) else -1
+        setattr(at_kpoint, _ATTRIBUTE, replace(self, file=file, checksum=checksum))
+
     def of_supercell(self, matrix: PeriodicMatrix, larger: PeriodicMatrix) -> "Origin":
         """A supercell has more electrons, and the S beside the file does not fit it."""
         file, copies = self.file, larger.n // matrix.n
@@ -71,7 +77,7 @@ def carried_labels(channels: Sequence[Any], **given: Any) -> dict[str, Any]:
     origin = origin_of(channels[0]) if channels else None
     if origin is None:
         return given
-    file = origin.file
+    file = origin.file.as_overlap() if origin.file.is_own_overlap else origin.file
     carried = {
         "electrons": file.electrons if origin.spins == len(channels) else None,
         "units": file.units if origin.is_unchanged(channels[0]) else None,

@@ -13,6 +13,7 @@ from chess_cli.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
     from chess_cli.formats.matrix_file import MatrixFile
+    from chess_cli.formats.origin import Origin
     from chess_cli.structure import Structure
 
 log = logging.getLogger("chess_cli")
@@ -80,7 +81,7 @@ class Files:
             return self.open(role, given, **how)
         is_pair = is_periodic(given) and isinstance(given, list | tuple)
         matrices = list(given) if is_pair else channels_of(given)
-        origin = origin_of(matrices[0])
+        origin = self.origin(matrices[0])
         if origin is None:
             name = "S" if role == "overlap" else "H"
             file = MatrixFile([], IN_MEMORY, name=name)
@@ -98,12 +99,24 @@ class Files:
             file.channels = matrices
         return file
 
-    def _check_use(self, file: "MatrixFile", origin: Any, matrices: list[Any]) -> None:
+    def origin(self, matrix: Any) -> "Origin | None":
+        """The file that a matrix was read from. One rank may have read it for all."""
+        from chess_cli.formats.origin import origin_of
+
+        own = origin_of(matrix)
+        first = self.comm.min(self.comm.size if own is None else self.comm.rank)
+        if first == self.comm.size:
+            return None
+        return self.comm.allgather(own if self.comm.rank == first else None)[first]
+
+    def _check_use(self, file: "MatrixFile", origin: "Origin", matrices: list[Any]) -> None:
         """Note where the matrices are no longer all that their file held."""
+        from chess_cli.formats.origin import origin_of
+
         if len(matrices) < origin.spins:
             file.note_one_spin(file.name, origin.spin, "its file")
-        if self.comm.max(int(not origin.is_unchanged(matrices[0]))):
-            file.is_edited = True
+        own = origin_of(matrices[0])
+        file.is_edited = bool(self.comm.max(int(bool(own and not own.is_unchanged(matrices[0])))))
 
     def metadata(self, path: str) -> tuple[float, "Structure"]:
         """The electrons and the atoms in BigDFT's metadata."""

@@ -6,7 +6,6 @@ from typing import Any
 from chess_cli.errors import InputError
 from chess_cli.formats.cells import AT_GAMMA
 from chess_cli.formats.matrix_file import MatrixFile
-from chess_cli.formats.origin import origin_of
 from chess_cli.periodic import GAMMA, PeriodicMatrix
 from chess_cli.structure import Structure
 from chess_cli.system import overlap as overlaps
@@ -78,6 +77,8 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
     overlap = s and overlaps.fitted(files, h, s)
     spin = spin_of(files, given.spin_degeneracy, found, len(channels))
     structure = _merged(h.structure, s and s.structure, channels[0])
+    if given.overlap is not None:
+        structure = replace(structure, orthonormal=s is None)
     if h.format != IN_MEMORY:
         channels = [_described(matrix, structure) for matrix in channels]
     name = overlaps.IDENTITY if s is None else IN_MEMORY if s.format == IN_MEMORY else s.name
@@ -108,9 +109,9 @@ def _hamiltonians(files: Files, hamiltonian: Any, given: Given) -> list[MatrixFi
     """A record for each file that H comes from: two, if the spins have one each."""
     parts = [_matrices(hamiltonian, given)]
     if isinstance(hamiltonian, list | tuple):
-        origins = [origin_of(part) for part in hamiltonian]
-        records = {id(origin and origin.file) for origin in origins}
-        if len(records) > 1 or any(is_path(p) or isinstance(p, MatrixFile) for p in hamiltonian):
+        are_files = any(is_path(part) or isinstance(part, MatrixFile) for part in hamiltonian)
+        names = {origin and origin.file.name for origin in map(files.origin, hamiltonian[:2])}
+        if are_files or len(names) > 1:
             parts = [_matrices(part, given) for part in hamiltonian]
     found = []
     for role, part in zip(_ROLES, parts, strict=False):
@@ -119,12 +120,12 @@ def _hamiltonians(files: Files, hamiltonian: Any, given: Given) -> list[MatrixFi
         found.append(files.take(role, part, **_how(files, kpoint, given.cells)))
         if is_path(part):
             files.check_size(found[-1].name, found[-1].n)
-    names = [str(part) for part in parts if is_path(part)] or [file.name for file in found]
+    named = [str(part) for part in parts if is_path(part)] or [file.name for file in found]
     if len({bool(file.periodic) for file in found}) > 1:
-        raise InputError(f"{' and '.join(names)} differ in kind: only one has the cells of H(R).")
+        raise InputError(f"{' and '.join(named)} differ in kind: only one has the cells of H(R).")
     if len(parts) > 1 and len(parts) + sum(len(matrices_of(file)) - 1 for file in found) > 2:
         raise InputError(
-            f"--hamiltonian names more than two spin channels ({', '.join(names)}). "
+            f"--hamiltonian names more than two spin channels ({', '.join(named)}). "
             "Give one file, or two files with one channel each."
         )
     return found
@@ -147,7 +148,7 @@ def _how(files: Files, kpoint: Any, cells: bool) -> dict[str, Any]:
 
 def _overlap(files: Files, where: Any, h: MatrixFile, given: Given) -> MatrixFile:
     where = _matrices(where, replace(given, cells=bool(h.periodic)))
-    origin = origin_of(where[0] if isinstance(where, tuple) and where else where)
+    origin = files.origin(where[0] if isinstance(where, tuple) and where else where)
     if origin and origin.file.holds_overlap:  # What was read from such a file is its H.
         where = origin.file.paths[0]
     kpoint = h.kpoint or (GAMMA if given.kpoint is None else given.kpoint)

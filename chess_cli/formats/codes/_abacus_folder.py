@@ -19,7 +19,7 @@ _NAMES = (
     (r"hk(\d*)(?:s[124])?(\w*\.txt.*)", [r"sk\1\2", r"sk\1s1\2"], ("s1", "s2")),
 )
 # The names of S itself, where no header says what a file holds.
-_OVERLAP = re.compile(r".*data-\d+-S|sk\d*(s1)?\w*\.txt")
+_OVERLAP = re.compile(r".*data-\d+-S|sk\d*(s1)?(g\d+)?_nao\.txt")
 _SAYS_OVERLAP = re.compile(r"(?i)(dimension\W+of|real\W+space)\W+s\(r\)")
 # ABACUS puts the number of spin components in the name, and repeats the name in the header.
 _FOUR_COMPONENTS = re.compile(r"\bh(k\d*|r)s4\w*\.(txt|csr)")

@@ -72,9 +72,7 @@ def read_new(source: Source) -> MatrixFile:
     )
     found = _matrix(source, blocks, structure, spinful, "POSCAR with info.json", "overlap.h5")
     is_split = is_split or "split" in str(info.get("hamiltonian_storage"))
-    # Only H is split, and its part is the one file whose blocks have no spin, apart from S.
-    is_spinless = blocks.orbitals(source.name).sum() < found.n
-    if is_split and is_spinless and not source.wants_overlap and source.file_name != "overlap.h5":
+    if is_split and not source.wants_overlap and _is_spinless_hamiltonian(source, blocks, found):
         _add_spin_orbit_part(source, found)
     found = replace(found, **{"electrons": electrons, **labels})
     if labels.get("spin_degeneracy") == 1 and found.spin_source is None:
@@ -198,6 +196,13 @@ def _matrix(
             "so. A state was given two electrons; for spinors, give --spin-degeneracy 1."
         )
     return found
+
+
+def _is_spinless_hamiltonian(source: Source, blocks: Blocks, found: MatrixFile) -> bool:
+    """The only other matrix whose blocks have no spin is S, with ones on its diagonal."""
+    diagonal = found.periodic[0].in_cell((0, 0, 0)).diagonal()
+    is_overlap = source.file_name == "overlap.h5" or np.allclose(diagonal, 1, atol=0.01)
+    return not is_overlap and blocks.orbitals(source.name).sum() < found.n
 
 
 def _add_spin_orbit_part(source: Source, found: MatrixFile) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from chess_cli.errors import InputError
-from chess_cli.formats.assembly import from_columns, from_dense, from_entries, from_rows, index_type
+from chess_cli.formats.assembly import dense_file, from_columns, from_entries, from_rows, index_type
 from chess_cli.formats.codes.numpy_npy import read_array, write_header
 from chess_cli.formats.limits import check_size, check_square
 from chess_cli.formats.matrix_file import MatrixFile
@@ -41,7 +41,7 @@ def read(source: Source) -> MatrixFile:
             if "format" in names:
                 return MatrixFile([_sparse(source, member, names)], "scipy-npz")
             if len(names) == 1:
-                return MatrixFile(from_dense(source.name, member(names[0])), "numpy-npz")
+                return dense_file(source, member(names[0]), "numpy-npz")
     except InputError:
         raise
     except (*_DAMAGE, KeyError, ValueError, OverflowError) as error:

@@ -6,11 +6,13 @@ eV, as SIESTA prints its levels. In spinors, each orbital has a row for up and t
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from chess_cli.errors import InputError
 from chess_cli.formats.assembly import index_type
 from chess_cli.formats.cells import check_cells, made_hermitian
 from chess_cli.formats.fortran_records import Records
@@ -128,11 +130,10 @@ def _hsx(source: Source, records: Records) -> Content:
     cells, positions, kinds, last = records.read(
         ("i4", 3 * images), ("f8", 3 * atoms), ("i4", atoms), ("i4", atoms)
     )
-    labels = records.read(*[("S20", 1), ("f8", 1), ("i4", 1)] * species)[::3]
-    names = [re.sub(r"\W", "_", label[0].decode("ascii", "replace").strip()) for label in labels]
+    names, _ = _species(records, species)
     structure = structure_of(source, n, lattice, positions, last)
     if 1 <= kinds.min() <= kinds.max() <= species:
-        structure = replace(structure, symbols=[names[kind - 1] or "X" for kind in kinds])
+        structure = replace(structure, symbols=[names[kind - 1] for kind in kinds])
     records.skip(species + (version == 2))  # The shells, and the k-mesh.
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows(real, lengths) for _ in range(spins + 1))
@@ -149,7 +150,34 @@ def _old_hsx(source: Source, records: Records) -> Content:
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows("f4", lengths) for _ in range(spins + 1))
     electrons, _ = _numbers(records, "f8", 2)
-    return Content(lengths, neighbours, overlap, hamiltonian, electrons, in_supercell // n, None)
+    content = Content(lengths, neighbours, overlap, hamiltonian, electrons, in_supercell // n, None)
+    with suppress(InputError):  # The earliest files end before the atoms.
+        content.structure = _old_atoms(records, n)
+    return content
+
+
+def _old_atoms(records: Records, n: int) -> Structure:
+    """After the distances come the species, a record for each of their orbitals, and the atoms."""
+    records.skip(n)
+    (species,) = _numbers(records, "i4", 1)
+    if not 0 < species <= n:
+        return Structure()
+    names, counts = _species(records, species)
+    records.skip(sum(counts))
+    (atoms,) = _numbers(records, "i4", 1)
+    kinds = np.array(_numbers(records, "i4", atoms)) - 1 if 0 < atoms <= n else np.array([-1])
+    if not 0 <= kinds.min() <= kinds.max() < species or min(counts) < 0:
+        return Structure()
+    orbitals, symbols = np.array(counts)[kinds], [names[kind] for kind in kinds]
+    return Structure(orbitals=orbitals, symbols=symbols) if orbitals.sum() == n else Structure()
+
+
+def _species(records: Records, species: int) -> tuple[list[str], list[int]]:
+    """The label of each species, and its number of orbitals."""
+    fields = records.read(*[("S20", 1), ("f8", 1), ("i4", 1)] * species)
+    labels = (label[0].decode("ascii", "replace").strip() for label in fields[::3])
+    names = [re.sub(r"\W", "_", label) or "X" for label in labels]
+    return names, [int(count[0]) for count in fields[2::3]]
 
 
 def _tshs(source: Source, records: Records) -> Content:
