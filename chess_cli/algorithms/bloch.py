@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..engine.dense.eigen import stacked_eigenpairs
+
 # Random mixtures of the eigenvectors, which show the residuals of all of them.
 _MIXTURES = 8
 
@@ -36,7 +38,7 @@ def orthonormal_bases(s: np.ndarray, norms: np.ndarray, threshold: float | None)
     if threshold is None:
         z = adjoint(_inverse_of_lower(np.linalg.cholesky(s)))
     else:
-        values, vectors = np.linalg.eigh(-s)
+        values, vectors = stacked_eigenpairs(-s)
         kept = -values >= threshold
         z = vectors * (kept / np.sqrt(np.maximum(-values, threshold)))[:, None]
         dropped = (~kept).sum(axis=1)
@@ -67,7 +69,7 @@ def eigenpairs(
     if gone.any():  # Lifted above the spectrum, they stay apart from it.
         ceiling = 2 * np.linalg.norm(a, axis=(1, 2))
         a[:, np.arange(n), np.arange(n)] += gone * np.where(ceiling > 0, ceiling, 1)[:, None]
-    values, y = np.linalg.eigh(a) if vectors else (np.linalg.eigvalsh(a), None)
+    values, y = stacked_eigenpairs(a) if vectors else (np.linalg.eigvalsh(a), None)
     values[gone] = np.inf
     return values, y if bases is None or y is None else bases.z @ y
 

@@ -13,6 +13,7 @@ from ..formats.cells import check_cells, made_hermitian
 from ..hermitian import as_share
 from ..kpoints import Mesh, point_text
 from ..parallel.communicator import Communicator
+from ..parallel.copies import refuse_unequal_copies
 from ..periodic import GAMMA, PeriodicMatrix
 from ..runtime.run import Run
 from .inputs import Inputs, accept
@@ -169,6 +170,8 @@ def _periodic(run: Run, matrix: Any, name: str) -> PeriodicMatrix:
     hermitian = made_hermitian(name, matrix, warnings)
     for warning in warnings:
         run.warn(warning)
+    if run.comm.size > 1:  # A point of no symmetry has a part of every cell.
+        refuse_unequal_copies(hermitian.at((0.137, 0.291, 0.419)), name, run.comm)
     return hermitian
 
 
