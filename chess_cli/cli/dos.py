@@ -13,6 +13,10 @@ from chess_cli.cli.systems import read_system
 
 @click.command(short_help="Compute the total and projected density of states.")
 @options.system
+@options.electrons
+@click.option(
+    "--mu", type=options.NUMBER, metavar="E", help="The Fermi level, instead of the electron count."
+)
 @options.kmesh
 @click.option(
     "--width",
@@ -40,6 +44,7 @@ def dos(
     hamiltonian: tuple[str, ...],
     overlap: str | None,
     metadata: str | None,
+    electrons: float | None,
     project: tuple[str, ...],
     output: str,
     plot: str | None,
@@ -47,23 +52,29 @@ def dos(
 ) -> None:
     """Compute the density of states of H c = e S c, in total and projected (Mulliken).
 
+    With an electron count, the plot is centred on the Fermi level and shows the gap.
+
     \b
     Examples:
       chess dos --overlap S.h5 --hamiltonian H.h5 --plot dos.png
       chess dos --overlap S.txt --hamiltonian H.txt --metadata atoms.dat --project elements
       chess dos --hamiltonian hamiltonian.h5 --kmesh 24 24 1 --width 0.1 --interval -5 5
     """
+    options.refuse_together(electrons=electrons, mu=others["mu"])
     job.outputs.add("output", output, "csv")
     job.outputs.add_plot(plot)
     job.check_files(*hamiltonian, overlap, metadata)
     system = read_system(job, hamiltonian, overlap, metadata, others["kmesh"])
     projections = parse_projections(project, job.inputs.n, system.metadata)
+    # Finding the Fermi level takes time in a large cell, so the file's count is only for a plot.
+    if plot is not None and electrons is None and others["mu"] is None:
+        electrons = system.electrons
 
     def save(result: Any) -> None:
         job.outputs.table("output", tables.density_of_states(result))
         unit = UNIT_SYMBOLS[result.report["units"]]
-        curves = result.energies, result.density, result.projected or {}
-        job.outputs.plot(lambda figures: figures.dos_figure(*curves, unit))
+        whole = others["interval"] is not None
+        job.outputs.plot(lambda figures: figures.dos_figure(result, unit, whole))
 
     from chess_cli import density_of_states
 
@@ -73,6 +84,7 @@ def dos(
         save,
         hamiltonian=system.hamiltonian,
         overlap=system.overlap,
+        electrons=electrons,
         projections=projections or None,
         **others,
     )

@@ -1,5 +1,6 @@
 """The figures. They are built without pyplot, so they need no screen."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +15,11 @@ PANEL_INCHES = (6.2, 5.2)
 DOTS_AN_INCH = 150
 # Elements this far below the largest share the palest colour: they are at the level of rounding.
 SMALLEST_SHOWN = 1e-12
-# The colour cycle has ten colours; with more curves a legend tells none of them apart.
-LEGEND_LIMIT = 10
+# The eye follows this many curves in one panel, and a page holds this many such panels.
+CURVES_A_PANEL, MOST_PANELS = 6, 5
+LINE_STYLES = ("-", "--", "-.")
+# A range of this many widths of the broadening leaves each peak several pixels.
+WIDTHS_SHOWN = 240
 # A path of fewer k-points shows each as a dot, so that a straight line is not taken for a band.
 FEW_POINTS = 20
 GAMMA_NAMES = ("g", "gm", "gamma")
@@ -38,7 +42,8 @@ def kernel_figure(grid: np.ndarray, n: int, spectrum: Any, mu: Any, unit: str) -
     right.fill_between(energies, filled, color="C0", alpha=0.45, linewidth=0, label="occupied")
     for number, level in enumerate(np.atleast_1d(mu)):
         right.axvline(level, color="0.4", linestyle=":", label=None if number else "mu")
-    _label_density(right, energies, unit)
+    right.set(xlabel=f"Energy ({unit})", ylabel=f"Density of states (electrons per {unit})")
+    right.set_xlim(energies[0], energies[-1])
     right.set_ylim(bottom=0)
     twin = right.twinx()
     twin.plot(energies, occupation, color="C3", linewidth=1.2)
@@ -48,27 +53,85 @@ def kernel_figure(grid: np.ndarray, n: int, spectrum: Any, mu: Any, unit: str) -
     return figure
 
 
-def dos_figure(
-    energies: np.ndarray, density: np.ndarray, projected: Mapping[str, np.ndarray], unit: str
-) -> Figure:
-    """The density of states with its projections. Spin down is drawn below the axis."""
-    figure, (axes,) = _panels(1)
-    figure.set_size_inches(8, 4.5)
-    for spin, sign in enumerate((1, -1)[: len(np.atleast_2d(density))]):
-        total = sign * np.atleast_2d(density)[spin]
-        axes.fill_between(energies, total, color="0.9", linewidth=0)
-        axes.plot(energies, total, color="0.2", linewidth=1)
-        for number, part in enumerate(projected.values()):
-            axes.plot(energies, sign * np.atleast_2d(part)[spin], f"C{number}", linewidth=1)
-    _label_density(axes, energies, unit)
-    if np.ndim(density) == 2:
-        axes.set_title("Spin up above the axis, spin down below")
-    else:
-        axes.set_ylim(bottom=min([0, *(part.min() for part in projected.values())]))
-    if 0 < len(projected) <= LEGEND_LIMIT:
-        labels = ["total", *(label.replace("$", r"\$") for label in projected)]
-        figure.legend(axes.lines[: len(labels)], labels, loc="outside right upper", frameon=False)
+def dos_figure(result: Any, unit: str, whole: bool) -> Figure:
+    """The density of states with its projections. Spin down is drawn below the axis.
+
+    Unless the `whole` range is wanted, it is centred on the Fermi level, if that is known. Many
+    projections are spread over panels below the total, each with a legend and a scale of its own.
+    """
+    report, ends = result.report, (result.energies[0], result.energies[-1])
+    low, high = ends if whole or report["mu"] is None else _about_fermi_level(report, *ends)
+    first, last = result.energies.searchsorted([low, high])
+    shown = slice(max(first - 1, 0), last + 1)
+    energies, signs = result.energies[shown], np.array([1, -1][: np.ndim(result.density)])
+
+    def signed(curve: np.ndarray) -> np.ndarray:
+        """[energy, spin]"""
+        return np.atleast_2d(curve)[:, shown].T * signs
+
+    parts = {label: signed(part) for label, part in result.projected.items()}
+    groups = _by_panel(parts)
+    figure = Figure((8, 3.2 + 1.4 * len(groups)), dpi=DOTS_AN_INCH, layout="constrained")
+    panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
+    for axes, labels in zip(panels, groups, strict=True):
+        marks, keys = _mark_fermi_level(axes, report, unit, low, high), []
+        if axes is panels[0]:
+            for total in signed(result.density).T:
+                axes.fill_between(energies, total, color="0.9", linewidth=0)
+                (line,) = axes.plot(energies, total, color="0.2", linewidth=1)
+            keys += [("total", line), *marks.items()]
+        for number, label in enumerate(labels):
+            # Atoms that are alike have the same curve, and dashes let the lower one show through.
+            style = f"C{number}{LINE_STYLES[number % len(LINE_STYLES)]}"
+            lines = axes.plot(energies, parts[label], style, linewidth=1.1)
+            keys.append((label.replace("$", r"\$"), lines[0]))
+        if len(signs) == 1:
+            axes.set_ylim(bottom=min([0, *(parts[label].min() for label in labels)]))
+        if len(keys) > 1:
+            names, handles = zip(*keys, strict=True)
+            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            axes.legend(handles, names, **place, frameon=False, fontsize="small", borderpad=0)
+    panels[-1].set(xlabel=f"Energy ({unit})", xlim=(low, high))
+    figure.supylabel(f"Density of states (electrons per {unit})", fontsize="medium")
+    notes = ["Spin up above the axis, spin down below."] if len(signs) == 2 else []
+    if (drawn := sum(map(len, groups))) < len(parts):
+        notes.append(f"The {drawn} largest of {len(parts):,} projections; the table has all.")
+    if low > ends[0] or high < ends[1]:
+        notes.append(f"The table runs from {ends[0]:.4g} to {ends[1]:.4g} {unit}.")
+    panels[0].set_title("\n".join(notes), loc="left", fontsize="small")
     return figure
+
+
+def _about_fermi_level(report: Mapping[str, Any], low: float, high: float) -> tuple[float, float]:
+    """A range with mu in its middle, in which single peaks and both band edges can be seen."""
+    mu, edges = report["mu"], [report[key] for key in ("homo", "lumo") if report[key] is not None]
+    half = max([WIDTHS_SHOWN / 2 * report["width"], *(3 * abs(edge - mu) for edge in edges)])
+    half = min(half, max(mu - low, high - mu))
+    return mu - half, mu + half
+
+
+def _mark_fermi_level(
+    axes: Axes, report: Mapping[str, Any], unit: str, low: float, high: float
+) -> dict[str, Any]:
+    """Draw the Fermi level and shade the gap, where they are in range. Returns them by label."""
+    marks: dict[str, Any] = {}
+    if report["mu"] is not None and low <= report["mu"] <= high:
+        marks["Fermi level"] = axes.axvline(report["mu"], color="0.2", linestyle=":", linewidth=1.2)
+    if report["gap"] and not report["metallic"] and report["homo"] < high and report["lumo"] > low:
+        shade = axes.axvspan(report["homo"], report["lumo"], color="#fdf0c4", linewidth=0, zorder=0)
+        marks[f"gap, {report['gap']:.3g} {unit}"] = shade
+    return marks
+
+
+def _by_panel(parts: Mapping[str, np.ndarray]) -> list[list[str]]:
+    """The labels of each panel's projections. The first panel is that of the total."""
+    if len(parts) <= CURVES_A_PANEL:
+        return [list(parts)]
+    by_size = sorted(parts, key=lambda label: -np.abs(parts[label]).sum())
+    largest = set(by_size[: CURVES_A_PANEL * MOST_PANELS])
+    labels = [label for label in parts if label in largest]
+    size = math.ceil(len(labels) / math.ceil(len(labels) / CURVES_A_PANEL))
+    return [[], *(labels[first : first + size] for first in range(0, len(labels), size))]
 
 
 def bands_figure(result: Any, unit: str) -> Figure:
@@ -132,8 +195,3 @@ def _heat_map(axes: Axes, grid: np.ndarray, n: int, title: str) -> None:
     axes.set(xlabel="Column", ylabel="Row")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-
-
-def _label_density(axes: Axes, energies: np.ndarray, unit: str) -> None:
-    axes.set(xlabel=f"Energy ({unit})", ylabel=f"Density of states (electrons per {unit})")
-    axes.set_xlim(energies[0], energies[-1])

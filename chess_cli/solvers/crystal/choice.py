@@ -9,10 +9,10 @@ import numpy as np
 
 from ...arguments import positive
 from ...control.forecast import CHEBYSHEV, Prediction, announce, choose, fits
-from ...errors import InputError
+from ...errors import InputError, MachineError
 from ...parallel.resources import peak_memory
 from ...problem.crystal import Crystal
-from ...quantities import duration
+from ...quantities import duration, size_text
 from ...runtime.run import Run
 from . import dense
 from .points import works_together
@@ -31,17 +31,24 @@ def plan(
     chebyshev: Callable[[], Prediction],
     direct: Callable[[], Prediction] | None = None,
     vectors: bool = False,
+    kept: int = 0,
 ) -> Prediction:
-    """Collective. Choose and announce. The callables predict one k-point, with all its spins."""
+    """Collective. Choose and announce. The callables predict one k-point, with all its spins.
+
+    `vectors` and `kept` are as in `dense.cost`.
+    """
     method, own = run.options.method, math.ceil(len(points) / run.comm.size)
     turns = len(points) if works_together(run, crystal, points) else own
-    chosen = lapack = Prediction("lapack", 0, *dense.cost(run, crystal, points, vectors))
+    chosen = lapack = Prediction("lapack", 0, *dense.cost(run, crystal, points, vectors, kept))
 
     def directly() -> Prediction:
         if direct is None:
             raise InputError("--method direct finds levels, and no kernel. Leave out --method.")
         return _repeated(direct(), own)
 
+    # For a small cell, the other methods keep as much of each k-point as its levels take.
+    if len(points) > 1 and (method == "lapack" or crystal.n < _LEAST_DIRECT):
+        _check_room_for_levels(run, crystal, points)
     least = Prediction("nested", 0, _CALL_SECONDS * turns * crystal.spins, 0)
     if threshold is not None:
         check_threshold(run, threshold)
@@ -65,6 +72,15 @@ def plan(
     announce(run, chosen)
     run.attempts = 1
     return chosen
+
+
+def _check_room_for_levels(run: Run, crystal: Crystal, points: np.ndarray) -> None:
+    """Collective. Every rank holds them, so more ranks would not help."""
+    if not fits(run, memory := dense.levels_bytes(crystal, points)):
+        raise MachineError(
+            f"The levels of {len(points):,} k-points need about {size_text(memory)} a rank, which "
+            "is more than is free. Give a coarser --kmesh, or fewer k-points."
+        )
 
 
 def check_threshold(run: Run, threshold: float) -> None:

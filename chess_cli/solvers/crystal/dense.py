@@ -30,6 +30,11 @@ _STACK = 2**17
 _MATRICES = 8
 # Seconds for each element, which LAPACK's unblocked routines and the copies take at small n.
 _SMALL_SECONDS = 1e-7
+# Seconds for the phase exp(2 pi i k.R) of one cell at one k-point.
+_PHASE_SECONDS = 5e-8
+# Bytes for each level, with its error and the copies that sorting and filling make; and for each
+# k-point besides.
+_LEVEL_BYTES, _POINT_BYTES = 110, 40
 # With core states, a real spectrum is up to this many times as wide as its middle half.
 _BULK = 100
 _EPSILON = float(np.finfo(float).eps)
@@ -81,18 +86,33 @@ def bulk_of(span: float, middle: float) -> float:
     return min(span, _BULK * middle if middle > 1e-13 * span else span)
 
 
-def cost(run: Run, crystal: Crystal, points: np.ndarray, vectors: bool) -> tuple[float, float]:
-    """Collective. Seconds, and bytes on a rank."""
+def _elements(crystal: Crystal) -> int:
+    """What one k-point adds to a stack: a matrix, or a phase for each cell if those are more."""
+    return max(crystal.n**2, *(len(matrix.cells) for matrix in crystal.matrices))
+
+
+def levels_bytes(crystal: Crystal, points: np.ndarray) -> float:
+    """What every rank takes to hold all levels of all k-points, and to fill them."""
+    return (_LEVEL_BYTES * crystal.spins * crystal.n + _POINT_BYTES) * len(points)
+
+
+def cost(
+    run: Run, crystal: Crystal, points: np.ndarray, vectors: bool, kept: int = 0
+) -> tuple[float, float]:
+    """Collective. Seconds, and bytes on a rank, which keeps `kept` more numbers for each level."""
     n, is_complex = crystal.n, crystal.is_complex_at(points)
     rates = run.comm.broadcast(host_rates(run.threads) if run.comm.rank == 0 else None)
     each = rates.eigh_seconds(n, crystal.overlap is not None, vectors) * (
         3.5 if is_complex else 1.2
     )
     each += _SMALL_SECONDS * n * n * (1 + vectors) / run.threads
-    held = max(n * n, _STACK) * (1 if n >= _THREADED_LAPACK else run.threads)
+    cells = sum(len(matrix.cells) for matrix in crystal.matrices)
+    each += _PHASE_SECONDS * cells * (1 + vectors) / crystal.spins / run.threads
+    held = max(_elements(crystal), _STACK) * (1 if n >= _THREADED_LAPACK else run.threads)
     memory = 8 * (1 + is_complex) * (_MATRICES + crystal.spins - 1) * held
     own = math.ceil(len(points) / run.comm.size)
-    return each * crystal.spins * own, memory + 64 * crystal.spins * n * len(points)
+    memory += 8 * kept * crystal.spins * n * own
+    return each * crystal.spins * own, memory + levels_bytes(crystal, points)
 
 
 def can_verify(run: Run, crystal: Crystal, points: np.ndarray) -> bool:
@@ -106,7 +126,7 @@ def over_stacks(
 ) -> list[Result]:
     """Collective. `work` for each of this rank's stacks of k-points."""
     own, threaded = own_range(count, run.comm), crystal.n >= _THREADED_LAPACK
-    size = max(min(_STACK // crystal.n**2, math.ceil(len(own) / run.threads)), 1)
+    size = max(min(_STACK // _elements(crystal), math.ceil(len(own) / run.threads)), 1)
     stacks = [slice(first, min(first + size, own.stop)) for first in own[::size]]
     with (
         run.timed("lapack", label),

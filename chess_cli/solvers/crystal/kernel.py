@@ -23,7 +23,7 @@ from ...runtime.run import Run
 from ..density.result import Extras
 from . import dense
 from .choice import plan, predicted
-from .kernel_by_lapack import by_lapack
+from .kernel_by_lapack import by_lapack, kept_numbers
 from .kernel_by_points import at_point, by_points
 from .points import hardest, sampling
 from .sums import Solution
@@ -45,7 +45,8 @@ def solve(
         # With a smearing, the levels that give mu cost about as much again.
         return replace(one, seconds=one.seconds * (2 if request.width and not request.mu else 1))
 
-    method = plan(run, crystal, mesh.points, threshold, chebyshev, vectors=True).method
+    kept = kept_numbers(run, crystal, mesh.points)
+    method = plan(run, crystal, mesh.points, threshold, chebyshev, vectors=True, kept=kept).method
     place = sampling(crystal, mesh)
     if run.options.dry_run:
         return DensityResult(run.report({"method": method}, place))

@@ -22,6 +22,13 @@ _ROOM = 0.25
 _PLOT_POINTS, _PLOT_WIDTH = 600, 0.012
 
 
+def kept_numbers(run: Run, crystal: Crystal, points: np.ndarray) -> int:
+    """Collective. For each level: those of its vector, if many k-points' vectors wait for mu."""
+    numbers = 2 * crystal.n
+    size = 8 * numbers * crystal.spins * crystal.n * len(points) / run.comm.size
+    return numbers if len(points) > run.comm.size and fits(run, size / _ROOM) else 0
+
+
 def by_lapack(
     run: Run,
     crystal: Crystal,
@@ -32,8 +39,7 @@ def by_lapack(
 ) -> Solution:
     """mu needs the levels of all k. The vectors wait for it if they fit, or are found again."""
     points, kept = mesh.points, dict[int, dense.Stack]()
-    size = 16 * crystal.spins * crystal.n**2 * len(points) / run.comm.size
-    keeps = len(points) <= run.comm.size or fits(run, size / _ROOM)
+    keeps = len(points) <= run.comm.size or kept_numbers(run, crystal, points)
     keep = (lambda stack: kept.update({stack.points.start: stack})) if keeps else None
     found = dense.all_levels(run, crystal, points, threshold, keep)
     filled = fermi.fill_bands(Diagonalised(run, crystal, points, found), mesh, request)

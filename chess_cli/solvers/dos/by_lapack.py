@@ -1,5 +1,7 @@
 """The density of states from all the levels of every k-point."""
 
+import threading
+
 import numpy as np
 
 from ...chebyshev.series import Interval
@@ -9,6 +11,7 @@ from ...problem.crystal import Crystal
 from ...runtime.run import Run
 from ..crystal import dense
 from .curves import SLOPE, Curves, Grid, Projections, broadened
+from .fermi_level import FermiSearch
 
 
 def by_lapack(
@@ -18,6 +21,7 @@ def by_lapack(
     grid: Grid,
     projections: Projections,
     threshold: float | None,
+    fermi: FermiSearch,
     like: Curves | None = None,
 ) -> Curves:
     """Collective. At the energies and with the width of the curves `like`, if any."""
@@ -34,25 +38,37 @@ def by_lapack(
     found = dense.all_levels(run, crystal, points, threshold, project if groups.shape[0] else None)
     kept, shares = np.isfinite(found.levels), mesh.weights / mesh.size
     if like is None:
-        by_level = np.broadcast_to(shares[:, None], kept.shape)[kept]
-        quartiles = np.quantile(
-            found.levels[kept], [0.25, 0.75], weights=by_level, method="inverted_cdf"
-        )
-        width = grid.width_for(found.span, float(np.ptp(quartiles)))
+        width = grid.width_with_gap(width_from_levels(grid, found, mesh), fermi.gap(found))
         energies = grid.energies(Interval(*found.facts["bounds"]), width)
     else:
         width, energies = like.width, like.energies
 
-    def work(chosen: slice) -> np.ndarray:
+    own, lock = np.zeros((crystal.spins, len(energies), 1 + groups.shape[0])), threading.Lock()
+
+    def work(chosen: slice) -> None:
         levels = found.levels[:, chosen]
         weights = np.ones((*levels.shape, 1))
         if parts:
             weights = np.concatenate((weights, parts.pop(chosen.start)), axis=-1)
         weights = (weights * shares[chosen, None, None]).reshape(len(levels), levels[0].size, -1)
         rules = zip(levels.reshape(len(levels), -1), weights, strict=True)
-        return np.array([broadened([rule], energies, width) for rule in rules])
+        curves = [broadened([rule], energies, width) for rule in rules]
+        with lock:
+            own[:] += curves
 
-    none = np.zeros((crystal.spins, len(energies), 1 + groups.shape[0]))
-    values = run.comm.sum(sum(dense.over_stacks(run, crystal, len(points), "Summing", work), none))
+    dense.over_stacks(run, crystal, len(points), "Summing", work)
+    values = run.comm.sum(own)
     error = max(SLOPE * found.errors[kept].max() / width, ROUNDING)
     return Curves(energies, width, values, error, found.facts | {"probes": None})
+
+
+def width_from_levels(grid: Grid, found: dense.AllLevels, mesh: Mesh) -> float:
+    """The width that was asked for, or the default for the levels of all k-points."""
+    if grid.width:
+        return grid.width
+    kept = np.isfinite(found.levels)
+    weights = np.broadcast_to(mesh.weights[:, None], kept.shape)[kept]
+    quartiles = np.quantile(
+        found.levels[kept], [0.25, 0.75], weights=weights, method="inverted_cdf"
+    )
+    return grid.width_for(found.span, float(np.ptp(quartiles)))

@@ -13,14 +13,20 @@ from ...control.memory import Memory
 from ...kpoints import Mesh
 from ...problem.crystal import Crystal
 from ...runtime.run import Run
+from ..crystal import dense
 from ..crystal.points import PointRun, at_each, hardest, works_together
 from . import series
+from .by_lapack import width_from_levels
 from .curves import Curves, Grid, Projections, peak
 from .expansion import Expansion
+from .fermi_level import FermiSearch
 from .reduction import Reduction
 
 # A k-point's errors are relative to its own peak, which the sum over a mesh flattens.
 _MESH_SHARE = 0.5
+# In a cell of up to this many functions, the levels of one k-point say little of the bands' width.
+# Diagonalising it at every k takes a small part of the time of the polynomials.
+_SMALL_CELL = 200
 
 
 class ByPolynomials:
@@ -32,9 +38,10 @@ class ByPolynomials:
         grid: Grid,
         groups: Projections,
         memory: Memory,
+        fermi: FermiSearch,
     ) -> None:
         self._run, self._crystal, self._mesh, self._grid = run, crystal, mesh, grid
-        self._groups, self._memory = groups, memory
+        self._groups, self._memory, self._fermi = groups, memory, fermi
         self._together = works_together(run, crystal, mesh.points)
         #: Known after `predict`.
         self.width = grid.width
@@ -57,8 +64,15 @@ class ByPolynomials:
 
     def predict(self) -> Prediction:
         """Collective. For one k-point."""
-        with self._at(hardest(self._crystal, self._mesh.points)) as expansion:
-            found = expansion.look.width, expansion.predict(expansion.look.width)[0]
+        run, crystal, mesh, grid = self._run, self._crystal, self._mesh, self._grid
+        levels = width = None
+        if crystal.n <= _SMALL_CELL and len(mesh.points) > 1:
+            levels = dense.all_levels(run, crystal, mesh.points, None)
+            width = width_from_levels(grid, levels, mesh)
+        gap = self._fermi.gap(levels)
+        with self._at(hardest(crystal, mesh.points)) as expansion:
+            width = grid.width_with_gap(width or expansion.look.width, gap)
+            found = width, expansion.predict(width)[0]
         self.width, prediction = self._run.comm.broadcast(found)
         return prediction
 

@@ -22,6 +22,9 @@ _FEWEST_POINTS, _MOST_POINTS = 101, 1_000_000
 REACH = 6.0
 # The largest slope of exp(-x^2).
 SLOPE = 0.86
+# A gap shows as one if it is this many widths wide. The default width narrows for that, but by no
+# more than the second factor, since the cost of a series grows as the width falls.
+_WIDTHS_A_GAP, _MOST_NARROWING = 5, 20
 # Few enough that most of the levels within reach of one are within reach of all.
 _ENERGIES_AT_ONCE = 32
 
@@ -40,6 +43,11 @@ class Grid:
         if points is not None and not (whole and 2 <= points <= _MOST_POINTS):
             raise InputError(f"--points is {points}. Give a whole number from 2 to {_MOST_POINTS}.")
         span = None if interval is None else Interval(*ordered_pair(interval, "--interval"))
+        if span and not 1e-50 <= span.width <= 1e50:
+            raise InputError(
+                f"--interval is {span.low:g} {span.high:g}. "
+                "Give a range of energies in the units of H."
+            )
         return cls(None if width is None else positive(width, "--width"), points, span)
 
     def width_for(self, span: float, quartiles: float) -> float:
@@ -47,6 +55,12 @@ class Grid:
         shown = self.interval.width if self.interval else math.inf
         width = min(max(quartiles / 40, min(span, shown) / 1000), shown / 20)
         return self.width or _round_down(width)
+
+    def width_with_gap(self, width: float, gap: float | None) -> float:
+        """The default `width`, narrowed so that it leaves a gap open."""
+        if self.width or gap is None or not width / _MOST_NARROWING <= gap / _WIDTHS_A_GAP < width:
+            return width
+        return _round_down(gap / _WIDTHS_A_GAP)
 
     def energies(self, ends: Interval, width: float) -> np.ndarray:
         """Ends on whole widths give the same energies on any number of ranks."""

@@ -1,6 +1,7 @@
 """The total and projected density of states, and its report."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..crystal.points import sampling
 from .by_lapack import by_lapack
 from .by_polynomials import ByPolynomials
 from .curves import Grid, Projections, peak
+from .fermi_level import FermiSearch
 
 #: What the eye can tell apart in a plot.
 DEFAULT_TOLERANCE = 1e-2
@@ -38,9 +40,10 @@ def solve(
     if mesh.shape is not None and (reversal := crystal.spinor_reversal):
         # What a function has at -k, its other component has at k.
         projections.groups = (projections.groups + projections.groups[:, reversal.partners]) / 2
-    polynomials = ByPolynomials(run, crystal, mesh, grid, projections, memory)
-    vectors = bool(projections.labels)
-    method = plan(run, crystal, mesh.points, threshold, polynomials.predict, vectors=vectors).method
+    fermi = FermiSearch(run, crystal, mesh, per_state, electrons, mu)
+    polynomials = ByPolynomials(run, crystal, mesh, grid, projections, memory, fermi)
+    needs: dict[str, Any] = {"vectors": bool(projections.labels), "kept": len(projections.labels)}
+    method = plan(run, crystal, mesh.points, threshold, polynomials.predict, **needs).method
     entries = len(crystal.hamiltonians[0].values)
     facts = sampling(crystal, mesh) | {"spin_degeneracy": per_state, "probes": None}
     facts["nnz"] = run.comm.sum(entries) if crystal.in_shares else entries
@@ -50,20 +53,20 @@ def solve(
         )
     if method == "lapack":
         polynomials.forget()
-        curves = by_lapack(run, crystal, mesh, grid, projections, threshold)
+        curves = by_lapack(run, crystal, mesh, grid, projections, threshold, fermi)
     else:
         curves = polynomials.curves()
 
     errors = {"estimate": curves.error}
     if run.options.verify and dense.can_verify(run, crystal, mesh.points):
-        exact = by_lapack(run, crystal, mesh, grid, projections, threshold, curves).values
+        exact = by_lapack(run, crystal, mesh, grid, projections, threshold, fermi, curves).values
         differences = np.abs(curves.values - exact) / peak(exact, 1 / mesh.size)
         errors |= {"lapack": differences.max(), "lapack_mean": differences.mean()}
     outcome = {"width": curves.width, "converged": curves.error <= run.tolerance, "errors": errors}
     values = curves.values * per_state / (curves.width * math.sqrt(math.pi))
     total, *parts = np.moveaxis(values[0] if crystal.spins == 1 else values, -1, 0).copy()
     projected = dict(zip(projections.labels, parts, strict=True))
-    report = run.report(facts, curves.facts, outcome)
+    report = run.report(facts, curves.facts, fermi.facts, outcome)
     result = DensityOfStatesResult(report, curves.energies, total, projected)
     if not report["converged"]:
         cause = "Rounding sets the limit, the more so the narrower the width."
