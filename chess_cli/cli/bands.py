@@ -16,7 +16,8 @@ from chess_cli.cli.systems import read_cells
     "--kpath",
     required=True,
     metavar="FILE",
-    help="DeepH's K_PATH, Wannier90's _band.kpt or .win, or lines of a k-point and a label. "
+    help="A path file of DeepH, Wannier90, VASP, ABACUS, Quantum ESPRESSO or WannierTools, a table "
+    "with the columns kx, ky and kz, or lines of a k-point and a label. "
     "Or type the corners: 'G 0 0 0, M 1/2 0 0, K 1/3 1/3 0'.",
 )
 @click.option(

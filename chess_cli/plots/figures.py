@@ -96,7 +96,7 @@ def dos_figure(result: Any, unit: str, whole: bool) -> Figure:
     notes = ["Spin up above the axis, spin down below."] if len(signs) == 2 else []
     if (drawn := sum(map(len, groups))) < len(parts):
         notes.append(f"The {drawn} largest of {len(parts):,} projections; the table has all.")
-    if low > ends[0] or high < ends[1]:
+    if max(low - ends[0], ends[1] - high) > report["width"]:
         notes.append(f"The table runs from {ends[0]:.4g} to {ends[1]:.4g} {unit}.")
     panels[0].set_title("\n".join(notes), loc="left", fontsize="small")
     return figure

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from command_line import read_report
 from lattices import at, lattice, mesh_points
+from launch import run_python
 
 import chess_cli
 
@@ -104,3 +105,22 @@ def test_each_spin_has_its_own_edges_on_a_mesh(solve, method):
     expected = np.transpose([homos, lumos, lumos - homos, (homos + lumos) / 2])
     np.testing.assert_allclose(found, expected, atol=1e-5)
     assert edges(report) == pytest.approx([homos[0], lumos[1], 0], abs=1e-5)
+
+
+def test_edges_on_ranks_that_have_to_hold_one_crystal():
+    script = """
+        import pytest
+        from mpi4py import MPI
+        import chess_cli
+
+        def chain(t):
+            hop = [[t, 0], [0, t]]
+            return {(0, 0, 0): [[-1.0, 0], [0, 1.0]], (1, 0, 0): hop, (-1, 0, 0): hop}
+
+        options = {"kmesh": (4, 1, 1), "comm": MPI.COMM_WORLD, "threads": 1}
+        report = chess_cli.density_of_states(chain(0.1), mu=0.0, **options).report
+        assert [report["homo"], report["lumo"]] == pytest.approx([-0.8, 0.8])
+        with pytest.raises(chess_cli.InputError, match="differs between rank 0 and rank 1"):
+            chess_cli.fermi_level(chain(0.1 + MPI.COMM_WORLD.rank), None, 2, **options)
+    """
+    run_python(script, ranks=2)

@@ -73,7 +73,7 @@ def test_the_bands_meet_at_the_node(name, site, rest, method):
     levels = chess_cli.eigenvalues(case.h[0], None, [1], kpoint=node, method=method)
     # A series gives the paper's half occupation, which is held only to the error that it states.
     error = levels.report["errors"]["estimate"] if method == "series" else 1e-8
-    assert levels.eigenvalues == pytest.approx([site], abs=error)
+    assert levels.eigenvalues == pytest.approx([site - rest], abs=error)
 
 
 @each_case
