@@ -42,7 +42,8 @@ class Mkl:
         if release < OLDEST:
             raise OSError("it is version {}, and {}.{} is needed".format(self.version, *OLDEST))
         # The first call has fixed the interface layer, so this one only reports it.
-        self.integer = np.int64 if library.MKL_Set_Interface_Layer(0) & _ILP64 else np.int32
+        is_wide = library.MKL_Set_Interface_Layer(0) & _ILP64
+        self.integer: np.dtype = np.dtype(np.int64 if is_wide else np.int32)
 
     def call(self, name: str, threads: int, *arguments: np.ndarray | int | None) -> None:
         """A routine that takes all its arguments by reference."""

@@ -41,11 +41,9 @@ class _Handle:
 
     def call(self, phase: int, block: Any = None, out: Any = None) -> int:
         columns, status = 1 if block is None else block.shape[1], np.zeros(1, self.settings.dtype)
-        matrix = len(self._order), self.values, *self._pattern
-        arguments = self._pointers, 1, 1, self._kind, phase, *matrix, self._order, columns
-        self._library.call(
-            "pardiso", self._threads, *arguments, self.settings, 0, block, out, status
-        )
+        arguments: list[Any] = [self._pointers, 1, 1, self._kind, phase, len(self._order)]
+        arguments += [self.values, *self._pattern, self._order, columns, self.settings, 0]
+        self._library.call("pardiso", self._threads, *arguments, block, out, status)
         error = int(status[0])
         if error in _NO_MEMORY:
             raise MachineError(
