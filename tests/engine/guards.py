@@ -149,6 +149,5 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def guards():
-    """Gives `damaged_bytes`, for a test of the guards themselves."""
-    yield damaged_bytes
+    yield
     assert damaged_bytes() == 0, "something wrote outside an array"

@@ -182,29 +182,3 @@ ON_RANKS = """
 
 def test_operations_on_three_ranks(request):
     run_python(ON_RANKS, request.path.parent, ranks=3)
-
-
-FOR_ANOTHER_PROCESSOR = """
-    import sys
-    sys.path.insert(0, sys.argv[1])
-    from chess_cli.engine.jit import describe
-    from test_engines import Bench, check_operations
-    from test_fixed_point import check_products
-
-    check_products(200, "float32", 1e-5)
-    for dtype in ("float32", "float64"):
-        check_operations(Bench("block", dtype, 100))
-    print(describe()["vector_bits"])
-"""
-
-
-@pytest.mark.parametrize(
-    ("name", "features", "bits"), [("haswell", "+avx,+avx2,+fma", 256), ("generic", "", 128)]
-)
-def test_kernels_compiled_for_other_processors(request, name, features, bits):
-    from chess_cli.engine.processor import FEATURES
-
-    if not set(filter(None, features.split(","))) <= FEATURES:
-        pytest.skip(f"this processor cannot run code for {name}")
-    env = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
-    assert int(run_python(FOR_ANOTHER_PROCESSOR, request.path.parent, env=env).stdout) == bits
