@@ -1,6 +1,7 @@
 """Where LAPACK and SuperLU give out. Their limits of 32 bits are lowered to meet small inputs."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import scipy.sparse
 
 import chess_cli
 from chess_cli.engine.dense import eigen
+from chess_cli.engine.direct import superlu
 
 
 def cubic_lattice(side):
@@ -59,3 +61,31 @@ def test_a_stack_of_complex_matrices_on_both_sides_of_the_limit(most, monkeypatc
     values, vectors = eigen.stacked_eigenpairs(a)
     assert (np.diff(values) > 0).all()
     assert (vectors * values[:, None]) @ vectors.conj().swapaxes(1, 2) == pytest.approx(a)
+
+
+@pytest.fixture
+def small_superlu(monkeypatch):
+    """It takes half a million entries, and fails the test if it begins on more."""
+    monkeypatch.setenv("CHESS_DIRECT", "superlu")
+    monkeypatch.setattr(superlu, "_GUESSED_FILL", 2**31 // 500_000)
+    monkeypatch.delattr(superlu.SuperLU, "_column_counts")
+
+
+@pytest.mark.parametrize("kpoint", [None, (0.1, 0, 0)])
+def test_a_matrix_too_large_for_superlu_is_refused_at_the_start(small_superlu, kpoint):
+    full = scipy.sparse.csc_array(np.ones((750, 750)))
+    h = chess_cli.PeriodicMatrix(np.zeros((1, 3), int), full) if kpoint else full
+    with pytest.raises(chess_cli.MachineError, match="32 bits.*extra `direct`"):
+        chess_cli.eigenvalues(h, indices=[1], kpoint=kpoint, method="direct")
+
+
+def test_auto_goes_another_way_than_a_superlu_that_is_too_small(small_superlu, monkeypatch):
+    """With no run short enough to be left alone, `auto` prices every method."""
+    monkeypatch.setattr("chess_cli.control.forecast.SHORT_SECONDS", 0)
+    monkeypatch.setattr("chess_cli.solvers.eigen.plan._WORTH_ANALYSING", np.inf)
+    a = np.random.default_rng(0).standard_normal((750, 750))
+    original = superlu.SuperLU.size
+    with mock.patch.object(superlu.SuperLU, "size", autospec=True, side_effect=original) as size:
+        result = chess_cli.eigenvalues(scipy.sparse.csc_array(a + a.T), indices=[375])
+    assert size.called and result.report["method"] != "direct"
+    assert result.eigenvalues == pytest.approx(np.linalg.eigvalsh(a + a.T)[374], abs=1e-4)
