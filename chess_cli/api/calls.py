@@ -58,7 +58,9 @@ def calling(
     """`tolerance` is the command's default, and `given` are the fields of `Given`."""
     with _reading(keywords) as files:
         system = join(files, hamiltonian, Given(units=keywords.get("units"), **given))
-    call = Call(Run(command, _options(keywords, files, system.units), tolerance), system, files)
+    call = Call(
+        Run(command, _options(keywords, files.comm, system.units), tolerance), system, files
+    )
     try:
         with call.run:
             yield call
@@ -73,18 +75,19 @@ def function_call(
     """The call for a function of one matrix, and that matrix."""
     with _reading(keywords) as files:
         matrix, units = operand(files, matrix, keywords.get("units"))
-    return Call(Run(command, _options(keywords, files, units), tolerance), None, files), matrix
+    return Call(Run(command, _options(keywords, files.comm, units), tolerance), None, files), matrix
 
 
 def check_keywords(keywords: Keywords) -> None:
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
     units = keywords.get("units")
-    Options(**{**keywords, "units": "hartree" if units is None else units})
+    _options(keywords, keywords.get("comm"), "hartree" if units is None else units)
 
 
-def _options(keywords: Keywords, files: Files, units: str) -> Options:
-    return Options(**{**keywords, "comm": files.comm, "units": units})
+def _options(keywords: Keywords, comm: Any, units: str) -> Options:
+    settled: dict[str, Any] = {**keywords, "comm": comm, "units": units}
+    return Options(**settled)
 
 
 @contextmanager

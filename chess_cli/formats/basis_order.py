@@ -68,6 +68,8 @@ def rows_in_deeph_order(structure: Structure, n: int) -> np.ndarray | None:
 
     There m ascends within a shell, and an atom has its rows for up before those for down.
     """
+    if structure.harmonics != "openmx" and structure.spinors != "orbital":
+        return np.arange(n)
     copies = 2 if structure.spinors else 1
     new = np.arange(n // copies)
     if structure.harmonics == "openmx":
@@ -78,7 +80,7 @@ def rows_in_deeph_order(structure: Structure, n: int) -> np.ndarray | None:
         new = np.concatenate([*map(np.add, middles, map(_openmx_order, shells))])
     if structure.spinors is None:
         return new
-    if structure.orbitals is None:
+    if structure.orbitals is None or (structure.orbitals % 2).any():
         return None
     orbitals, places = structure.orbitals // 2, np.empty(n, int)
     before = np.array(spin_rows(structure.spinors, n // 2, orbitals))

@@ -18,7 +18,8 @@ _MEANINGS = {
 
 def checked_labels(electrons: Any, units: Any, spin_degeneracy: Any, has_overlap: bool) -> Labels:
     if electrons is not None:
-        if not (isinstance(electrons, numbers.Real) and 0 <= electrons <= sys.float_info.max):
+        is_number = isinstance(electrons, numbers.Real)
+        if not (is_number and 0 <= electrons <= sys.float_info.max):
             raise InputError(f"The electron count is {electrons}. Give a number, 0 or more.")
         electrons = float(electrons)
     if spin_degeneracy not in (None, 1, 2):

@@ -76,7 +76,7 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
     s = None if where.value is None else _overlap(files, where.value, h, given)
     overlap = s and overlaps.fitted(files, h, s)
     spin = spin_of(files, given.spin_degeneracy, found, len(channels))
-    structure = _merged(h.structure, s and s.structure, channels[0])
+    structure = _merged(h.structure, s.structure if s else None, channels[0])
     if given.overlap is not None:
         structure = replace(structure, orthonormal=s is None)
     if h.format != IN_MEMORY:
@@ -113,7 +113,7 @@ def _hamiltonians(files: Files, hamiltonian: Any, given: Given) -> list[MatrixFi
         names = {origin and origin.file.name for origin in map(files.origin, hamiltonian[:2])}
         if are_files or len(names) > 1:
             parts = [_matrices(part, given) for part in hamiltonian]
-    found = []
+    found: list[MatrixFile] = []
     for role, part in zip(_ROLES, parts, strict=False):
         # One warning of Gamma is enough.
         kpoint = GAMMA if found and given.kpoint is None else given.kpoint

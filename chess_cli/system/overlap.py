@@ -95,7 +95,7 @@ def fitted(files: Files, h: MatrixFile, s: MatrixFile) -> Any:
 
 def _size(matrix: Any) -> int:
     """0 for what is not plainly a square matrix: that is for the solvers to judge."""
-    shape = getattr(matrix, "shape", ())
+    shape: Any = getattr(matrix, "shape", ())
     return int(shape[0]) if len(shape) == 2 and shape[0] == shape[1] else 0
 
 
@@ -199,9 +199,9 @@ def _check_blocks(files: Files, h: MatrixFile, s: MatrixFile) -> None:
     by_atoms = ours is not None and theirs is not None and len(ours) == len(theirs)
     if not by_atoms:
         stored, wanted = stored[:, :3], wanted[:, :3]
-    both = np.concatenate([stored, wanted]).astype(np.int64)
     if not len(wanted):
         return
+    both = np.concatenate([stored, wanted]).astype(np.int64)
     both -= both.min(axis=0)
     keys = np.ravel_multi_index(tuple(both.T), both.max(axis=0) + 1)
     lost = wanted[~np.isin(keys[len(stored) :], keys[: len(stored)])]

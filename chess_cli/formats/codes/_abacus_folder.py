@@ -31,7 +31,8 @@ def described(source: Source, found: MatrixFile, is_complex: bool) -> MatrixFile
     if source.wants_overlap:
         found.spin_degeneracy = None
         return found
-    name, overlaps = source.file_name, []
+    name = source.file_name
+    overlaps: list[str] = []
     for pattern, forms, marks in _NAMES:
         if match := re.fullmatch(pattern, name):
             overlaps += map(match.expand, forms)

@@ -92,7 +92,9 @@ def _with_atoms(lattice: np.ndarray, lines: list[Line], n: int) -> Structure:
     symbols = np.repeat(names, counts).tolist()
     positions = None
     if lines[2].word(0) == b"direct" and all(line.width >= 3 for line in atoms):
-        positions = np.array([list(map(line.real, range(3))) for line in atoms]) @ lattice
+        with np.errstate(all="ignore"):
+            positions = np.array([list(map(line.real, range(3))) for line in atoms]) @ lattice
+        positions = positions if np.isfinite(positions).all() else None
     # The orbitals of each species are not listed, but the atoms of a single one have equal shares.
     is_even = len(counts) == 1 and n % len(atoms) == 0
     orbitals = np.full(len(atoms), n // len(atoms)) if is_even else None
