@@ -84,8 +84,7 @@ class SolverJob(Job):
         if shortfall is not None:
             raise shortfall
         if self.comm.rank == 0:
-            with suppress(OSError):  # The results are safe; a full log does not undo that.
-                self.show(summarise(self._report, self._report_path, self._settings["dry_run"]))
+            self.show(summarise(self._report, self._report_path, self._settings["dry_run"]))
 
     def _write_report(self) -> None:
         assert self._report is not None
