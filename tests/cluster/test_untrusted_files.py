@@ -28,7 +28,7 @@ FILE_SYSTEM = """
             pwrite(descriptor, b"outdated", start - 8)
         if fault == "header" and rank == 1:
             pwrite(descriptor, b"?", 1)
-        return pwrite(descriptor, data[:1000], start)  # Any write may be cut short.
+        return pwrite(descriptor, data[:100], start)  # Any write may be cut short.
 
     os.pwrite = write
     for code, *arguments in json.loads(sys.argv[2]):
