@@ -128,6 +128,8 @@ class InverseRoot(Factor[Matrix]):
         A `rough` first factor does most of the work, so later ones hardly amplify its errors.
         """
         self.engine, self.factors, self.bounds, self._rough = engine, factors, bounds, rough
+        # The factors as operators, and the threshold that those were made with.
+        self._accurate: tuple[float, list[Operator]] = 0.0, []
 
     def to_orthonormal(self, rows: Rows, threshold: float, dtype: np.dtype) -> Matrix:
         engine = self.engine
@@ -161,6 +163,15 @@ class InverseRoot(Factor[Matrix]):
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         for factor in reversed(self._operators):
+            vectors = factor @ vectors
+        return vectors
+
+    def accurate_times(self, vectors: np.ndarray, threshold: float) -> np.ndarray:
+        if not threshold / 2 <= self._accurate[0] <= 2 * threshold:
+            pairs = zip(self.factors, self.bounds, strict=True)
+            thresholds = [(q, threshold * tightening(high / low)) for q, (low, high) in pairs]
+            self._accurate = threshold, [self.engine.operator(*each) for each in thresholds]
+        for factor in reversed(self._accurate[1]):
             vectors = factor @ vectors
         return vectors
 

@@ -17,25 +17,20 @@ from .lanczos import Lanczos
 
 # Enough to see a gap of a tenth of the spectrum.
 STEPS = 18
-#: The usual number of random vectors. With the sample columns they fill two bundles.
-RANDOM = BUNDLE // 2
-_COLUMNS = 2 * BUNDLE - RANDOM
+# Random vectors and sample columns, which together fill two bundles.
+_RANDOM, _COLUMNS = BUNDLE // 2, 3 * BUNDLE // 2
 # The fall of sample columns is measured between these levels, and extrapolated to the threshold.
 _LEVELS = (1e-2, 1e-3)
 
 
 class Preview:
     def __init__(
-        self,
-        operators: Sequence[Operator],
-        steps: int = STEPS,
-        with_columns: bool = True,
-        random: int = RANDOM,
+        self, operators: Sequence[Operator], steps: int = STEPS, with_columns: bool = True
     ) -> None:
         """The operators' spectra are taken as one. Without columns, every fill is 1."""
         self._layout = layout = operators[0].layout
         columns = np.linspace(0, layout.n, _COLUMNS, endpoint=False).astype(int)
-        self._random, start = random, layout.random_vectors(random, 0)
+        start = layout.random_vectors(_RANDOM, 0)
         start = np.hstack((start, layout.unit_vectors(columns))) if with_columns else start
         self._recurrences = [Lanczos(operator, start=start) for operator in operators]
         self._basis: list[np.ndarray] = []
@@ -43,15 +38,15 @@ class Preview:
 
     def extend(self, steps: int) -> None:
         """Go on to that many steps in all. The sample columns are those of the last operator."""
-        layout, random, runs = self._layout, self._random, []
+        layout, runs = self._layout, []
         for lanczos in self._recurrences:
             while lanczos.steps < steps and not lanczos.exhausted:
                 if lanczos is self._recurrences[-1]:
-                    self._basis.append(lanczos.vectors[:, random:].astype(np.float32))
+                    self._basis.append(lanczos.vectors[:, _RANDOM:].astype(np.float32))
                 lanczos.extend(lanczos.steps + 1)
             run = lanczos.extend(steps)
-            runs.append(Tridiagonals(run.alphas[:random], run.betas[:random], layout.n))
-        self._columns = Tridiagonals(run.alphas[random:], run.betas[random:], layout.n)
+            runs.append(Tridiagonals(run.alphas[:_RANDOM], run.betas[:_RANDOM], layout.n))
+        self._columns = Tridiagonals(run.alphas[_RANDOM:], run.betas[_RANDOM:], layout.n)
         self.quadrature = Quadrature(runs)
 
     def fill(self, function: Function, threshold: float) -> float:

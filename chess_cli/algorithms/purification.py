@@ -73,15 +73,6 @@ class Idempotency(NamedTuple):
     undecided: float
     largest: float
 
-    def around(self, states: float) -> Interval:
-        """Limits on the eigenvalues next to that count from the top, by Markov's inequality.
-
-        They are sharp once a single state is undecided, which random vectors count worst.
-        """
-        more, fewer = self.trace - math.floor(states), math.ceil(states) - self.trace
-        low, high = (self.undecided / excess if excess > 0 else 1 for excess in (more, fewer))
-        return Interval(1 - low, high)
-
 
 def idempotency(engine: Engine, xs: Sequence[Matrix]) -> Idempotency:
     """Of the spin channels together."""

@@ -132,9 +132,9 @@ class Solver:
         in `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by
         atom. `spectrum` asks for a rough density of states. The default tolerance is 1e-5.
         """
+        from ..density.records import Extras
+        from ..density.solve import solve
         from ..solvers.crystal.one_point import at_one_point
-        from ..solvers.density.result import Extras
-        from ..solvers.density.solver import solve
 
         def checked(n: int, spins: int) -> tuple[Request, Extras]:
             extras = Extras(None if atoms is None else checked_atoms(atoms, n), spectrum)
@@ -154,7 +154,7 @@ class Solver:
             run.options.refuse_method("direct", "finds levels and forms no kernel")
             if kmesh is None and overlap_threshold is None:
                 return call.stated(at_one_point(run, *call.matrices, kpoint, one_kernel))
-            from ..solvers.crystal import kernel
+            from ..density.mesh import solve as solve_on_mesh
 
             if pattern is not None or buffer_pattern is not None:
                 raise InputError(
@@ -163,7 +163,9 @@ class Solver:
                 )
             crystal = accept_crystal(run, *call.matrices)
             mesh, wanted = crystal.mesh(run, kpoint, kmesh), checked(crystal.n, crystal.spins)
-            return call.stated(kernel.solve(run, crystal, mesh, *wanted, overlap_threshold))
+            return call.stated(
+                solve_on_mesh(run, crystal, mesh, *wanted, overlap_threshold, self._memory)
+            )
 
     def eigenvalues(
         self,

@@ -1,11 +1,13 @@
 """Polynomials of low degree whose composition does the work of one of very high degree."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .series import Interval, Series, interpolate
+from .spectrum import bisect
 
 
 class Fold(NamedTuple):
@@ -27,7 +29,7 @@ class Fold(NamedTuple):
         scale = 2 / (1 + edge)
         return cls(-(scale**2), 2 * scale, 0.0)
 
-    def __call__(self, x: float) -> float:
+    def __call__(self, x: Any) -> Any:
         return (self.square * x + self.linear) * x + self.constant
 
     def between(self, before: float, after: float) -> "Fold":
@@ -51,13 +53,51 @@ class Quintic(NamedTuple):
     @classmethod
     def within(cls, distance: float) -> "Quintic":
         """The step itself has ((1 - 4 d)^-1/2 - 1) / 2 in place of the last bracket."""
-        top = distance * (1 - distance)
+        top = max(distance * (1 - distance), 1e-7)  # From there the error is below rounding.
         d = top * np.array([0.464, 0.928, 1])  # The first two level the error of d^3.
         root = np.sqrt(1 - 4 * d)
         exact = 2 / (root * (1 + root))
         square = (exact[1] - exact[0]) / (d[1] - d[0])
         linear = exact[0] - square * d[0]
         return cls(float(linear), float(square), float(top * abs(exact[2] - linear - square * top)))
+
+    def __call__(self, x: Any) -> Any:
+        d = x - x * x
+        return x + (2 * x - 1) * (self.linear + self.square * d) * d
+
+    def undo(self, y: float) -> float:
+        return bisect(lambda x: self(x) > y, 0, 1)
+
+
+@dataclass(frozen=True)
+class Composition:
+    """The polynomial of a purification: x = (high - e) / (high - low), and then each step."""
+
+    bounds: Interval
+    steps: tuple[Fold | Quintic, ...] = ()
+
+    def __call__(self, energies: Any) -> Any:
+        x = (self.bounds.high - energies) / self.bounds.width
+        for step in self.steps:
+            x = step(x)
+        return x
+
+    @property
+    def degree(self) -> int:
+        return math.prod(2 if isinstance(step, Fold) else 5 for step in self.steps)
+
+    def then(self, step: Fold | Quintic) -> "Composition":
+        return Composition(self.bounds, (*self.steps, step))
+
+    def image(self, window: Interval) -> Interval:
+        """Of energies in the range that no step has folded over."""
+        return Interval(self(window.high), self(window.low)).cut_to(Interval(0.0, 1.0))
+
+    def undo(self, x: Any) -> Any:
+        """The energy in that range which is mapped to x."""
+        for step in reversed(self.steps):
+            x = step.undo(x)
+        return self.bounds.high - self.bounds.width * x
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 Random vectors see every state, even a lone one in a gap, but count states only roughly.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -98,13 +97,6 @@ class Quadrature:
     def spectrum(self) -> Spectrum:
         return Spectrum(self.nodes, self.weights)
 
-    def mapped(self, factor: float, shift: float) -> "Quadrature":
-        """That of factor * matrix + shift."""
-        other = copy.copy(self)
-        other.nodes, *ends = factor * np.array((self.nodes, self._lowest, self._highest)) + shift
-        other._lowest, other._highest = np.sort(ends, axis=0)
-        return other
-
     def weight(self, interval: Interval) -> float:
         """About how many states lie in the interval."""
         return float(self.weights[(self.nodes > interval.low) & (self.nodes < interval.high)].sum())
@@ -131,47 +123,30 @@ class Quadrature:
         low = -_crossing(-self._lowest[below], self.weights[below], states)
         return Interval(low, _crossing(self._highest[above], self.weights[above], states))
 
+    def deviation(self, states: float) -> float:
+        """The standard deviation of a count of that many states."""
+        total = self.weights.sum()
+        return float(np.sqrt(2 * max(states * (total - states), 0) / total / self.vectors))
+
     def around_count(self, states: float) -> Interval:
         """An interval that probably holds the `states`-th lowest eigenvalue and the next."""
-        total = self.weights.sum()
-        # More than eight vectors make the interval surer, and not narrower.
-        variance = 2 * max(states * (total - states), 0) / total / min(self.vectors, 8)
-        margin = 2 * np.sqrt(variance) + 0.05
+        margin = 2 * self.deviation(states) + 0.05
         low = _crossing(self._lowest, self.weights, states - margin)
         return Interval(low, _crossing(self._highest, self.weights, states + margin))
 
-    def likely_gap(self, states: float | None, energy: float | None) -> Interval:
-        """The widest stretch without a state near that count of states, or else that energy."""
-        window = (
-            self.around_count(states)
-            if energy is None and states is not None
-            else self.around(energy or 0)
-        )
-        order = np.argsort(self.nodes)
-        # Lanczos puts nodes of little weight inside gaps; a third of a state passes them over.
-        nodes, counts = self.nodes[order], np.cumsum(self.weights[order])
-        following = nodes[np.minimum(np.searchsorted(counts, counts + 0.3), len(nodes) - 1)]
-        widths = np.where((nodes >= window.low) & (following <= window.high), following - nodes, 0)
-        best = int(np.argmax(widths))
-        return Interval(float(nodes[best]), float(following[best])) if widths[best] else window
+    def widest(self, within: Interval, states: float, energy: float | None = None) -> Interval:
+        """The widest stretch that starts `within` and holds no more than so many states.
 
-    def fermi_window(self, states: float, trace: float, sigmas: float) -> tuple[Interval, float]:
-        """An interval around both the `states`-th highest eigenvalue and the next, and the error of
-        a count there. For a spectrum in [0, 1] with a known `trace`.
-
-        Only the difference between a count and the trace is left to chance, so the window sharpens
-        as the matrix nears a projector.
+        With an `energy`, it has to hold that too. It is a single point if there is none.
         """
-        offset = trace - self.weights @ self.nodes
-        # By rank and not by value: the vectors can give one state the very same node.
-        order = np.argsort(-self.nodes)
-        nodes, weights = self.nodes[order], self.weights[order]
-        deviation = (np.cumsum(weights) - weights <= states - offset) - nodes
-        sigma = float(np.sqrt(2 * (weights @ deviation**2) / self.vectors))
-        margin = sigmas * sigma + 0.05
-        low = -_crossing(-self._lowest, self.weights, states - offset + margin)
-        below = self.weights.sum() - states + offset
-        return Interval(low, _crossing(self._highest, self.weights, below + margin)), sigma
+        order = np.argsort(self.nodes)
+        nodes, counts = self.nodes[order], np.cumsum(self.weights[order])
+        following = nodes[np.minimum(np.searchsorted(counts, counts + states), len(nodes) - 1)]
+        meets = (following >= within.low) & (nodes <= within.high)
+        if energy is not None:
+            meets = (nodes < energy) & (energy < following)
+        best = int(np.argmax(np.where(meets, following - nodes, 0)))
+        return Interval(float(nodes[best]), float((following if meets[best] else nodes)[best]))
 
 
 def _crossing(values: np.ndarray, weights: np.ndarray, total: float) -> float:

@@ -49,6 +49,14 @@ class Interval(NamedTuple):
     def moved(self, step: float) -> "Interval":
         return Interval(self.low + step, self.high + step)
 
+    def scaled(self, factor: float) -> "Interval":
+        """About its centre."""
+        return Interval.about(self.centre, factor * self.radius)
+
+    @classmethod
+    def about(cls, centre: float, radius: float) -> "Interval":
+        return cls(centre - radius, centre + radius)
+
     def cut_to(self, outer: "Interval") -> "Interval":
         return Interval(*(min(max(end, outer.low), outer.high) for end in self))
 

@@ -8,11 +8,11 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from ..chebyshev.series import Interval
+from ..choose import SHORT_SECONDS
 from ..engine.direct import library
 from ..engine.direct.pencil import Action, Factor, SparsePencil
 from ..quantities import duration
 from ..runtime.run import Run
-from .forecast import SHORT_SECONDS
 from .locking import BLOCK
 from .overlap_factor import OverlapFactor, defects
 from .rates import host_rates

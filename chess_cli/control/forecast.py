@@ -1,41 +1,30 @@
 """Saying beforehand what a job will take, choosing a method, and refusing what cannot fit."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..algorithms.banded import DIAGONALISED
+from .. import choose as choice
 from ..algorithms.diagonalisation import diagonalisation_bytes
-from ..engine.dense.band import WIDTH
-from ..engine.direct.interface import TOO_LARGE
+from ..choose import Cost, fits, ranked
 from ..engine.interface import Rows, matrix_bytes
 from ..engine.memory import REMEDY
-from ..errors import MachineError
 from ..parallel.first_rank import node_threads
-from ..parallel.resources import available_memory, peak_memory
 from ..problem.inputs import Inputs
 from ..problem.space import SMALL, Space, required_engine
-from ..quantities import duration, size_text
 from ..runtime.run import Run
 from .rates import Rates, host_rates
 
 CHEBYSHEV = ("series", "nested")
-# `auto` keeps to Chebyshev for a job that is shorter than this, or unless another method is this
-# many times faster.
-SHORT_SECONDS, _CLEARLY_FASTER = 5.0, 1.15
 # The block kernel's rate as a part of that of BLAS, with its indexing and packing.
 _BLOCK_EFFICIENCY = 0.5
 # A dense product's rate, with its mirroring and sums.
 _DENSE_EFFICIENCY = 0.85
-# The rate of the reduction to a band; the operations of all poles, in n WIDTH^2, by the time that
-# they take; and the seconds for finding them, SciPy's import included.
-_BAND_EFFICIENCY, _POLE_OPERATIONS, _FITTING_SECONDS = 0.5, 1200, 0.5
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
 # and for each of a result's, from unloading to writing.
 _INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
 # A sparse job is refused only if this part of its predicted memory, which is rough, does not fit.
-_SURELY_NEEDED = 0.5
+SURELY_NEEDED = 0.5
 # Operations a column of a whole job. On the dense engine they are about this many times n^2. On the
 # block engine they are at least this many times the square of the inputs' entries a column, but no
 # basis set that was tried takes more than the last figure unless its result is full.
@@ -55,6 +44,10 @@ class Prediction:
     memory: float
     #: The part of that which is certain.
     surely: float = 1.0
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.seconds, self.memory, self.degree, self.surely)
 
 
 def rates(run: Run) -> Rates:
@@ -122,15 +115,6 @@ def lapack_prediction(
     return Prediction("lapack", 0, spins * seconds, memory)
 
 
-def spectral_action_seconds(n: int, threads: int) -> float:
-    """For a few actions of `banded.SpectralAction`, if the factor of S is there."""
-    host = host_rates(threads)
-    if n <= DIAGONALISED:
-        return host.eigh_seconds(n)
-    operations = (1 + 4 / 3) * n**3 / _BAND_EFFICIENCY + _POLE_OPERATIONS * n * WIDTH**2
-    return operations / host.float64 + _FITTING_SECONDS
-
-
 def first_engine(run: Run, inputs: Inputs) -> str:
     """The engine to start on, from the inputs' sparsity alone."""
     if required := required_engine(inputs):
@@ -144,25 +128,13 @@ def first_engine(run: Run, inputs: Inputs) -> str:
     return "dense" if fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size) else "block"
 
 
-def fits(run: Run, memory: float) -> bool:
-    """Collective."""
-    return bool(memory <= run.comm.min(available_memory(run.comm, memory)))
-
-
 def choose(run: Run, chebyshev: Prediction, *others: Prediction) -> Prediction:
     """Collective. The rule of `auto`, which says so if it leaves Chebyshev."""
-    fitting = [each for each in others if fits(run, each.memory)]
-    if run.options.method != "auto" or not fitting:
+    if run.options.method != "auto":
         return chebyshev
-    best = min(fitting, key=lambda each: each.seconds)
-    if chebyshev.seconds <= max(SHORT_SECONDS, _CLEARLY_FASTER * best.seconds):
-        return chebyshev
-    ours, theirs = (duration(max(each.seconds, 1), 0) for each in (chebyshev, best))
-    run.note(
-        f"Taking --method {best.method}, for about {theirs} against {ours} by Chebyshev "
-        f"polynomials. --method {chebyshev.method} keeps to those."
-    )
-    return best
+    by_name = {each.method: each for each in (chebyshev, *others)}
+    costs = {name: each.cost for name, each in by_name.items()}
+    return by_name[ranked(run, costs, {chebyshev.method})[0]]
 
 
 def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
@@ -173,30 +145,10 @@ def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
 
 
 def announce(run: Run, prediction: Prediction, remedy: str = REMEDY) -> None:
-    """Collective. Put the prediction into the log and the report; refuse a job that cannot fit."""
-    if math.isinf(prediction.memory):  # Only a factorisation has a limit that no memory lifts.
-        raise MachineError(TOO_LARGE)
-    memory = run.comm.max(peak_memory()) + prediction.memory
-    run.prediction = {
-        "npl": round(prediction.degree),
-        "memory_bytes": round(memory),
-        "seconds": prediction.seconds,
-    }
-    degree = f", degree about {prediction.degree:.0f}" if prediction.degree else ""
-    run.note(
-        f"Expecting {prediction.method}{degree}, about {size_text(memory)} a rank, "
-        f"and about {duration(max(prediction.seconds, 1), 0)}."
-    )
-    if not fits(run, prediction.surely * prediction.memory):
-        free = run.comm.min(available_memory(run.comm))
-        remedy = "Leave out --method lapack." if prediction.method == "lapack" else remedy
-        raise MachineError(
-            f"This job needs about {size_text(prediction.memory)} more memory a rank, and "
-            f"{size_text(free)} is free. {remedy}"
-        )
+    choice.announce(run, prediction.method, prediction.cost, remedy)
 
 
 def chebyshev_prediction(
     costs: Costs, method: str, degree: float, seconds: float, memory: float
 ) -> Prediction:
-    return Prediction(method, degree, seconds, memory, _SURELY_NEEDED if costs.screens else 1)
+    return Prediction(method, degree, seconds, memory, SURELY_NEEDED if costs.screens else 1)

@@ -18,10 +18,10 @@ from ..algorithms.inverse_root import (
 )
 from ..algorithms.lanczos import Lanczos
 from ..chebyshev.series import Interval, Series
+from ..check.sampling import measure
 from ..engine.interface import DOUBLE, Engine, Matrix, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
 from ..runtime.stages import Record, Stages
-from .check import measure
 
 #: For a rough result, S may lack elements below this part of its lowest eigenvalue.
 PREVIEW_THRESHOLD = 2e-3

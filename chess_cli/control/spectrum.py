@@ -1,6 +1,5 @@
 """What Lanczos sees of orthogonalised Hamiltonians: their bounds, rough counts, and gaps."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -11,24 +10,19 @@ from ..algorithms.lanczos import Lanczos, gap_around, ritz_range
 from ..algorithms.vectors import Remade
 from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
-from ..chebyshev.smearing import ERF
 from ..chebyshev.spectrum import Spectrum
 from ..engine.interface import SINGLE, Matrix, Operator
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
-from ..problem.filling import Filling
+from ..problem.occupation import DEGENERATE
 from ..problem.space import SMALL, Space
 from .accuracy import WIDE_GAP, Accuracy
 
-#: Levels closer than this part of the spectrum's width count as one degenerate level.
-DEGENERATE = 1e-7
 #: Elements below this part of the gap are left out, which moves levels by up to six times as much.
 LANCZOS_THRESHOLD, _LEVEL_SHIFT = 2e-4, 6
 # The edges of a large system's gap are found to this part of the width, in at most so many steps.
 _EDGE_ACCURACY, _MOST_STEPS = 1e-3, 400
 # Rounding to float32 leaves a gap of this part of the spectrum clear.
 _SINGLE_GAP = 3e-4
-# Lanczos steps that resolve a twentieth of the spread of the states around the Fermi level.
-_METAL_STEPS = 150
 
 
 class SpectrumEstimate:
@@ -39,7 +33,7 @@ class SpectrumEstimate:
         self.space, self.total, run = space, space.size * len(matrices), space.run
         #: Whether long recurrences on whole matrices cost next to nothing.
         self.small = space.size <= SMALL
-        self._steps = steps_for_bounds(space.size, accuracy.lanczos_factor)
+        self.steps = steps_for_bounds(space.size, accuracy.lanczos_factor)
         threshold = self.threshold_for(accuracy.gap) / accuracy.lanczos_factor
         self._dtype = matrices[0].dtype if self.small or accuracy.gap < _SINGLE_GAP else SINGLE
         #: How far rounding, and with it leaving out small elements, may move a level, in widths.
@@ -48,7 +42,7 @@ class SpectrumEstimate:
         with run.timed("bounds", "Bounding H"):
             self._operators = [Remade(self._maker(matrix, threshold)) for matrix in matrices]
             self.recurrences = [self.lanczos(operator, 0) for operator in self._operators]
-            self.inner = inner = ritz_range(self.recurrences, self._steps)
+            self.inner = inner = ritz_range(self.recurrences, self.steps)
             outer = padded(inner) if inner.width else Interval(-1.0, 1.0).moved(inner.low)
             if guess is not None and (guess.low > inner.low or guess.high < inner.high):
                 run.note("The bounds that were given do not enclose the spectrum and were widened.")
@@ -67,34 +61,25 @@ class SpectrumEstimate:
         halves = self._dtype == SINGLE and not engine.screens  # Half as much to read.
         return lambda: engine.operator(engine.cast(matrix, SINGLE) if halves else matrix, threshold)
 
-    def operator(self, matrix: Matrix, threshold: float) -> Operator:
-        return self._maker(matrix, threshold)()
-
     def release(self) -> None:
         """Make room for products: a sparse matrix's operator is up to twice as large as itself."""
         if self.space.engine.screens:
             for operator in self._operators:
                 operator.release()
 
-    def refine(self, steps: int) -> None:
-        """Base the quadrature on at least that many steps."""
-        with self.space.run.timed("gap"):
-            runs = [each.extend(max(steps, self._steps)) for each in self.recurrences]
-            self.quadrature = Quadrature(runs)
-
     def lanczos(self, operator: Operator, seed: int) -> Lanczos:
         return Lanczos(operator, seed, count=BUNDLE if self.small else HALF_BUNDLE)
 
     @cached_property
     def quadrature(self) -> Quadrature:
-        return Quadrature([recurrence.extend(self._steps) for recurrence in self.recurrences])
+        return Quadrature([recurrence.extend(self.steps) for recurrence in self.recurrences])
 
     def spectrum(self, steps: int) -> Spectrum:
         return Quadrature([recurrence.extend(steps) for recurrence in self.recurrences]).spectrum
 
     def ends(self) -> Interval:
         """The lowest and the highest eigenvalue."""
-        return ritz_range(self.recurrences, 4 * self._steps)
+        return ritz_range(self.recurrences, 4 * self.steps)
 
     @property
     def edge_search(self) -> tuple[float, int]:
@@ -110,43 +95,3 @@ class SpectrumEstimate:
 
         with self.space.run.timed("gap"):
             return Interval(*self.space.stages.remember(f"Gap around {energy:.9g}", find))
-
-    def fermi_window(self, filling: Filling) -> Interval:
-        """An interval that probably holds the HOMO and the LUMO."""
-        if filling.states is None:
-            return self.quadrature.around(filling.mu or 0).cut_to(self.bounds)
-        return self.quadrature.around_count(filling.states).cut_to(self.bounds)
-
-    def spread(self, filling: Filling) -> float:
-        """The range of the quarter of the states around the Fermi level.
-
-        Unlike the spectrum's width, it is not stretched by core levels or high virtual ones.
-        """
-        quadrature, states = self.quadrature, filling.states
-        if states is None:
-            states = quadrature.weight(Interval(-math.inf, filling.mu or 0))
-        low, high = (quadrature.quantile(0.75 * states + more) for more in (0, self.total / 4))
-        spread, close = min(high, self.bounds.high) - low, 1e-4 * self.bounds.width
-        if spread > close:
-            return spread
-        # They are one degenerate level, and what matters is how far the next one is.
-        distances = np.abs(quadrature.nodes[quadrature.weights > 0.01] - low)
-        return float(distances[distances > close].min(initial=self.bounds.width))
-
-    def has_no_gap(self, filling: Filling, ends: Interval) -> bool:
-        """The verdict on a HOMO and a LUMO that lie within `ends`.
-
-        A small system is resolved down to degeneracy. A large one is a metal if its gap is a few
-        spacings of its levels, with many states close by on both sides.
-        """
-        if ends.width < max(DEGENERATE, 3 * self.blur * self.small) * self.bounds.width:
-            return True
-        spread = self.spread(filling)
-        if self.small or ends.width > spread * min(12 / self.total, 0.01):
-            return False
-        spectrum, reach = self.spectrum(_METAL_STEPS), spread / 20
-        counts = [
-            spectrum.count(ERF, ends.centre + k * reach, reach / 2) for k in (-2, -0.5, 0.5, 2)
-        ]
-        # A tenth of what an even spread of the states would put there.
-        return min(counts[1] - counts[0], counts[3] - counts[2]) > 0.002 * self.total

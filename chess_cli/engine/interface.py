@@ -133,6 +133,10 @@ class Factor(ABC, Generic[M]):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """Z vectors, in their precision. A sparse factor gives this only roughly."""
 
+    def accurate_times(self, vectors: np.ndarray, threshold: float) -> np.ndarray:
+        """Z vectors, where the elements of Z may be off by no more than `threshold`."""
+        return self.times(vectors)
+
     @abstractmethod
     def transpose_times(self, vectors: np.ndarray) -> np.ndarray:
         """The transpose of the map of `times`, exactly."""
@@ -228,6 +232,10 @@ class Engine(ABC, Generic[M]):
     @abstractmethod
     def sandwich(self, outer: M, inner: M, threshold: float) -> M:
         """outer inner outer; these two need not commute."""
+
+    @abstractmethod
+    def plus_outer(self, matrix: M, left: np.ndarray, right: np.ndarray, threshold: float) -> M:
+        """matrix + left right^T, for two blocks of vectors with a symmetric product."""
 
     @abstractmethod
     def diagonal(self, matrix: M) -> np.ndarray:

@@ -44,13 +44,6 @@ class Filling:
             return self.mu
         return spectrum.chemical_potential(smearing, width, self.states, noise)
 
-    def occupations(self, energies: np.ndarray) -> np.ndarray:
-        """Those of the lowest levels, with this filling's own width."""
-        assert self.width
-        levels = Spectrum(energies, np.ones(len(energies)))
-        mu = self.mu_in(levels, self.smearing, self.width, 1e-14 * len(energies))
-        return self.smearing.about(mu, self.width)(energies)
-
 
 #: The spin channels that share a mu, each set with what it has to hold.
 Groups = list[tuple[list[int], Filling]]

@@ -5,7 +5,6 @@ import pytest
 import scipy.special
 
 from chess_cli.chebyshev.folds import Fold, Quintic, Squeeze
-from chess_cli.chebyshev.quadrature import Quadrature, Tridiagonals
 from chess_cli.chebyshev.series import DegreeTooHigh, Interval, fit, gapped_step
 from chess_cli.chebyshev.smearing import ERF, SMEARINGS
 from chess_cli.chebyshev.spectrum import Spectrum, escaping_sides
@@ -111,15 +110,3 @@ def test_a_squeeze_lowers_the_condition_number():
     image = x * squeeze.series(x) ** 2
     assert squeeze.image.low <= image.min() and image.max() <= squeeze.image.high
     assert squeeze.image.high / squeeze.image.low < 1e4
-
-
-def test_a_lumo_that_every_vector_overweights_is_not_taken_for_a_degenerate_level():
-    """All vectors give it the same node, and 1.5 times its weight, which chance often does."""
-    levels, counts = np.array([0.0, 0.999, 1.0]), np.array([49.0, 1.0, 50.0])
-    sampled = np.sqrt((counts + [-0.5, 0.5, 0]) / 100)
-    basis = np.linalg.qr(np.column_stack([sampled * levels**k for k in range(3)]))[0]
-    matrix = basis.T @ (levels[:, None] * basis)
-    coefficients = np.diag(matrix), np.append(np.abs(np.diag(matrix, 1)), 0)
-    quadrature = Quadrature([Tridiagonals(*(np.tile(c, (16, 1)) for c in coefficients), 100)])
-    window, _ = quadrature.fermi_window(50, counts @ levels, 3)
-    assert window.low <= 0.999 + 1e-9 and window.high >= 1 - 1e-9

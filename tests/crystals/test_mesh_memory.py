@@ -58,7 +58,7 @@ def test_a_mesh_beyond_the_limit():
 
 
 def test_a_mesh_whose_levels_do_not_fit(monkeypatch):
-    monkeypatch.setattr("chess_cli.control.forecast.available_memory", lambda *_: 2**25)
+    monkeypatch.setattr("chess_cli.choose.available_memory", lambda *_: 2**25)
     with pytest.raises(MachineError, match="coarser"):
         chess_cli.fermi_level(*lattice().given, 6, kmesh=(60, 60, 60), threads=1)
     assert chess_cli.fermi_level(*lattice().given, 6, kmesh=(6, 6, 6), threads=1).gap > 0

@@ -6,16 +6,14 @@ import scipy.linalg
 import scipy.sparse
 from launch import run_python
 
-from chess_cli.algorithms import banded
 from chess_cli.algorithms.diagonalisation import all_eigenvalues, diagonalise
-from chess_cli.algorithms.subspace import NotConverged, filter_products, filter_subspace
 from chess_cli.chebyshev.series import Interval
-from chess_cli.chebyshev.smearing import FERMI, SMEARINGS
 from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.dense import symmetric, tiles, triangle
 from chess_cli.engine.dense.cholesky import cholesky_factor
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
+from chess_cli.linalg.subspace import NotConverged, filter_products, filter_subspace
 from chess_cli.parallel.communicator import Communicator
 
 DTYPES = [np.dtype("float32"), np.dtype("float64")]
@@ -104,27 +102,6 @@ def check_diagonalisation(bench):
         assert basis.error(values) < 1e-9
     with pytest.raises(np.linalg.LinAlgError):
         diagonalise(bench.engine, bench.rows(bench.h), bench.rows(-bench.s))
-
-
-def check_spectral_action(bench, smearing=FERMI, width=1e-3, error=1e-8):
-    v = np.random.default_rng(0).standard_normal((bench.n, 3))
-    for s in (bench.s, None):
-        energies, c = scipy.linalg.eigh(bench.h, s)
-        bounds, mu = Interval(energies[0] - 0.1, energies[-1] + 0.1), energies[bench.n // 3]
-        rows = bench.rows(bench.h), None if s is None else bench.rows(s)
-        f = smearing.about(mu, width)
-        action = banded.spectral_action(bench.engine, *rows, None)
-        ours = action.apply(f, bounds, error, mu, width)(v[bench.own])
-        exact = (c * f(energies)) @ (c.T @ v)
-        assert np.abs(ours - exact[bench.own]).max(initial=0) < 3 * error * np.abs(exact).max()
-        assert "_eigenbasis" not in vars(action)
-
-
-@pytest.mark.parametrize("smearing", SMEARINGS.values(), ids=SMEARINGS)
-@pytest.mark.parametrize(("n", "width", "error"), [(97, 0.3, 1e-4), (500, 1e-3, 1e-9)])
-def test_a_steep_function_on_a_band(monkeypatch, smearing, n, width, error):
-    monkeypatch.setattr(banded, "DIAGONALISED", 0)
-    check_spectral_action(Bench(n), smearing, width, error)
 
 
 def gapped(bench, count, gap, dtype):
@@ -226,9 +203,6 @@ def on_ranks(comm):
         check_diagonalisation(bench)
     check_filter(Bench(131, comm), DTYPES[0], 1e-5, Interval(0.02, 0.2))
     check_diagonalisation(Bench(131, comm, block=True))
-    banded.DIAGONALISED = 0
-    for block in (False, True):
-        check_spectral_action(Bench(131, comm, block))
 
 
 ON_RANKS = """

@@ -52,6 +52,11 @@ def check_operations(bench):
     bench.assert_is(engine.averaged_product(x, y, 0), (a @ b + b @ a) / 2)
     bench.assert_is(engine.sandwich(y, x, 0), b @ a @ b, 2)
     bench.assert_is(engine.combine([(2, x), (-1, y)], 0, 4), 2 * a - b + 4 * eye)
+    u = np.random.default_rng(0).standard_normal((len(a), 3)) / 4
+    u[: len(a) // 2, 0] = 0
+    own_rows = u[layout.order[layout.own]]
+    with_vectors = engine.plus_outer(x, own_rows, own_rows * [1, -1, 0], 0)
+    bench.assert_is(with_vectors, a + (u * [1, -1, 0]) @ u.T)
     bench.assert_is(engine.restore([engine.dump(y)], y.dtype), b)
     dots = engine.column_dots([x], [x, y])[0]
     own = layout.order[engine.columns]

@@ -209,7 +209,7 @@ def test_the_report_and_verify():
 
 
 def test_a_job_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("chess_cli.control.forecast.available_memory", lambda *_: 2**24)
+    monkeypatch.setattr("chess_cli.choose.available_memory", lambda *_: 2**24)
     h = scipy.sparse.diags_array(np.arange(4000.0))
     with pytest.raises(MachineError, match="memory"):
         eigenvalues(h, None, "1-4000", vectors=True, dry_run=True)

@@ -85,7 +85,7 @@ def test_auto_says_that_it_leaves_and_every_key_keeps_its_type(monkeypatch, capl
 def test_auto_leaves_once_the_work_outruns_a_wrong_prediction(monkeypatch):
     predict = Look.prediction
     monkeypatch.setattr(Look, "prediction", lambda *given: replace(predict(*given), seconds=0.1))
-    monkeypatch.setattr("chess_cli.control.forecast.SHORT_SECONDS", 0.2)
+    monkeypatch.setattr("chess_cli.choose.SHORT_SECONDS", 0.2)
     h, exact = cut_ring(1500, 1e5)
     result = eigenvalues(h, None, "700-703")
     assert result.report["method"] in ("direct", "lapack")
@@ -104,7 +104,7 @@ def test_a_run_without_the_extra_says_when_it_would_be_much_faster(monkeypatch, 
 
 
 def test_a_factor_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("chess_cli.control.forecast.available_memory", lambda *_: 2**22)
+    monkeypatch.setattr("chess_cli.choose.available_memory", lambda *_: 2**22)
     with pytest.raises(MachineError, match="more memory"):
         eigenvalues(cut_ring(4000, 1)[0], None, 7, method="direct")
 

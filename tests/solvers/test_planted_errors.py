@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from chess_cli.control.kernel_check import Kernel, evened_out, measure_kernels
+from chess_cli.control.kernel_error import Occupation
 from problems import chemical_potential, cluster, dense, occupation
 
 from chess_cli.chebyshev.series import Interval
-from chess_cli.control.kernel_check import Kernel, evened_out, measure_kernels
-from chess_cli.control.kernel_error import Occupation
 from chess_cli.control.memory import Memory, open_pencil
 from chess_cli.engine.interface import DOUBLE
 from chess_cli.problem.filling import Request

@@ -17,6 +17,7 @@ from .conversion import blocks_to_rows, blocks_to_strips, rows_to_blocks
 from .fixed_point import is_worthwhile, step_with
 from .kernels.storage import add_column_dots, dot_of_halves
 from .matrix import BlockMatrix, Blocks, read_blocks
+from .outer import OuterProduct
 from .panels import Panels, blocks_from_arrays, blocks_to_arrays
 from .rows import SparseRows
 from .strips import is_coarse
@@ -163,6 +164,21 @@ class BlockEngine(Engine[BlockMatrix]):
             return space.pack(space.x, panel, STORED_ABOVE * threshold)
 
         return self._matrix(self._compute(steps, job, outer, inner), outer.dtype)
+
+    def plus_outer(
+        self, matrix: BlockMatrix, left: np.ndarray, right: np.ndarray, threshold: float
+    ) -> BlockMatrix:
+        self._align(matrix)
+        product = OuterProduct(self.layout, left, right, threshold, matrix.dtype)
+
+        def job(space: Workspace, panel: int) -> tuple[Blocks, float]:
+            self._add_terms(space, clear(space.x), [(1, matrix)], 0, panel)
+            flop = product.add_to(space.x, panel)
+            return space.pack(space.x, panel, STORED_ABOVE * threshold), flop
+
+        results = self.panels.visit(matrix.dtype, job)
+        self.flop += sum(flop for _, flop in results)
+        return self._matrix([blocks for blocks, _ in results], matrix.dtype)
 
     def recurrence(
         self, a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None

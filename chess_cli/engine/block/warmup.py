@@ -46,6 +46,7 @@ def compile_kernels() -> None:
         engine.column_dots([square], [matrix])
         engine.product_traces(square, [matrix])
         engine.trace(square)
+        engine.plus_outer(square, np.ones((_SIZE, 1)), np.ones((_SIZE, 1)), 0)
         engine.unload(square, 0)
         engine.operator(square, 0.1)
         times_vectors(*np.ones((2, 1, 1), dtype))

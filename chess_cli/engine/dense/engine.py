@@ -99,6 +99,13 @@ class DenseEngine(Engine[np.ndarray]):
         with self.part_of_progress(2 / 3, 1):
             return self._symmetric([(half, outer)])
 
+    def plus_outer(
+        self, matrix: np.ndarray, left: np.ndarray, right: np.ndarray, threshold: float
+    ) -> np.ndarray:
+        pair = left.astype(matrix.dtype), right.astype(matrix.dtype)
+        with self.part_of_progress(0, 0):
+            return self._symmetric([pair], 1, [(1, matrix)])
+
     def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
         """C C^T of a block of vectors C, or (C D^T + D C^T) / 2 with another one."""
         pairs = [(block, block)] if other is None else [(block, other), (other, block)]

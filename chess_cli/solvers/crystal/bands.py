@@ -10,8 +10,8 @@ from ...arguments import number
 from ...errors import InputError
 from ...kpoints import KPath, Mesh
 from ...problem.crystal import Crystal, no_cells
-from ...problem.crystal_filling import DEGENERATE
 from ...problem.filling import Request
+from ...problem.occupation import DEGENERATE
 from ...results import BandsResult
 from ...runtime.run import Run
 from ..eigen.selection import Selection, occupied_states

@@ -18,7 +18,7 @@ from . import dense
 from .points import works_together
 
 # A Chebyshev solver takes this long for its bounds and its check, however small the matrix.
-_CALL_SECONDS = 0.15
+CALL_SECONDS = 0.15
 # Below this size a whole diagonalisation is over before a sparse factorisation is set up.
 _LEAST_DIRECT = 500
 
@@ -49,14 +49,14 @@ def plan(
     # For a small cell, the other methods keep as much of each k-point as its levels take.
     if len(points) > 1 and (method == "lapack" or crystal.n < _LEAST_DIRECT):
         _check_room_for_levels(run, crystal, points)
-    least = Prediction("nested", 0, _CALL_SECONDS * turns * crystal.spins, 0)
+    least = Prediction("nested", 0, CALL_SECONDS * turns * crystal.spins, 0)
     if threshold is not None:
         check_threshold(run, threshold)
     elif method == "direct":
         chosen = directly()
     elif method != "lapack" and choose(run, least, lapack) is least:
         one = chebyshev()
-        chosen = _repeated(replace(one, seconds=max(one.seconds, _CALL_SECONDS)), turns)
+        chosen = _repeated(replace(one, seconds=max(one.seconds, CALL_SECONDS)), turns)
         others = [lapack]
         if direct and method == "auto" and crystal.n >= _LEAST_DIRECT:
             others.append(directly())

@@ -15,7 +15,7 @@ from ...control.rates import host_rates
 from ...engine.team import Team
 from ...errors import InputError
 from ...problem.crystal import Crystal
-from ...problem.crystal_filling import DEGENERATE
+from ...problem.occupation import DEGENERATE
 from ...runtime.run import Run
 from .overlap import doubt, refusal
 from .points import own_range

@@ -16,8 +16,8 @@ from ...chebyshev.smearing import SMEARINGS
 from ...errors import InputError
 from ...kpoints import Mesh
 from ...problem.crystal import Crystal
-from ...problem.crystal_filling import DEGENERATE, FermiLevel, Scale, fill
 from ...problem.filling import Filling, Request, band_edges
+from ...problem.occupation import DEGENERATE, FermiLevel, Scale, fill
 from ...results import FermiResult
 from ...runtime.run import Run
 from .levels import Bands, diagonalised, plan_bands
@@ -235,11 +235,7 @@ def describe(filled: Sequence[Filled], request: Request) -> dict[str, Any]:
     """The physics in a report. Energies that do not exist are NaN or infinite."""
     levels = [each.level for each in filled]
     homos, lumos = [level.homo for level in levels], [level.lumo for level in levels]
-    # At zero temperature, mu lies on a partly filled level, which is both the HOMO and the LUMO.
-    mus = [
-        level.mu if level.has_gap or request.width else (level.homo + level.lumo) / 2
-        for level in levels
-    ]
+    mus = [level.reported_mu(request.width) for level in levels]
     states = np.concatenate([each.states for each in filled])
     return {
         **band_edges(mus, homos, lumos),

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...choose import missed_tolerance
 from ...control.direct_levels import Cost, DirectSolver, advise
 from ...control.forecast import Prediction
 from ...control.memory import Memory
-from ...control.retry import missed_tolerance
 from ...errors import ToleranceError
 from ...parallel.communicator import Communicator
 from ...parallel.first_rank import node_threads, on_node_cores
 from ...problem.crystal import Crystal
-from ...problem.crystal_filling import DEGENERATE
+from ...problem.occupation import DEGENERATE
 from ...results import EigenvalueResult
 from ...runtime.checkpoint import Checkpoint, digest
 from ...runtime.run import Run

@@ -140,7 +140,7 @@ class Expansion:
             error = max(SLOPE * (blur + rounding) / width, ROUNDING)
             return Screened(reduced, error, error / (series.SCREENING * tolerance))
 
-        return until_accurate(self.space.stages, Accuracy(tolerance), attempt)[0]
+        return until_accurate(self.space.stages, Accuracy(tolerance), attempt)
 
     def ends(self, screened: Screened) -> Interval:
         """The lowest level and the highest, from inside, in the user's energies."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...choose import missed_tolerance
 from ...control.memory import Memory
-from ...control.retry import missed_tolerance
 from ...kpoints import Mesh
 from ...problem.crystal import Crystal
 from ...results import DensityOfStatesResult

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from ... import choose
 from ...control import forecast
 from ...control.direct_levels import Cost, advise
 from ...control.forecast import Prediction
@@ -79,7 +80,7 @@ class Plan:
 
     def review(self, seconds: float) -> None:
         """Apply the rule to Chebyshev work of so many seconds. Raises Leave."""
-        if not self._may_leave or seconds <= max(forecast.SHORT_SECONDS, self._reviewed):
+        if not self._may_leave or seconds <= max(choose.SHORT_SECONDS, self._reviewed):
             return
         self._reviewed, others = 1.2 * seconds, [self.lapack]
         best = min(

@@ -170,6 +170,6 @@ class Look:
         """The width of a wide gap among these levels, or 0."""
         bounds, quadrature = self._bounds, self._quadrature
         states = (first + last) / 2 * quadrature.weights.sum() / self._pencil.space.n
-        seen = quadrature.likely_gap(states, None).cut_to(bounds)
+        seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
         resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / _STEPS
         return seen.width if resolved and seen.width > WIDE * bounds.width else 0.0

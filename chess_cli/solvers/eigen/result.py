@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...control import forecast, verify
+from ...check import verify
+from ...control import forecast
 from ...control.basis import Basis
 from ...engine.interface import DOUBLE
 from ...errors import ToleranceError

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ... import choose
 from ...algorithms.half_occupation import COUNT_ERROR
 from ...chebyshev.series import MAX_DEGREE
 from ...chebyshev.smearing import ERF
@@ -101,7 +102,7 @@ def _by_chebyshev(
             finders = [Filtered(reduction, spin, tolerance, request.vectors) for spin in spins]
             found = Found.of(run, request, finders)
         except ToleranceError:  # A filter that cannot finish is slower than any other way.
-            plan.review(10 * max(prediction.seconds, forecast.SHORT_SECONDS, plan.lapack.seconds))
+            plan.review(10 * max(prediction.seconds, choose.SHORT_SECONDS, plan.lapack.seconds))
             raise
     facts = verified(run, found, plan.lapack, lambda: (pencil, basis)) if run.options.verify else {}
     return eigenvalue_result(run, inputs, request, found, facts)

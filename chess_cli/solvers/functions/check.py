@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algorithms import lyapunov
 from ...algorithms.diagonalisation import Eigenbasis, diagonalise
 from ...algorithms.vectors import Action, Composed, apply_series
 from ...chebyshev.series import DegreeTooHigh, Interval, Series
+from ...check import lyapunov
+from ...check.sampling import measure
 from ...control import forecast
 from ...control.accuracy import ROUNDING, ratio
-from ...control.check import measure
 from ...engine.dense import tiles
 from ...engine.interface import Operator, Rows
 from ...engine.shapes import BUNDLE, HALF_BUNDLE

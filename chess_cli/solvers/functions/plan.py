@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import choose
 from ...algorithms import inverse_root
 from ...algorithms.expansion import FULL
 from ...algorithms.preview import STEPS, Preview
@@ -127,7 +128,7 @@ def make_plan(looks: Sequence[Look], inputs: Inputs) -> Plan:
             return forecast.choose(run, ours, *others).method
         there = [_all(_chebyshev(look, method, dense, inputs) for look in looks)]
         there += (
-            others if run.options.method == "auto" and ours.seconds > forecast.SHORT_SECONDS else []
+            others if run.options.method == "auto" and ours.seconds > choose.SHORT_SECONDS else []
         )
         seconds = [each.seconds for each in there if forecast.fits(run, each.memory)]
         moves = ours.seconds > _WORTH_MOVING * min(seconds, default=math.inf) + 1

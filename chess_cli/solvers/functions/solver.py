@@ -11,9 +11,11 @@ import numpy as np
 from ...algorithms.diagonalisation import diagonalise
 from ...algorithms.expansion import expand
 from ...chebyshev.series import DegreeTooHigh, Interval, fit, power_degree
-from ...control import forecast, verify
+from ...check import verify
+from ...choose import missed_tolerance
+from ...control import forecast
 from ...control.accuracy import Accuracy, ratio
-from ...control.retry import missed_tolerance, until_accurate
+from ...control.retry import until_accurate
 from ...engine.interface import DOUBLE, Rows
 from ...errors import InputError
 from ...problem.inputs import Inputs
@@ -61,7 +63,7 @@ def solve(
         solutions = []
         for look in looks:
             attempt = partial(_attempt, look, method, patterns)
-            solutions.append(until_accurate(stages, Accuracy(run.tolerance), attempt)[0])
+            solutions.append(until_accurate(stages, Accuracy(run.tolerance), attempt))
     return _result(operands, patterns, solutions, facts)
 
 

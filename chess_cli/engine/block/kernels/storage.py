@@ -52,6 +52,16 @@ def add_blocks(
 
 
 @kernel
+def add_tiles(target: Any, rows: Any, tiles: Any) -> None:
+    """Tile rows[k] of the panel += tiles[k]"""
+    for k in range(len(rows)):
+        open_tile(target, rows[k])
+        tile, added = target[0][rows[k]], tiles[k]
+        for place in range(len(added)):
+            tile[place] += added[place]
+
+
+@kernel
 def add_rows(target: Any, rows: Any, start: int, stop: int, columns: Any) -> None:
     """Column c of the panel += CSR row `start + c`, whose index k means `columns[k]`."""
     indptr, indices, data = rows

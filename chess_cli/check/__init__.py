@@ -1,0 +1,1 @@
+"""Measuring the error of a finished result against the inputs themselves."""

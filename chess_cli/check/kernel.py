@@ -1,0 +1,296 @@
+"""Whether finished kernels meet the tolerance: in their elements, their count and their energy."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algorithms.vectors import Action
+from ..chebyshev.series import EPSILON, Interval
+from ..control.accuracy import ROUNDING, Accuracy, ratio
+from ..control.basis import Basis
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..problem.filling import Filling, Groups
+from ..problem.kernel import Claim, Kernel
+from ..problem.occupation import Scale, fill_window, spill
+from ..problem.pencil import Pencil
+from ..problem.space import SMALL
+from .projector import ProjectorError
+from .sampling import largest_in_columns, measure, trace
+from .smeared import Reference
+
+_LOG = logging.getLogger("chess_cli")
+
+# The band energy and the electron count are accurate to this part of the tolerance.
+_TRACE_TOLERANCE = 0.1
+# The errors of the traces come from random vectors, and are taken this many deviations larger.
+_SIGMAS = 3
+# An energy that cancels to less than this part of its natural size is held to that.
+_LEAST_ENERGY = 1e-3
+
+
+@dataclass(frozen=True)
+class Errors:
+    #: That of the elements, in the tolerance's terms.
+    estimate: float
+    #: The relative errors of the electron count and of the band energy.
+    count: float = 0.0
+    energy: float = 0.0
+    #: The parts of those two that scaling the kernels changes, with their signs.
+    signed: tuple[float, float] = (0.0, 0.0)
+
+    def over(self, tolerance: float) -> float:
+        """The largest of the three over what it is allowed to be."""
+        return max(self.estimate, max(self.count, self.energy) / _TRACE_TOLERANCE) / tolerance
+
+    def text(self, tolerance: float) -> str:
+        if self.estimate > tolerance:
+            return f"the error is {self.estimate:.1e}"
+        return (
+            f"the electron count is off by {self.count:.1e} "
+            f"and the band energy by {self.energy:.1e}"
+        )
+
+
+def with_exact_count(kernels: list[Kernel], filling: Filling, tolerance: float) -> list[Kernel]:
+    """Screening loses a little of the trace, about evenly from all elements."""
+    factor = ratio(filling.states or 0, sum(kernel.count for kernel in kernels))
+    worth_it = _TRACE_TOLERANCE / 4 < abs(factor - 1) / tolerance < 1
+    return [kernel.times(factor) for kernel in kernels] if worth_it else kernels
+
+
+def evened_out(
+    kernels: list[Kernel], errors: Errors, tolerance: float
+) -> tuple[list[Kernel], Errors]:
+    """Scale the kernels so that the count and the energy share a miss, if both then pass."""
+    (count, energy), change = errors.signed, -sum(errors.signed) / 2
+    after = Errors(
+        errors.estimate + abs(change),
+        errors.count - abs(count) + abs(count + change),
+        errors.energy - abs(energy) + abs(energy + change),
+    )
+    if errors.over(tolerance) > 1 >= after.over(tolerance):
+        return [kernel.times(1 + change) for kernel in kernels], after
+    return kernels, errors
+
+
+def largest_elements(pencil: Pencil, kernels: Sequence[Kernel]) -> np.ndarray:
+    """Those of K and of W, as the user will get them."""
+    largest = max(k.rows.largest(pencil.scale) for k in kernels)
+    in_energy = [k.energy_rows.largest(pencil.scale) for k in kernels if k.energy_rows]
+    return np.array([largest, max([*in_energy, _LEAST_ENERGY * largest])])
+
+
+def rounding_error(pencil: Pencil, condition: float, claim: Claim) -> float:
+    """What rounding the inputs alone may change, in the tolerance's terms."""
+    reach = abs(pencil.shift / pencil.energy_unit) + max(map(abs, claim.bounds))
+    return ROUNDING + EPSILON * (condition / 2 + condition**0.5 * reach / claim.resolution)
+
+
+def measure_kernels(
+    pencil: Pencil,
+    basis: Basis,
+    groups: Groups,
+    kernels: Sequence[Kernel],
+    claims: Sequence[Claim],
+    masked: bool = False,
+) -> Errors:
+    """There is a claim for each group. A `masked` kernel, from a buffer pattern, may be far off."""
+    largest = largest_elements(pencil, kernels)
+    count, width = sum(k.count for k in kernels), claims[0].bounds.width * pencil.energy_unit
+    band_energy = sum(k.energy for k in kernels)
+    energy = max(abs(band_energy), _LEAST_ENERGY * count * width)
+    found = []
+    for (spins, filling), claim in zip(groups, claims, strict=True):
+        own = {spin: kernels[spin] for spin in spins}
+        group = _Group(
+            pencil, basis, own, filling, claim, largest[0], energy / len(kernels), masked
+        )
+        if (measured := group.measure()) is None:
+            return Errors(1.0)
+        found.append(measured)
+    elements = np.max([each.elements for each in found], axis=0)
+    rounding = max(rounding_error(pencil, basis.condition, claim) for claim in claims)
+    of_count, of_energy = np.swapaxes([(each.count, each.energy) for each in found], 0, 1)
+    scales = len(found) == 1 and count > 0 and abs(band_energy) == energy > 0
+    errors = Errors(
+        max(*map(ratio, elements, largest), rounding),
+        ratio(np.abs(of_count).sum(), abs(count)),
+        ratio(np.abs(of_energy).sum(), energy),
+        (of_count[0, 0] / count, of_energy[0, 0] / band_energy) if scales else (0.0, 0.0),
+    )
+    _LOG.debug(errors)
+    return errors
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    #: The largest errors of the elements of K and of W.
+    elements: np.ndarray
+    #: The errors of the count and of an energy, each with its margin.
+    count: np.ndarray
+    energy: np.ndarray
+
+    def __add__(self, other: "_Sampled") -> "_Sampled":
+        """Of two spins together."""
+        elements = np.maximum(self.elements, other.elements)
+        return _Sampled(elements, self.count + other.count, self.energy + other.energy)
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The spins that share a mu."""
+
+    pencil: Pencil
+    basis: Basis
+    kernels: dict[int, Kernel]
+    filling: Filling
+    claim: Claim
+    #: The largest element and a spin's band energy, which the tolerance is relative to.
+    largest: float
+    energy: float
+    masked: bool
+
+    def measure(self) -> _Sampled | None:
+        """None if the kernels hold a state that should be empty, or lack one."""
+        is_direct = self.claim.window is None or (self.masked and self.pencil.layout.n <= SMALL)
+        found = self._against_reference() if is_direct else self._by_residuals()
+        if found is None:
+            return None
+        count = (
+            found.count * [1, _SIGMAS]
+            if self.filling.states is None
+            else np.array([self._excess, 0])
+        )
+        # What was sampled is the error of the grand potential, Tr(K (H - mu S)).
+        mu = self.pencil.to_user(self.claim.level.mu)
+        energy = found.energy + count * [mu, abs(mu)]
+        energy = energy if np.isfinite(energy).all() else np.array([0, math.inf])
+        return _Sampled(found.elements, count, energy)
+
+    @property
+    def _excess(self) -> float:
+        """The states that the kernels hold too many."""
+        return sum(kernel.count for kernel in self.kernels.values()) - (self.filling.states or 0)
+
+    @property
+    def _widest(self) -> float:
+        """The most by which the scale of the user's basis magnifies an element."""
+        return 1.0 if self.pencil.scale is None else float(self.pencil.scale.max()) ** 2
+
+    @property
+    def _allowed(self) -> float:
+        """The error that a reference has to resolve."""
+        pencil, count = self.pencil, abs(next(iter(self.kernels.values())).count)
+        # It has to be good enough for the energy too, which does not grow with S^-1, and an energy
+        # that cancels asks more of it still.
+        allowed = pencil.space.run.tolerance * min((self.largest or 1) / self._widest, 1)
+        natural = count * self.claim.bounds.width * pencil.energy_unit
+        return allowed * (min(ratio(2 * self.energy, natural), 1) or 1)
+
+    def _by_residuals(self) -> _Sampled | None:
+        pencil, claim, layout = self.pencil, self.claim, self.pencil.layout
+        vectors = claim.vectors or [np.empty((len(layout.rows), 0))] * len(self.kernels)
+        routes = [
+            ProjectorError(pencil, self.basis, spin, kernel.rows, claim, c)
+            for (spin, kernel), c in zip(self.kernels.items(), vectors, strict=True)
+        ]
+        if not all(route.holds_the_right_states for route in routes):
+            return None
+        # The levels are filled again, with the states that the kernels really hold below them.
+        window = Interval(max(r.window.low for r in routes), min(r.window.high for r in routes))
+        below = (self.filling.states or 0) + (0 if self.masked else self._excess)
+        below -= sum(route.states_in_levels for route in routes)
+        energies = np.concatenate([route.energies for route in routes])
+        scale = Scale.of(claim.bounds.width, Accuracy(pencil.space.run.tolerance).threshold)
+        level = fill_window(energies, round(below), window, self.filling, scale)
+        if (spilt := spill(level, window)) > 0.1:
+            return None
+        found = []
+        for spin, route in zip(self.kernels, routes, strict=True):
+            of_levels, least = None, spilt * self.largest
+            if len(route.energies):
+                # Random vectors may lose sight of a single element, as between two levels.
+                of_levels, sizes = route.of_levels(level.occupation(route.energies))
+                seen = largest_in_columns(layout, of_levels, sizes, HALF_BUNDLE, pencil.scale)
+                least = max(least, seen)
+            errors = route.of_kernel(of_levels), route.for_traces(of_levels)
+            sampled = self._sampled(spin, *errors, route.probes)
+            found.append(replace(sampled, elements=np.maximum(sampled.elements, [least, 0])))
+        return sum(found[1:], found[0])
+
+    def _against_reference(self) -> _Sampled:
+        pencil, claim, allowed, found = self.pencil, self.claim, self._allowed, []
+        references = [
+            Reference(pencil, self.basis, spin, claim, allowed, self.masked)
+            for spin in self.kernels
+        ]
+        for (spin, kernel), reference in zip(self.kernels.items(), references, strict=True):
+            error = _difference(kernel, reference.kernel())
+            found.append(self._sampled(spin, error, error, BUNDLE))
+        total, width = sum(found[1:], found[0]), claim.level.width
+        if claim.slope is None or not width:
+            return total
+        # The reference has the solver's mu. Its own count shows by how many widths that is off.
+        wrong, noise = total.count
+        off = min(ratio(abs(self._excess - wrong) + noise, claim.slope * width), 1.0)
+        change = off * self._widest / self.basis.bounds.low  # No occupation changes by more.
+        if change > total.elements[0] / 4:
+            actions = (reference.change_with_mu() for reference in references)
+            sizes = (measure(pencil.layout, each, BUNDLE, pencil.scale) for each in actions)
+            change = off * max(each.largest for each in sizes) / 1.25
+        reach = abs(claim.level.mu + pencil.shift / pencil.energy_unit) + 2 * width
+        has_energy = any(kernel.energy_rows for kernel in self.kernels.values())
+        return replace(total, elements=total.elements + [change, change * reach * has_energy])
+
+    def _sampled(self, spin: int, error: Action, for_traces: Action, probes: int) -> _Sampled:
+        """One spin's errors, from the action of E and a cheaper one that has the same traces."""
+        pencil, kernel, layout = self.pencil, self.kernels[spin], self.pencil.layout
+        h, mu = pencil.hamiltonians[spin], self.claim.level.mu
+
+        def shifted(vectors: np.ndarray) -> np.ndarray:
+            return pencil.energy_unit * (h @ vectors - mu * pencil.times_overlap(vectors))
+
+        measured, in_energy = measure(layout, error, probes, pencil.scale), 0.0
+        if kernel.energy_rows is not None:
+            action = self._of_energy_kernel(spin, error)
+            in_energy = measure(layout, action, probes, pencil.scale).largest
+        count = measured.trace_with(layout, pencil.times_overlap(measured.probes))
+        first = measured.trace_with(layout, shifted(measured.probes))
+        energy = self._settled(lambda vectors: shifted(for_traces(vectors)), first)
+        return _Sampled(np.array([measured.largest, in_energy]), np.array(count), energy)
+
+    def _of_energy_kernel(self, spin: int, error: Action) -> Action:
+        """v -> (W - P (H + offset S) S^-1) v, given the `error` of the kernel."""
+        pencil, kernel = self.pencil, self.kernels[spin]
+        offset, solve = pencil.shift / pencil.energy_unit, self.basis.solver(self._allowed / 50)
+
+        def action(vectors: np.ndarray) -> np.ndarray:
+            assert kernel.energy_rows is not None
+            weighted = pencil.hamiltonians[spin] @ solve(vectors) + offset * vectors
+            return kernel.energy_rows @ vectors - kernel.rows @ weighted + error(weighted)
+
+        return action
+
+    def _settled(self, action: Action, first: tuple[float, float]) -> np.ndarray:
+        """An energy's error and its margin, from more vectors unless the `first` show it is small.
+
+        Those are too few to know their own deviation well, and a false miss would repeat the run.
+        The deviation is that of all elements of the error, of which the trace has far less. So
+        after many vectors it is no longer added, but only sets the least that can be stated.
+        """
+        most = _TRACE_TOLERANCE * self.pencil.space.run.tolerance * self.energy
+        if self.masked or not abs(first[0]) + _SIGMAS * first[1] > most:
+            return np.array([first[0], _SIGMAS * first[1]])
+
+        def is_clear(value: float, deviation: float) -> bool:
+            return not abs(abs(value) - most) < _SIGMAS * deviation
+
+        value, deviation = trace(self.pencil.layout, action, is_clear)
+        return np.array([value, max(deviation - abs(value), 0)])
+
+
+def _difference(kernel: Kernel, exact: Action) -> Action:
+    return lambda vectors: kernel.rows @ vectors - exact(vectors)

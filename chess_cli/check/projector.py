@@ -1,0 +1,181 @@
+"""The error E of a kernel K that is a projector but for a few levels C in a window about mu.
+
+With M = H - c S for the window's centre c, the error outside the span of C solves Lyapunov's
+equation to first order:
+
+    |M| E S + S E |M| = M K S + S K M - 2 S K M K S,      |M| = M - 2 M K S.
+
+The right side is computed exactly. The left only sizes the error, and may be rough. With C
+projected out, the lowest eigenvalue of |M| is half of the window's width, however close the levels
+inside it lie. It is positive if, and only if, K holds the states below the window and none above.
+
+The rest of the error is E S C = K S C - C f. For that, C is corrected by its own exact residuals,
+and the occupations f are found again from the corrected levels.
+"""
+
+import math
+
+import numpy as np
+
+from ..algorithms.lanczos import Lanczos
+from ..algorithms.vectors import Action, Composed
+from ..chebyshev.series import Interval
+from ..control.basis import Basis
+from ..engine.interface import Operator, Rows
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..linalg.rayleigh_ritz import gram, mixed, ritz_pairs, rough_solution
+from ..problem.kernel import Claim
+from ..problem.pencil import Pencil
+from ..problem.space import SMALL
+from . import lyapunov
+
+# The relative error of the solves with |M|, which only size the error.
+_SIZING_ERROR = 0.2
+# Leaving out elements below this part of the scales of |M| changes its eigenvalues by about a
+# tenth. Its lowest is trusted to lie within the second figure of what Lanczos sees.
+_NEGLIGIBLE, _ROUGHNESS = 3e-3, 1.25
+# Below this threshold, rough copies in float32 would not do.
+_SINGLE_THRESHOLD = 3e-7
+
+
+class ProjectorError:
+    """For one spin. Nothing but `window` may be used unless `holds_the_right_states`."""
+
+    def __init__(
+        self, pencil: Pencil, basis: Basis, spin: int, kernel: Rows, claim: Claim, c: np.ndarray
+    ) -> None:
+        """`c` has the vectors of the levels inside the window."""
+        assert claim.window is not None
+        self._pencil, self._kernel, self._h = pencil, kernel, pencil.hamiltonians[spin]
+        self._layout, self._mu = pencil.layout, claim.level.mu
+        self._z, self._z_transposed = basis.rough_actions(pencil.space)
+        #: How many vectors fill the kernels' bundle. A small system's traces are noisier.
+        self.probes = HALF_BUNDLE if self._layout.n > SMALL else BUNDLE
+        # An end of the window is infinite if no state lies beyond it.
+        bounds, window = claim.bounds, claim.window
+        finite = window.cut_to(Interval(bounds.low - bounds.width, bounds.high + bounds.width))
+        self._centre, radius = finite.centre, finite.radius
+        # The bounds are those of the screened Hamiltonian, and this is the exact one.
+        reach = max(bounds.high - self._centre, self._centre - bounds.low) + 0.01 * bounds.width
+        low = radius / _ROUGHNESS
+        self._make_rough_copies(basis, low, reach)
+        self._take_levels(c)
+        self._b = Composed(self._layout, lambda vectors: self._absolute(vectors, radius))
+
+        # Enough steps to amplify one state that lies as far below 0 as the others do above it.
+        steps = math.ceil((math.log(self._layout.n) + 3) * math.sqrt(reach / low / 32)) + 4
+        seen = Lanczos(self._b, 5, count=HALF_BUNDLE).extend(steps).extremes()
+        self.holds_the_right_states = seen.low > 0
+        #: The part of the claimed window in which no other level has been seen.
+        self.window = window
+        if seen.low < low:
+            self.window = Interval.about(self._centre, _ROUGHNESS * seen.low)
+        self._bounds = Interval(min(low, 0.8 * seen.low), 1.05 * max(seen.high, 2 * low))
+        if self.holds_the_right_states and c.shape[1]:
+            self._take_levels(self._c + self._corrections())
+        self._ksc = kernel @ self._sc if c.shape[1] else c
+
+    @property
+    def states_in_levels(self) -> float:
+        """The part of Tr(K S) that the levels inside the window hold."""
+        return float(self._layout.dots(self._sc, self._ksc).sum()) if len(self.energies) else 0.0
+
+    def _make_rough_copies(self, basis: Basis, low: float, reach: float) -> None:
+        pencil, narrowness = self._pencil, math.sqrt(low / reach)
+        fine = _NEGLIGIBLE * min(low, narrowness) * basis.bounds.low
+        coarse = _NEGLIGIBLE * narrowness / basis.bounds.high
+        self._rough_m = _rough(pencil.shifted(self._h, self._centre), fine)
+        self._rough_s = _rough(pencil.overlap.rows, fine) if pencil.overlap else None
+        self._rough_k = _rough(self._kernel, coarse if fine >= _SINGLE_THRESHOLD else fine)
+
+    def _take_levels(self, c: np.ndarray) -> None:
+        """The Ritz pairs of the exact H and S in the span of `c`."""
+        self.energies, self._c, self._sc, self._residuals = np.empty(0), c, c, c
+        if c.shape[1]:
+            layout, hc, sc = self._layout, self._h @ c, self._pencil.times_overlap(c)
+            self.energies, turn = ritz_pairs(layout, gram(layout, c, hc), gram(layout, c, sc))
+            self._c, self._sc = mixed(layout, c, turn), mixed(layout, sc, turn)
+            self._residuals = mixed(layout, hc, turn) - self._sc * self.energies
+
+    def _corrections(self) -> np.ndarray:
+        """-M^-1 times the levels' residuals, outside their span."""
+        residuals = self._z_transposed(self._residuals)
+        solved = self._z(rough_solution(self._b, self._bounds, residuals, _SIZING_ERROR))
+        return -self._sign(self._outside(solved))
+
+    def _outside(self, vectors: np.ndarray) -> np.ndarray:
+        """(1 - C C^T S) vectors"""
+        return self._less(vectors, self._c, self._sc)
+
+    def _outside_transposed(self, vectors: np.ndarray) -> np.ndarray:
+        return self._less(vectors, self._sc, self._c)
+
+    def _less(self, vectors: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if not len(self.energies):
+            return vectors
+        return vectors - mixed(self._layout, left, gram(self._layout, right, vectors))
+
+    def _sign(self, u: np.ndarray) -> np.ndarray:
+        """(1 - 2 K S) u, roughly."""
+        return u - 2 * (self._rough_k @ (self._rough_s @ u if self._rough_s else u))
+
+    def _absolute(self, vectors: np.ndarray, of_levels: float) -> np.ndarray:
+        """Z^T |M| Z vectors, with that eigenvalue in the place of the levels' own."""
+        u = self._z(vectors)
+        if not len(self.energies):
+            return self._z_transposed(self._rough_m @ self._sign(u))
+        layout, inside = self._layout, gram(self._layout, self._sc, u)
+        image = self._rough_m @ self._sign(u - mixed(layout, self._c, inside))
+        image += mixed(layout, self._sc, of_levels * inside - gram(layout, self._c, image))
+        return self._z_transposed(image)
+
+    def _residual(self, vectors: np.ndarray) -> np.ndarray:
+        """The right side of Lyapunov's equation, between Z^T and Z."""
+        h, kernel, times_s, centre = self._h, self._kernel, self._pencil.times_overlap, self._centre
+        u = self._outside(self._z(vectors))
+        su = times_s(u)
+        ksu = kernel @ su
+        mksu = h @ ksu - centre * times_s(ksu)
+        image = mksu + times_s(kernel @ (h @ u - centre * su - 2 * mksu))
+        return self._z_transposed(self._outside_transposed(image))
+
+    def of_levels(self, occupations: np.ndarray) -> tuple[Action, np.ndarray]:
+        """The part of E that involves the levels, and the size of each of its rows."""
+        layout, c, wrong = self._layout, self._c, self._ksc - self._c * occupations
+        half = wrong - mixed(layout, c, gram(layout, self._sc, wrong)) / 2
+        left, right = np.hstack((half, c)), np.hstack((c, half))
+        return (
+            lambda vectors: mixed(layout, left, gram(layout, right, vectors)),
+            np.linalg.norm(wrong, axis=1),
+        )
+
+    def of_kernel(self, of_levels: Action | None) -> Action:
+        """v -> E v"""
+        weights = lyapunov.separated_kernel(self._bounds, _SIZING_ERROR)
+
+        def error(vectors: np.ndarray) -> np.ndarray:
+            start = self._z_transposed(self._outside_transposed(vectors))
+            solved = lyapunov.solve_lyapunov(self._b, self._bounds, weights, self._residual, start)
+            rest = self._outside(self._z(solved))
+            return rest + of_levels(vectors) if of_levels else rest
+
+        return error
+
+    def for_traces(self, of_levels: Action | None) -> Action:
+        """E without the part that turns states across the window, which needs no solve.
+
+        That part changes no trace with H or S. Within the bands, E is (2 K S - 1) (K S - 1) K.
+        """
+        kernel, times_s = self._kernel, self._pencil.times_overlap
+
+        def error(vectors: np.ndarray) -> np.ndarray:
+            outside = self._outside_transposed(vectors)
+            defect = kernel @ (times_s(kernel @ outside) - outside)
+            rest = self._outside(2 * (kernel @ times_s(defect)) - defect)
+            return rest + of_levels(vectors) if of_levels else rest
+
+        return error
+
+
+def _rough(rows: Rows, threshold: float) -> Operator:
+    return rows.without_small(threshold) if threshold >= _SINGLE_THRESHOLD else rows

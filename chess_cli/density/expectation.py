@@ -1,0 +1,134 @@
+"""What a few Lanczos steps say of the Fermi level: a gap, a few levels, or a metal.
+
+Random vectors see every state, but count them only to within tens or hundreds. So what is found
+here prices a job and is tried first. The exact traces of `locate.py` have the last word.
+"""
+
+import math
+
+import numpy as np
+
+from ..algorithms.bounds import padded
+from ..algorithms.inverse_root import BENIGN_CONDITION
+from ..algorithms.preview import STEPS, Preview
+from ..algorithms.vectors import Composed
+from ..chebyshev.quadrature import Quadrature
+from ..chebyshev.series import Interval
+from ..chebyshev.smearing import FERMI
+from ..control.accuracy import Accuracy
+from ..control.basis import Basis
+from ..engine.interface import Operator, Rows
+from ..problem.filling import Filling
+from ..problem.pencil import Pencil
+from ..problem.space import SMALL
+from .limits import SEEN_PART, Limits, reach
+from .records import Expectation, Holds, Window
+
+# For this estimate, elements of H below this part of the lowest eigenvalue of S do not matter.
+_THRESHOLD = 4e-3
+# A real basis set has a wide spectrum, of which a smaller part has to be resolved.
+_REAL_BASIS_STEPS = 60
+# While the window is narrower than the steps resolve, they are multiplied by the first figure. Up
+# to the second, or up to one for every so many rows, they cost less than a product of matrices.
+_MORE_STEPS, _MANY_STEPS, _ROWS_A_STEP = 2.25, 150, 20
+# In standard deviations of a count: what is searched for a gap, and what a gap must cover half of
+# to be trusted. A count misses the first once in 16,000 times.
+_SEARCHED, _LIKELY = 4.0, 2.5
+# Between two Ritz values lies a gap only if they are this many times their usual spacing apart.
+_RESOLVED = 1.15
+
+
+def expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accuracy) -> Expectation:
+    """Collective. From a rough factor of S, with no product of matrices."""
+
+    def find() -> list[float]:
+        found = _expectation(pencil, basis, filling, accuracy)
+        window = found.window
+        return [*found.bounds, *window.ends, window.holds.value, window.levels, found.fill]
+
+    with pencil.space.run.timed("forecast", "Estimating the spectrum"):
+        low, high, *ends, holds, levels, fill = pencil.space.stages.remember("Expectation", find)
+    return Expectation(Interval(low, high), Window(Interval(*ends), Holds(holds), levels), fill)
+
+
+def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accuracy) -> Expectation:
+    space, steps, spins = pencil.space, STEPS, len(pencil.hamiltonians)
+    if space.size > SMALL and basis.condition > 4 * BENIGN_CONDITION:
+        steps = _REAL_BASIS_STEPS if basis.starts_rough else _REAL_BASIS_STEPS // 2
+    # On full matrices a step is expensive, and only a wide gap makes polynomials worthwhile.
+    most = max(_MANY_STEPS, space.size / _ROWS_A_STEP) if space.engine.screens else 0
+    preview, is_centred = _preview(pencil, basis, steps, 0), not basis.starts_rough
+    while True:
+        quadrature = preview.quadrature
+        bounds = padded(Interval(quadrature.nodes.min(), quadrature.nodes.max()))
+        limits = Limits.of(quadrature, filling, bounds, accuracy.threshold, spins)
+        window = likely_window(quadrature, steps, bounds, filling, limits, accuracy.threshold)
+        if spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
+            break
+        steps = round(_MORE_STEPS * steps)
+        if is_centred:
+            preview.extend(steps)
+        else:  # A rough factor moves those levels least that lie near the zero of energy.
+            preview, is_centred = _preview(pencil, basis, steps, window.ends.centre), True
+    centre, width = window.ends.centre, max(window.ends.width, 0.36 * bounds.width / steps)
+    occupation = FERMI.about(centre, width / 12)
+    if filling.width and window.holds is Holds.MANY_LEVELS:
+        occupation = filling.smearing.about(centre, filling.width)
+    return Expectation(bounds, window, preview.fill(occupation, accuracy.threshold))
+
+
+def _preview(pencil: Pencil, basis: Basis, steps: int, about: float) -> Preview:
+    z, z_transposed = basis.rough_actions(pencil.space)
+
+    def rough(h: Rows) -> Operator:
+        h = pencil.shifted(h, about) if about else h
+        operator = h.without_small(_THRESHOLD * basis.bounds.low)
+        return Composed(pencil.layout, lambda v: z_transposed(operator @ z(v)) + about * v)
+
+    return Preview([rough(h) for h in pencil.hamiltonians], steps, pencil.space.engine.screens)
+
+
+def spacings(interval: Interval, bounds: Interval, steps: int) -> float:
+    """How many spacings of the Ritz values of so many Lanczos steps the interval spans."""
+    return (bounds.angle(interval.low) - bounds.angle(interval.high)) * steps / math.pi
+
+
+def likely_window(
+    quadrature: Quadrature,
+    steps: int,
+    bounds: Interval,
+    filling: Filling,
+    limits: Limits,
+    error: float,
+) -> Window:
+    """The gap at the Fermi level; or else a stretch with few levels; or else the narrowest one."""
+    searched, likely = (
+        _uncertainty(quadrature, filling, each).cut_to(bounds) for each in (_SEARCHED, _LIKELY)
+    )
+    # Lanczos puts nodes of little weight inside gaps, and a third of a state passes them over.
+    gap = quadrature.widest(searched, 0.3, filling.mu)
+    is_seen = spacings(gap, bounds, steps) > _RESOLVED or limits.total <= steps
+    fits = gap.radius > reach(filling, error) and filling.may_have_gap
+    if is_seen and fits and gap.width >= likely.width / 2:
+        return Window(gap, Holds.NO_LEVEL)
+    few = limits.comfortable(0)
+    sparse = quadrature.widest(searched, few, filling.mu)
+    if spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
+        return Window(sparse.scaled(0.5), Holds.FEW_LEVELS, few)
+    # Otherwise only the density of states is known, as an average over a few Ritz values.
+    centre = quadrature.quantile(filling.states) if filling.states is not None else filling.mu
+    centre = min(centre or 0, bounds.high) if filling.mu is None else filling.mu
+    averaged = Interval.about(centre, max(limits.narrowest, bounds.width / steps))
+    density = float(np.diff(quadrature.counts_below(np.array(averaged)))[0]) / averaged.width
+    radius = max(limits.narrowest, few / (2 * SEEN_PART * density + few / averaged.radius))
+    levels = 2 * SEEN_PART * radius * density
+    holds = Holds.MANY_LEVELS if levels > limits.most else Holds.FEW_LEVELS
+    return Window(Interval.about(centre, radius), holds, levels)
+
+
+def _uncertainty(quadrature: Quadrature, filling: Filling, deviations: float) -> Interval:
+    """The energies between which the Fermi level lies, unless the count is that far off."""
+    if filling.states is None:
+        return quadrature.around(filling.mu or 0)
+    margin = deviations * quadrature.deviation(filling.states) + 0.05
+    return Interval(*(quadrature.quantile(filling.states + k * margin) for k in (-1, 1)))

@@ -1,0 +1,86 @@
+"""A density kernel to be computed for one H and S, with all that its methods need to know."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ..chebyshev.series import Interval
+from ..control.accuracy import Accuracy
+from ..control.basis import Basis
+from ..problem.filling import Filling, Groups, Request
+from ..problem.patterns import Patterns
+from ..problem.pencil import Pencil
+from ..problem.space import Space
+from .expectation import expectation
+from .records import Expectation, Extras, Start, State
+
+
+@dataclass(frozen=True)
+class Job:
+    pencil: Pencil
+    basis: Basis
+    patterns: Patterns
+    request: Request
+    extras: Extras
+    #: The stored entries of each input matrix.
+    entries: list[int]
+    #: Whether the engine was prescribed. Then `auto` keeps to Chebyshev polynomials.
+    has_fixed_engine: bool
+    kept: State | None
+
+    @property
+    def space(self) -> Space:
+        return self.pencil.space
+
+    @property
+    def spins(self) -> int:
+        return len(self.pencil.hamiltonians)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return self.request.groups(self.pencil)
+
+    @cached_property
+    def filling(self) -> Filling:
+        """That of all spins together, for estimates."""
+        first = self.groups[0][1]
+        states = None if first.states is None else sum(each.states or 0 for _, each in self.groups)
+        return replace(first, states=states)
+
+    @property
+    def size(self) -> float:
+        """About the largest element of f(H), which the tolerance is relative to."""
+        states = self.filling.states
+        return min(1.0, 2 * states / self.spins / self.space.size) if states else 1.0
+
+    @property
+    def _key(self) -> tuple:
+        request = self.request
+        return self.spins, self.filling.states, request.moment, request.smearing, request.width
+
+    @property
+    def last(self) -> State | None:
+        """What the last step of a loop has left, if it asked the same question."""
+        return self.kept if self.kept and self.kept.key == self._key else None
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of the first attempt."""
+        tightening = self.last.tightening if self.last else 1
+        return Accuracy(self.space.run.tolerance * self.size * tightening)
+
+    @cached_property
+    def expected(self) -> Expectation:
+        """Collective."""
+        pencil, last = self.pencil, self.last
+        if last is None:
+            return expectation(pencil, self.basis, self.filling, self.accuracy)
+        window = min((start.window for start in last.starts), key=lambda each: each.ends.width)
+        window = replace(window, ends=Interval(*map(pencil.from_user, window.ends)))
+        return Expectation(Interval(*map(pencil.from_user, last.bounds)), window, last.fill)
+
+    def state(self, bounds: Interval, starts: list[Start], target: float, excess: float) -> State:
+        """For the next step. Thresholds that proved far too fine are relaxed again."""
+        relaxed = target * (2 if excess < 0.3 else 1)
+        tightening = min(relaxed / self.space.run.tolerance / self.size, 1)
+        users_bounds = Interval(*map(self.pencil.to_user, bounds))
+        return State(self._key, users_bounds, self.expected.fill, tightening, starts)

@@ -1,0 +1,137 @@
+"""The few levels inside a window, from the purified X.
+
+X - X^2 vanishes on the states outside the window. Its range is found from random vectors (Halko,
+Martinsson and Tropp, SIAM Rev. 53, 217), and the exact H and S resolve that into levels.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algorithms.vectors import Composed
+from ..chebyshev.series import Interval
+from ..engine.interface import Operator
+from ..engine.shapes import HALF_BUNDLE
+from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rough_solution
+from .reduction import Group
+
+#: A state is resolved if its x - x^2 is above this. Nearer the window's ends its vector is partly
+#: the noise of screening, and must not be given an energy.
+RESOLVED = 1e-3
+# The block is large enough once it reaches states that are this many times less undecided.
+_MARGIN = 10
+# A refinement shrinks the error of the vectors to this part.
+_REFINEMENT = 0.05
+
+
+def undecided_states(
+    group: Group, x: Operator, expected: float, start: np.ndarray | None
+) -> np.ndarray | None:
+    """Orthonormal eigenvectors of X for the resolved states; None if there are too many."""
+    layout, most = x.layout, min(2 * group.limits.most, x.layout.n)
+    # Each pass gains a factor of about 1 / RESOLVED for the states at the window's centre.
+    needed = max(round(math.log(group.accuracy.threshold) / math.log(RESOLVED)), 2)
+    block = np.empty((len(layout.rows), 0)) if start is None else start
+    size, passes = min(_bundles(1.2 * max(expected, block.shape[1]) + 4), layout.n), 0
+    while True:
+        if not passes:
+            block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
+            image = x @ block
+        block = orthonormalised(layout, image - x @ image)
+        if not block.shape[1]:
+            return block
+        image, passes = x @ block, passes + 1
+        overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
+        in_d = in_x - gram(layout, image, image)
+        defects, turn = ritz_pairs(layout, in_d, overlaps)
+        if len(defects) == size < layout.n and defects[0] > RESOLVED / _MARGIN:
+            if size >= most:
+                return None
+            size, passes = min(_bundles(1.6 * size), layout.n), 0
+        elif passes >= needed:
+            break
+    # X - X^2 does not tell an x near 0 from one near 1, but X does.
+    turn = turn[:, defects > RESOLVED / 3]
+    values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
+    turn = turn @ further
+    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED
+    values, turn = values[resolved], turn[:, resolved]
+    if not len(values):
+        return block[:, :0]
+    # One more product, which is in hand, removes what a vector has from the far side of the window.
+    empty = values < 0.5
+    return mixed(layout, image, turn / (values - empty)) - mixed(
+        layout, block, turn * empty / (values - empty)
+    )
+
+
+def _bundles(count: float) -> int:
+    return HALF_BUNDLE * math.ceil(count / HALF_BUNDLE)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """One spin's Ritz pairs of the exact H and S."""
+
+    energies: np.ndarray
+    #: The vectors U in the orthonormal basis, and C = Z U.
+    orthonormal: np.ndarray
+    vectors: np.ndarray
+    #: H C - S C e
+    residuals: np.ndarray
+
+    @classmethod
+    def in_span(cls, group: Group, spin: int, block: np.ndarray) -> "Levels":
+        pencil, layout = group.job.pencil, group.job.pencil.layout
+        if not block.shape[1]:
+            return cls(np.empty(0), block, block, block)
+        c = group.reduction.z.accurate_times(block, group.accuracy.threshold)
+        hc, sc = pencil.hamiltonians[spin] @ c, pencil.times_overlap(c)
+        energies, turn = ritz_pairs(layout, gram(layout, c, hc), gram(layout, c, sc))
+        residuals = mixed(layout, hc, turn) - mixed(layout, sc, turn * energies)
+        return cls(energies, mixed(layout, block, turn), mixed(layout, c, turn), residuals)
+
+    def error(self, group: Group, x: np.ndarray, f: np.ndarray, slopes: np.ndarray) -> float:
+        """About what the residuals would add to an element of the kernel.
+
+        `x` has the levels' eigenvalues of X, and `f` and `slopes` their occupations and df / de.
+        """
+        layout, distance = group.job.pencil.layout, group.bounds.width / 4
+        if not len(f):
+            return 0.0
+        peaks = [np.abs(each).max(axis=0, initial=0) for each in (self.residuals, self.orthonormal)]
+        residual, size = layout.comm.max(np.array(peaks))
+        # A level whose occupation is far from its x brings its own noise into the kernel.
+        first = (np.abs(f - x) - 3 * x * (1 - x)) * residual * size / distance
+        # Residuals couple the levels in second order, which matters if two lie very close.
+        couplings = np.abs(gram(layout, self.residuals, self.residuals)) / distance
+        apart = np.abs(self.energies[:, None] - self.energies)
+        is_apart = apart > group.scale.close
+        steps = np.abs(f[:, None] - f) / np.where(is_apart, apart, 1)
+        second = couplings * np.where(is_apart, steps, np.abs(slopes)) * np.outer(size, size)
+        return float(max(first.max(), second.max()))
+
+    def refined(self, group: Group, spin: int, x: Operator, resolved: Interval) -> "Levels":
+        """After a step of the correction equation (A - e) d = -r, outside the levels' span.
+
+        There |A - e| is (A - e) (1 - 2 X), and is no less than half of the `resolved` range.
+        """
+        layout, u, centre = x.layout, self.orthonormal, resolved.centre
+        if not len(self.energies):
+            return self
+        threshold = group.spectrum.threshold_for(resolved.width / group.bounds.width)
+        a = group.engine.operator(group.reduction.matrices[spin], threshold)
+
+        def sign(vectors: np.ndarray) -> np.ndarray:
+            return vectors - 2 * (x @ vectors)
+
+        def absolute(vectors: np.ndarray) -> np.ndarray:
+            signed = sign(vectors)
+            return a @ signed - centre * signed
+
+        furthest = max(group.bounds.high - centre, centre - group.bounds.low, resolved.width)
+        bounds = Interval(0.8 * resolved.radius, 1.05 * furthest)
+        residuals = group.reduction.z.transpose_times(self.residuals)
+        change = sign(rough_solution(Composed(layout, absolute), bounds, residuals, _REFINEMENT))
+        return Levels.in_span(group, spin, u - change + mixed(layout, u, gram(layout, u, change)))

@@ -1,0 +1,122 @@
+"""Where mu lies, and how many levels lie near it, from the exact traces of a rough purification.
+
+It is trace-correcting purification (Niklasson, Phys. Rev. B 66, 155115): X <- X^2 if X holds too
+many states, and X <- 2 X - X^2 if it holds too few. X is then like a Fermi function that cools with
+each step, about a mu that keeps the count. Only its traces are used, so it is screened a thousand
+times more coarsely than the kernel, and costs a fraction of that.
+"""
+
+import math
+
+import numpy as np
+
+from ..algorithms.purification import MOST_FOLDS, apply_fold, normalised
+from ..chebyshev.folds import Composition, Fold
+from ..chebyshev.series import Interval
+from ..choose import OVERSPENT, Failure
+from ..engine.interface import SINGLE
+from .limits import RESOLVED_PART, SEEN_PART, fall, reach
+from .records import Holds, Window
+from .reduction import Group
+
+# The threshold, in parts of the range of energies over which X falls. It moves the traces of
+# proteins and of a nanotube by a tenth of a state.
+_THRESHOLD = 1e-3
+# Tr(X - X^2) is not known better than this.
+_NOISE = 0.05
+# Markov's bound on the levels in a window is about this many times their number, both where they
+# are spread evenly and at the edge of a band.
+_MARKOV = 2.4
+# Rounding to float32 leaves a window of this part of the spectrum clear.
+_SINGLE_WINDOW = 1e-4
+# The accurate purification takes about this many times the operations of the last rough product,
+# or at most the second figure in full products.
+_ACCURATE, _FULL_PRODUCTS = 30, 10
+ESCAPED = Failure("The spectrum could not be bounded. Use --method lapack.", True)
+
+
+def locate(group: Group) -> Window | Failure:
+    """Collective. The widest window about mu that holds a comfortable number of levels."""
+
+    def find() -> list[float] | str:
+        with group.space.stages.stage("Locating mu", 1, SINGLE):
+            found = _locate(group)
+        if isinstance(found, Failure):
+            return found.reason
+        return [*found.ends, found.holds.value, found.levels]
+
+    with group.space.run.timed("window"):
+        found = group.space.stages.remember("Window", find)
+    if isinstance(found, str):
+        return ESCAPED if found == ESCAPED.reason else OVERSPENT
+    return Window(Interval(*found[:2]), Holds(found[2]), found[3])
+
+
+def _locate(group: Group) -> Window | Failure:
+    engine, filling, limits = group.engine, group.filling, group.limits
+    # With this margin, even the narrowest window lies inside the bounds.
+    bounds = Interval.about(group.bounds.centre, group.bounds.radius + 2 * limits.narrowest)
+    is_single = not group.space.exact and limits.narrowest > _SINGLE_WINDOW * bounds.width
+    coarsest = _THRESHOLD / group.accuracy.lanczos_factor**2
+    xs = [normalised(engine, a, bounds, coarsest / 8) for a in group.matrices]
+    xs = [engine.cast(x, SINGLE) for x in xs] if is_single else xs
+    p, trace, temperature = Composition(bounds), sum(map(engine.trace, xs)), bounds.width / 4
+    undecided: list[float] = []
+    while len(undecided) < MOST_FOLDS:
+        excess = trace - filling.states if filling.states is not None else p(filling.mu) - 0.5
+        fold, flop = Fold.lowering(0) if excess > 0 else Fold.raising(1), engine.flop
+        threshold = coarsest * min(16 * temperature / bounds.width, 1)
+        with engine.part_of_progress(0, 0):
+            xs = [apply_fold(engine, x, fold, threshold) for x in xs]
+        # Either step changes the trace by Tr(X - X^2), which counts the undecided states.
+        before, trace = trace, sum(map(engine.trace, xs))
+        undecided.append((before - trace) * fold.square)
+        if not abs(undecided[-1]) < limits.total:
+            break
+        p = p.then(fold)
+        temperature = float(p.undo(0.27) - p.undo(0.73)) / 2
+        fill = sum(map(engine.size_in_bytes, xs)) / engine.bytes_for(len(xs), xs[0].dtype)
+        window = _widest(group, p, undecided, trace, limits.comfortable(fill))
+        cold = _cold_enough(group, window)
+        has_settled = undecided[-1] < _NOISE and abs(trace - before) < _NOISE
+        if temperature <= cold or (has_settled and (filling.mu is not None or abs(excess) < 0.3)):
+            return window
+        engine.progress(math.log(4 * temperature / bounds.width) / math.log(cold / bounds.width))
+        flop = _ACCURATE * engine.layout.comm.sum(engine.flop - flop)
+        full = _FULL_PRODUCTS * len(xs) * float(group.space.size) ** 3
+        if not group.reduction.affords(min(flop, full), xs[0].dtype):
+            return OVERSPENT
+    return ESCAPED
+
+
+def _widest(
+    group: Group, p: Composition, undecided: list[float], trace: float, comfortable: float
+) -> Window:
+    """`undecided` has Tr(X - X^2) before each of the steps of `p`."""
+    filling, limits = group.filling, group.limits
+    centre = filling.mu
+    if centre is None:  # Moving mu by one temperature changes the trace by Tr(X - X^2).
+        shift = np.clip((trace - (filling.states or 0)) / max(undecided[-1], 0.25), -1, 1)
+        centre = float(p.undo(1 / (1 + math.exp(-shift))))
+    room = max(min(centre - p.bounds.low, p.bounds.high - centre), limits.narrowest)
+    radii = np.geomspace(limits.narrowest, room, 48)
+    # By Markov's inequality, no more levels than Tr(X - X^2) / d have x - x^2 above d.
+    x = np.clip(Composition(p.bounds)(centre + SEEN_PART * np.array([-radii, radii])), 0, 1)
+    levels = np.full(len(radii), float(limits.total))
+    for total, step in zip(undecided, p.steps, strict=True):
+        least = np.maximum((x - x * x).min(axis=0), 1e-300)
+        levels, x = np.minimum(levels, max(total, _NOISE) / least / _MARKOV), step(x)
+    # Narrowing a window does not thin out a cluster of levels at its centre.
+    best = np.flatnonzero(levels <= max(comfortable, min(1.2 * levels[0], limits.most)))
+    chosen = best[-1] if len(best) else 0
+    holds = Holds.MANY_LEVELS if levels[chosen] > limits.most else Holds.FEW_LEVELS
+    return Window(Interval.about(centre, float(radii[chosen])), holds, float(levels[chosen]))
+
+
+def _cold_enough(group: Group, window: Window) -> float:
+    """The temperature of X at which its mu is near enough to the true one, for this window."""
+    filling, radius = group.filling, window.ends.radius
+    if window.holds is Holds.MANY_LEVELS and filling.width:
+        return fall(filling) / 10
+    room = RESOLVED_PART * radius - reach(filling, group.accuracy.threshold)
+    return min(radius / 5, room / 1.5)

@@ -1,0 +1,155 @@
+"""The method `nested`: purify about a window, and fill what lies inside it.
+
+1. Place a window about mu. The last step of a loop or a gap that Lanczos has seen may give it.
+   Otherwise a rough purification does (`locate.py`).
+2. Purify as if the window were a gap (`purification.py`).
+3. Fill its few levels exactly (`deflation.py`), or a metal's many by a series (`metal.py`).
+
+The exact trace shows whether the window was in the right place. If not, it is moved.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..chebyshev.series import Interval
+from ..choose import Budget, Failure
+from ..control.accuracy import Accuracy
+from .attempt import attempt
+from .deflation import Misplaced, by_deflation
+from .expectation import likely_window, spacings
+from .job import Job
+from .levels import Levels
+from .limits import reach
+from .locate import locate
+from .metal import DRIFT, by_folded_series
+from .records import Filled, Holds, Solution, Window
+from .reduction import Group
+
+# After the first, each window is centred on the mu that the last one found.
+_MOST_WINDOWS = 6
+# The last step's window is used again if no level in it has moved by more than this part of it.
+_SMALL_SHIFT = 0.15
+
+
+def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
+    return attempt(job, accuracy, budget, occupy, degree_of_nothing=1)
+
+
+def occupy(group: Group) -> Filled | Failure:
+    """Collective. f(A) for the spins of a group."""
+    found = search(group, mu_alone=False)
+    if not isinstance(found, Window):
+        return found
+    filling = replace(group.filling, width=group.limits.default_width)
+    with group.space.stages.part("Smeared: "):
+        return occupy(replace(group, filling=filling, start=None))
+
+
+def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
+    """Collective. It gives only the window, if that is crowded and there is no smearing."""
+    stages, listed = group.space.stages, len(group.space.stages.records)
+    window = _from_last_step(group) or _from_lanczos(group)
+    for number in range(_MOST_WINDOWS):
+        with group.numbered(number):
+            was_located, located = window is None, window or locate(group)
+            if isinstance(located, Failure):
+                return located
+            window = located
+            if window.holds is not Holds.MANY_LEVELS:
+                found = by_deflation(group.about(window), window, mu_alone)
+            elif group.filling.width:
+                found = by_folded_series(group.about(window), window.ends.centre)
+            else:
+                return window
+        if not isinstance(found, Misplaced):
+            return found
+        del stages.records[listed:]
+        group.space.run.note("The window about mu was misplaced, and is moved.")
+        group = replace(group, start=None)
+        if found.is_crowded and (was_located or found.mu is not None):
+            window = replace(window, holds=Holds.MANY_LEVELS)
+        elif found.mu is None or window.holds is Holds.NO_LEVEL:
+            if was_located:
+                break
+            window = None
+        if window and found.mu is not None:
+            window = window.moved_to(found.mu)
+    return Failure("The levels at mu could not be resolved. Use --method lapack.", True)
+
+
+def _from_last_step(group: Group) -> Window | None:
+    """The last step's window, moved along with its levels; None if they have moved too far."""
+    start, pencil = group.start, group.job.pencil
+    if start is None:
+        return None
+    window = replace(start.window, ends=Interval(*map(pencil.from_user, start.window.ends)))
+    if window.holds is Holds.NO_LEVEL:
+        return _confirmed(group, window.ends)
+    if window.holds is Holds.MANY_LEVELS:
+        return window if _is_near(group, window) else None
+    if not start.vectors:
+        return None
+    with group.space.run.timed("window"):
+        now = [
+            Levels.in_span(group, *each) for each in zip(group.spins, start.vectors, strict=True)
+        ]
+    energies = np.concatenate([each.energies for each in now])
+    before = pencil.from_user(np.concatenate(start.energies))
+    if len(energies) != len(before) or np.ptp(energies - before) > _SMALL_SHIFT * window.ends.width:
+        return None
+    if group.filling.mu is not None:
+        return window.moved_to(group.filling.mu)
+    nearest = np.argsort(np.abs(before - pencil.from_user(start.mu)))[:2]
+    shift = float((energies - before)[nearest].mean())
+    is_in_a_wide_gap = abs(pencil.from_user(start.mu) - window.ends.centre) > window.ends.radius
+    return window.moved_to(
+        shift + (window.ends.centre if is_in_a_wide_gap else pencil.from_user(start.mu))
+    )
+
+
+def _is_near(group: Group, window: Window) -> bool:
+    """Whether the count of states puts a metal's mu inside the window."""
+    filling, quadrature = group.filling, group.spectrum.quadrature
+    if filling.states is None:
+        return abs((filling.mu or 0) - window.ends.centre) <= DRIFT * (filling.width or 0)
+    below, above = quadrature.counts_below(np.array(window.ends))
+    margin = 3 * quadrature.deviation(filling.states)
+    return bool(below - margin <= filling.states <= above + margin)
+
+
+def _from_lanczos(group: Group) -> Window | None:
+    """A gap that is surely the right one, or a smearing that is wider than the doubt about mu."""
+    spectrum, filling, expected = group.spectrum, group.filling, group.job.expected.window
+    quadrature, steps, bounds = spectrum.quadrature, spectrum.steps, group.bounds
+    threshold = group.accuracy.threshold
+    window = likely_window(quadrature, steps, bounds, filling, group.limits, threshold)
+    if window.holds is Holds.NO_LEVEL:
+        return _confirmed(group, window.ends)
+    # The forecast may have taken more Lanczos steps, to resolve a narrow gap.
+    if expected.holds is Holds.NO_LEVEL and len(group.job.groups) == 1 and not group.job.last:
+        return _confirmed(group, expected.ends)
+    if window.holds is not Holds.MANY_LEVELS or not filling.width:
+        return None
+    if filling.states is None:
+        return window
+    # The mu of a smearing that is wider than the spacing of the Ritz values is known from them.
+    if spacings(Interval.about(window.ends.centre, 4 * filling.width), bounds, steps) < 1:
+        return None
+    margin = 2 * quadrature.deviation(filling.states)
+    low, mu, high = (
+        quadrature.spectrum.chemical_potential(filling.smearing, filling.width, states, 0)
+        for states in np.clip(filling.states + margin * np.arange(-1, 2), 0.1, spectrum.total - 0.1)
+    )
+    return window.moved_to(mu) if high - low < DRIFT * filling.width else None
+
+
+def _confirmed(group: Group, guess: Interval) -> Window | None:
+    """The gap between the levels next to the guess's centre, if it is about as wide."""
+    filling = group.filling
+    inside = guess.centre if filling.mu is None else filling.mu
+    gap = group.spectrum.gap_around(inside, narrowest=guess.width / 2)
+    room = gap.radius if filling.mu is None else min(inside - gap.low, gap.high - inside)
+    is_like = guess.width / 2 <= gap.width < np.inf
+    fits = room > max(reach(filling, group.accuracy.threshold), gap.width / 10)
+    return Window(gap, Holds.NO_LEVEL) if is_like and fits else None

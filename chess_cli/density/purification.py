@@ -1,0 +1,139 @@
+"""Purification about a window, by scale-and-fold (Rubensson, J. Chem. Theory Comput. 7, 1233).
+
+    X_0 = (high - A) / (high - low),      X_k+1 = a_k X_k^2 + b_k X_k + c_k
+
+X_0 has the spectrum in [0, 1], with the occupied states at the top. Each step, a fold, maps that
+range onto itself, and moves the ends of the window towards 0 and 1. The coefficients follow from
+those two ends alone, so the number of products does not hang on where the levels lie.
+"""
+
+from ..algorithms import purification
+from ..algorithms.purification import Idempotency, expected_folds, fold_about
+from ..chebyshev.folds import Composition, Fold, Quintic
+from ..chebyshev.series import Interval
+from ..engine.interface import Matrix
+from .records import Holds, Window
+from .reduction import Group
+
+#: A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
+#: what screening takes from the square of X - X^2 adds up with one sign.
+QUINTIC_FROM = 0.012
+# After the last fold, the quintics and the back-transformation cost about this many more.
+_FOLDS_AFTER = 3
+_LABEL = "Purifying"
+
+
+class Purification:
+    """X = p(A) for each spin of a group, and the polynomial p. Its methods are collective."""
+
+    def __init__(self, group: Group, window: Window, bounds: Interval) -> None:
+        """It goes on from the checkpoint, if that has folds. `window` is then theirs."""
+        self.group, self.window, self.engine = group, window, group.engine
+        self.thresholds = group.fold_thresholds(window.holds)
+        self.polynomial = Composition(bounds)
+        self.matrices: list[Matrix] = []
+        # The matrices in hand are X less `_offset`. `_work` is the last fold's, a column.
+        self._offset = self._work = 0.0
+        self._name = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
+        if not self._resume():
+            self._begin()
+
+    @property
+    def ends(self) -> Interval:
+        """Where the window's ends are now."""
+        return self.polynomial.image(self.window.ends)
+
+    @property
+    def distance(self) -> float:
+        """How far the further end is from 0 or 1."""
+        return max(self.ends.low, 1 - self.ends.high)
+
+    @property
+    def is_shifted(self) -> bool:
+        return bool(self._offset)
+
+    def next_fold(self) -> Fold:
+        return fold_about(self.ends, self.thresholds.sharpness(self._work, self.group.space.size))
+
+    def fold(self, fold: Fold, total: int | None = None) -> bool:
+        """One more of about `total` folds. Returns whether the budget allows the rest."""
+        group, engine, stages = self.group, self.engine, self.group.space.stages
+        number, threshold = len(self.polynomial.steps) + 1, self.threshold
+        total = total or expected_folds(group.accuracy.gap, group.accuracy.threshold)
+        span = ((number - 1) / max(total, number), number / max(total, number + 1))
+        dtype = self.matrices[0].dtype
+        group.spectrum.release()
+        with stages.stage(f"Fold {number}", 2, dtype, label=_LABEL, span=span) as record:
+            self.polynomial = self.polynomial.then(fold)
+            before, self._offset = self._offset, self.thresholds.offset(self.ends)
+            shifted = fold.between(before, self._offset)
+            following = self.thresholds.dtype(self._gap, self._offset, dtype)
+            self.matrices = [
+                engine.cast(purification.apply_fold(engine, x, shifted, threshold), following)
+                for x in self.matrices
+            ]
+        self._work = 1e9 * record["gflop"] / group.spectrum.total
+        stages.save(self._name, self.matrices, self._notes())
+        left = max(total - number, 0) + _FOLDS_AFTER
+        return group.reduction.affords(1e9 * record["gflop"] * left, dtype)
+
+    def quintic(self, distance: float) -> float:
+        """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""
+        quintic, threshold, dtype = Quintic.within(distance), self.threshold, self.matrices[0].dtype
+        with self.group.space.stages.stage("Quintic", 5, dtype, label=_LABEL, span=(0.95, 1)):
+            self.matrices = [
+                purification.apply_quintic(self.engine, x, quintic, threshold)
+                for x in self.matrices
+            ]
+        self.polynomial = self.polynomial.then(quintic)
+        return quintic.error
+
+    def idempotency(self) -> Idempotency:
+        return purification.idempotency(self.engine, self.matrices)
+
+    @property
+    def threshold(self) -> float:
+        return self.thresholds.threshold(self._gap, self._work)
+
+    @property
+    def _gap(self) -> float:
+        """The distance of `Accuracy.gap`, as the folds have widened it."""
+        at_first = self.window.ends.width / self.polynomial.bounds.width
+        return self.ends.width * min(self.group.accuracy.gap / at_first, 1)
+
+    def _begin(self) -> None:
+        accuracy, self._offset = self.thresholds.accuracy, self.thresholds.offset(self.ends)
+        threshold = accuracy.threshold_across(accuracy.gap) / 8
+        for a in self.group.matrices:
+            x = purification.normalised(
+                self.engine, a, self.polynomial.bounds, threshold, self._offset
+            )
+            dtype = self.thresholds.dtype(self._gap, self._offset, x.dtype)
+            self.matrices.append(self.engine.cast(x, dtype) if self._offset else x)
+
+    def _notes(self) -> dict[str, object]:
+        first = Composition(self.polynomial.bounds).image(self.window.ends)
+        return {
+            "bounds": self.polynomial.bounds,
+            "first_low": first.low,
+            "first_high": first.high,
+            "folds": self.polynomial.steps,
+            "offset": self._offset,
+            "work": self._work,
+        }
+
+    def _resume(self) -> bool:
+        """Older checkpoints lack some of the notes, and their window was a guess at the gap."""
+        stages = self.group.space.stages
+        if (saved := stages.load(self._name)) is None:
+            return False
+        self.matrices, notes = saved
+        bounds = Interval(*notes.get("bounds", self.group.bounds))
+        if "bounds" not in notes:
+            ends = (bounds.high - bounds.width * notes[key] for key in ("first_high", "first_low"))
+            self.window = Window(Interval(*ends), Holds.FEW_LEVELS)
+        self.polynomial = Composition(bounds, tuple(Fold(*each) for each in notes["folds"]))
+        self._offset, self._work = notes.get("offset", 0.0), notes.get("work", 0.0)
+        how = self.polynomial.degree, self.matrices[0].dtype
+        with stages.stage("Folds from the checkpoint", *how, label=_LABEL):
+            return True

@@ -1,0 +1,117 @@
+"""What the steps of the density solver hand to each other, and to the next step of a loop."""
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from ..chebyshev.series import Interval
+from ..chebyshev.spectrum import Spectrum
+from ..check.kernel import Errors
+from ..engine.interface import DOUBLE, Matrix
+from ..problem.kernel import Claim, Kernel
+
+
+class Holds(Enum):
+    """What is expected inside a window, which decides how the purification ends."""
+
+    #: Nothing. The window is a gap, and purification gives the projector itself.
+    NO_LEVEL = 0
+    #: Few enough levels to be found one by one, and filled exactly.
+    FEW_LEVELS = 1
+    #: Those of a metal, which a series fills.
+    MANY_LEVELS = 2
+
+
+@dataclass(frozen=True)
+class Window:
+    """Energies about mu. Purification fills the states below them and empties those above."""
+
+    ends: Interval
+    holds: Holds
+    #: About how many levels lie inside.
+    levels: float = 0.0
+
+    def moved_to(self, centre: float) -> "Window":
+        return Window(Interval.about(centre, self.ends.radius), self.holds, self.levels)
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What a job is expected to meet, before any matrix has been multiplied."""
+
+    bounds: Interval
+    window: Window
+    #: About the fraction of the blocks of the result that are stored.
+    fill: float
+
+
+@dataclass(frozen=True)
+class Start:
+    """What the last step found for the spins that share a mu. It is tried first, never trusted.
+
+    Energies are in the user's units, since a pencil's own may change from step to step.
+    """
+
+    window: Window
+    mu: float
+    #: For each spin, the levels in the window and their vectors in the orthonormal basis.
+    energies: list[np.ndarray] = field(default_factory=list)
+    vectors: list[np.ndarray] = field(default_factory=list)
+    #: On full matrices, the occupied subspace.
+    block: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """What a warm step keeps, for one k-point."""
+
+    #: The filling that it belongs to. Another one starts cold.
+    key: tuple
+    #: As in `Expectation`, in the user's units.
+    bounds: Interval
+    fill: float
+    #: The accuracy that met the tolerance, over the one that a cold step tries first.
+    tightening: float
+    starts: list[Start]
+
+
+@dataclass(frozen=True)
+class Filled:
+    """f(A) for the spin channels that share a mu."""
+
+    claim: Claim
+    #: -TS of all their states.
+    entropy_term: float = 0.0
+    #: One for each spin, taken out as they are used; or else a `block` C with f(A) = C C^T.
+    matrices: list[Matrix] = field(default_factory=list)
+    block: np.ndarray | None = None
+    is_projector: bool = False
+    degree: int = 0
+    polynomial_error: float = 0.0
+    #: For the next step of a loop.
+    start: Start | None = None
+    #: A rough picture of the spectrum, if one was asked for.
+    spectrum: Spectrum | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    #: By spin, and by group of spins.
+    kernels: list[Kernel]
+    filled: list[Filled]
+    errors: Errors
+    #: The largest error over what it is allowed to be.
+    excess: float
+    dtype: np.dtype = DOUBLE
+    #: The tolerance that the thresholds were set for.
+    target: float = math.nan
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What is asked for besides, and leaves the kernel as it is."""
+
+    atoms: np.ndarray | None = None
+    spectrum: bool = False

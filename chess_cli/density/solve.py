@@ -1,0 +1,83 @@
+"""The density kernel K = sum f(e) c c^T of H c = e S c, with Tr(K S) = N.
+
+`choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
+"""
+
+from .. import choose
+from ..chebyshev.series import Interval
+from ..choose import Method
+from ..control import forecast
+from ..control.memory import Memory, open_pencil
+from ..problem.filling import Request
+from ..problem.inputs import Inputs
+from ..problem.patterns import Patterns
+from ..problem.space import required_engine
+from ..results import DensityResult
+from ..runtime.run import Run
+from . import cost, diagonalise, nested, series
+from .job import Job
+from .records import Extras, Solution
+from .result import density_result
+
+METHODS: dict[str, Method[Job, Solution]] = {
+    "nested": Method(cost.of_nested, nested.solve),
+    "series": Method(cost.of_series, series.solve),
+    "lapack": Method(diagonalise.cost, diagonalise.solve, is_chebyshev=False),
+}
+# Moving to the dense engine starts the job again, so it has to be this many times faster.
+_WORTH_MOVING = 1.3
+
+
+def solve(
+    run: Run, held: list[Inputs], request: Request, extras: Extras, memory: Memory
+) -> DensityResult:
+    """`held` has the inputs, and is emptied so that they need not outlast their use."""
+    job = prepare(run, held.pop(), request, extras, memory)
+    name, solution = choose.solve(run, METHODS, job, job.accuracy, job.space.stages)
+    if solution is None:
+        facts = {"method": name, "precision": cost.precision(job, METHODS[name].is_chebyshev).name}
+        return DensityResult(run.report(job.space.stages.describe(), job.basis.describe(), facts))
+    starts = [each.start for each in solution.filled if each.start]
+    memory.found["foe"] = None
+    if len(starts) == len(solution.filled):
+        lows, highs = zip(*(each.claim.bounds for each in solution.filled), strict=True)
+        bounds = Interval(min(lows), max(highs))
+        memory.found["foe"] = job.state(bounds, starts, solution.target, solution.excess)
+    return density_result(job, name, solution)
+
+
+def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, memory: Memory) -> Job:
+    """Start on the engine that suits the inputs, and change it if the forecast says so."""
+    fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
+    engine, required = forecast.first_engine(run, inputs), required_engine(inputs)
+    if memory.found.get("foe") and memory.engine and not memory.engine.screens:
+        engine = required or memory.engine.name
+    if run.options.method == "lapack":
+        forecast.refuse_too_large_for_lapack(run, inputs)
+    while True:
+        pencil, basis = open_pencil(run, inputs, engine, [request, fixed], memory)
+        patterns, stages = Patterns(pencil.space, inputs), pencil.space.stages
+        is_fixed, kept = bool(required) or stages.resumes_version_1, memory.found.get("foe")
+        job = Job(pencil, basis, patterns, request, extras, inputs.entries, is_fixed, kept)
+        if is_fixed or not pencil.space.engine.screens:
+            return job
+        if stages.remember("Method", lambda job=job: _better_engine(job)) != "dense":  # type: ignore[misc]
+            return job
+        engine = "dense"
+        memory.forget()
+        del job, pencil, basis, patterns
+
+
+def _better_engine(job: Job) -> str:
+    """Full matrices are multiplied, and diagonalised, faster by the dense engine."""
+    run, asked = job.space.run, job.space.run.options.method
+    priced = {"nested": cost.of_nested, "series": cost.of_series}
+    priced = {name: each for name, each in priced.items() if asked in ("auto", name)}
+    sparse, dense = (
+        min(filter(None, (each(job, screens) for each in priced.values())), key=lambda c: c.seconds)
+        for screens in (True, False)
+    )
+    lapack = diagonalise.cost(job) if asked == "auto" else None
+    best = min(dense.seconds, lapack.seconds) if lapack else dense.seconds
+    moves = sparse.seconds > _WORTH_MOVING * best + 1 and choose.fits(run, dense.memory)
+    return "dense" if moves else "block"

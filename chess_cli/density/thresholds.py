@@ -1,0 +1,167 @@
+"""From one accuracy to the precision and the screening threshold of every stage.
+
+After a change here, run scripts/sweep.py and scripts/sweep_large.py.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algorithms.inverse_root import BENIGN_CONDITION
+from ..algorithms.purification import GENTLE, GENTLEST, SHARP
+from ..chebyshev.series import Interval
+from ..control.accuracy import WIDE_GAP, Accuracy
+from ..control.basis import Basis
+from ..engine.interface import DOUBLE, SINGLE
+from ..problem.filling import Filling
+from ..problem.pencil import Pencil
+from .limits import fall
+from .records import Holds, Window
+
+# Small problems get S^-1/2 this much more accurately than they need, which costs them nothing.
+_EXACT_BONUS = 1e-3
+# The stated error of f(H) from folds in float32, times the gap at the first of them, with a margin
+# of about two. Fewer terms add up in a sparse product: after a rough factor, and without one.
+_ROUNDING, _ROUGH_ROUNDING, _SPARSE_ROUNDING = 8e-8, 3e-8, 1e-8
+# Up to this condition number, taking f(H) back in float32 adds little to its error.
+_SINGLE_CONDITION = 1e4
+# After a rough factor: the threshold of what corrects it, in parts of the usual one.
+_ROUGH_FACTOR = 0.7
+# The same for a back-transformation that ends by squaring K, which removes its largest errors.
+_SQUARED = 1.5
+# Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
+# once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
+_ONCE, _KERNEL_RANGE = 7.0, 0.4
+# The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation; and
+# the power of a narrow gap by which more of every stage's errors add up in an element of K.
+_STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
+#: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
+RIPPLE = 12
+# Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
+# of the screened products add up in each element, and the threshold is lowered. The second
+# figure is for a gap after a rough factor.
+_USUAL_WORK, _ROUGH_WORK = 2.5e6, 1.6e8
+# After a rough factor, the power of the gap so far that gives all folds the same error in K.
+_WHILE_NARROW = 0.25
+# Z magnifies the states at a gap's edges by only this much.
+_EDGE_MAGNIFICATION = 2
+# X has filled in once a fold takes this part of a full product's operations.
+_FILLED = 0.7
+# Nothing but the folds reads X while its window is narrower than this. Held less the window's
+# middle, it bears float32 across a gap that is narrower by the second figure.
+_CENTRED_BELOW, _CENTRED_GAIN = 0.3, 3
+
+
+def for_window(
+    accuracy: Accuracy, basis: Basis, window: Window, filling: Filling, bounds: Interval
+) -> Accuracy:
+    """With the least distance across which an error can mix a full state with an empty one."""
+    distance = {
+        Holds.NO_LEVEL: window.ends.width,
+        Holds.FEW_LEVELS: window.ends.width,
+        Holds.MANY_LEVELS: fall(filling) or window.ends.width,
+    }[window.holds]
+    accuracy = replace(accuracy, gap=min(distance / bounds.width, 1.0))
+    if not basis.starts_rough:
+        return accuracy
+    accuracy = replace(accuracy, stretch=_STRETCH)
+    return replace(accuracy, magnification=_MAGNIFICATION / accuracy.narrowing**_RANGE)
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Those of the stages before and after the occupation."""
+
+    #: That of Z^T H Z. Folds go over to float32 once they have widened the gap to `single_from`.
+    dtype: np.dtype
+    single_from: float
+    #: For Z, for Z^T H Z, for Z f Z^T, and for the elements that are written.
+    factor: float
+    hamiltonian: float
+    kernel: float
+    output: float
+    #: If a projector is to be squared once more in the user's basis, for that and for Z f Z^T.
+    squared: float | None
+
+    @classmethod
+    def of(
+        cls, pencil: Pencil, basis: Basis, accuracy: Accuracy, masked: bool = False
+    ) -> "Thresholds":
+        """What a buffer pattern has `masked` is no projector."""
+        exact, threshold = pencil.space.exact, accuracy.threshold
+        across = accuracy.threshold_across(accuracy.gap)
+        # In an ill-conditioned basis, a small element of K can be a large part of the projector.
+        output = accuracy.output_threshold(pencil.space.engine.screens)
+        output /= max(basis.condition / 100, 1) ** 0.5
+        single_from = math.inf if exact else _single_from(pencil, basis, accuracy)
+        dtype = SINGLE if accuracy.gap >= single_from else DOUBLE
+        factor = across * (_EXACT_BONUS if exact else 1)
+        squared = None
+        if basis.starts_rough:
+            threshold /= accuracy.magnification
+            if accuracy.is_magnified_across_narrow_gap and not masked:
+                squared = _SQUARED * threshold
+            factor = _ROUGH_FACTOR * threshold
+            across = min(factor, _ONCE * accuracy.narrowing * threshold)
+            threshold *= accuracy.narrowing**_KERNEL_RANGE
+        return cls(dtype, single_from, factor, across, threshold, output, squared)
+
+
+def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
+    """Rounding in float32 turns states across a narrow gap, and S^-1 amplifies it."""
+    sparse = _ROUGH_ROUNDING if basis.starts_rough else _SPARSE_ROUNDING
+    rounding = sparse if pencil.space.engine.screens else _ROUNDING
+    if basis.overlap and (basis.is_exact or basis.starts_rough):  # H is reduced in float64.
+        return accuracy.single_from(rounding, max(basis.condition / _SINGLE_CONDITION, 1) ** 0.5)
+    conditioning = max(basis.condition / BENIGN_CONDITION / 2, 1)
+    return accuracy.single_from(rounding * conditioning, conditioning)
+
+
+@dataclass(frozen=True)
+class FoldThresholds:
+    """Those of each fold. `gap` is the distance of `Accuracy.gap`, as the folds have widened it.
+
+    `work` counts the operations a column in the last fold.
+    """
+
+    accuracy: Accuracy
+    holds: Holds
+    #: Whether X is expected to stay so.
+    sparse: bool
+    single_from: float
+
+    @property
+    def goal(self) -> float:
+        """How near 0 and 1 the bands have to end. A localised state feels the whole ripple."""
+        return RIPPLE * self.accuracy.threshold / (6 if self.sparse else 1)
+
+    def sharpness(self, work: float, size: int) -> float:
+        """Gentle folds keep X sparse. In a real basis only the work shows whether it still is."""
+        if self.accuracy.is_magnified_across_narrow_gap and work < _FILLED * size**2:
+            return GENTLEST
+        return GENTLE if self.sparse else SHARP
+
+    def offset(self, ends: Interval) -> float:
+        """About a narrow window X is held less its middle, where float32 rounds it least."""
+        accuracy = self.accuracy
+        rounds = accuracy.gap < self.single_from < WIDE_GAP
+        rounds |= accuracy.is_magnified_across_narrow_gap
+        centred = rounds and ends.width < _CENTRED_BELOW and self.holds is not Holds.MANY_LEVELS
+        return ends.centre if centred else 0.0
+
+    def threshold(self, gap: float, work: float) -> float:
+        accuracy, work = self.accuracy, max(work, 1)
+        across = accuracy.threshold_across(gap)
+        if accuracy.magnification > 1 and self.holds is not Holds.MANY_LEVELS:
+            own = accuracy.threshold * min(_ROUGH_WORK / work, 1) * gap**_WHILE_NARROW
+            return min(across / _EDGE_MAGNIFICATION, own / accuracy.magnification)
+        # Bands that lie close make the result reach far, so that more screened products add up in
+        # it. A few stray levels do not.
+        by_range = 1 if self.holds is Holds.FEW_LEVELS else accuracy.narrowing**0.9
+        by_work = _USUAL_WORK * accuracy.stretch**2 / work
+        return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
+
+    def dtype(self, gap: float, offset: float, last: np.dtype) -> np.dtype:
+        """That of the next fold."""
+        return SINGLE if gap * (_CENTRED_GAIN if offset else 1) >= self.single_from else last

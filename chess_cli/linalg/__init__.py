@@ -1,0 +1,1 @@
+"""Linear algebra on top of an engine, which knows nothing of electrons."""

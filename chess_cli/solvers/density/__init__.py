@@ -1,1 +1,0 @@
-"""The density kernel. `solver.py` has the outline."""
