@@ -1,22 +1,24 @@
 """The occupation of a system with a gap, or with a few levels inside its gap.
 
-    X = p(A)                  1 below the window, 0 above it, and anything between inside it
-    U, e                      the levels inside the window (`levels.py`)
-    P = X + U (t - U^T X U) U^T, purified once more
-    f(A) = P + U (f - t) U^T
+1. Folds take X = p(A) near 1 below the window and near 0 above it.
+2. The levels inside the window, with vectors U, are drawn out of X (`levels.py`).
+3. A few more folds take all other states to 1 or 0.
+4. The trace of X outside U is then a whole number. So mu and the occupations f follow from the few
+   levels alone, and f replaces whatever X has made of them:
 
-f is the levels' occupation, and t is f rounded to 0 or 1, so that P is a projector. The trace of X
-outside U is a whole number, so mu follows from the few levels alone. A clean gap has no such level.
+       f(A) = X + U (f - U^T X U) U^T
+
+A clean gap has no such level, and f(A) = X.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms import purification
 from ..algorithms.purification import Idempotency
-from ..chebyshev.folds import Quintic
+from ..chebyshev.folds import Fold, Quintic
 from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import Operator
@@ -24,12 +26,12 @@ from ..linalg.rayleigh_ritz import gram, mixed
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill
 from .filter import filtered_subspace
-from .levels import RESOLVED, Levels, undecided_states
+from .levels import RESOLVED, RIPPLE, Levels, undecided_states
 from .locate import ESCAPED
 from .purification import QUINTIC_FROM, Purification
 from .records import Filled, Holds, Start, Window
 from .reduction import Group
-from .thresholds import RIPPLE
+from .thresholds import BAND_WIDTH
 
 # Each refinement of the levels gains a factor of ten or more.
 _MOST_REFINEMENTS = 6
@@ -54,42 +56,50 @@ def by_deflation(group: Group, window: Window, mu_alone: bool) -> Filled | Mispl
     wider = window.ends.scaled(1.02)  # Folds need some room on both sides of the window.
     bounds = Interval(min(group.bounds.low, wider.low), max(group.bounds.high, wider.high))
     x = Purification(group, window, bounds)
-    window, is_gap = x.window, x.window.holds is Holds.NO_LEVEL
-    goal = x.thresholds.goal
+    if x.window.holds is Holds.NO_LEVEL:
+        with group.space.run.timed("expansion"):
+            return _across_a_gap(x, may_filter=not mu_alone)
     with group.space.run.timed("expansion"):
-        may_filter = is_gap and not mu_alone
-        while x.is_shifted or not _is_ready(x.distance, goal if is_gap else math.inf):
-            if may_filter and (found := filtered_subspace(x)) is not None:
-                if not isinstance(found, Failure):
-                    return _from_block(x, window.ends, *found)
-                may_filter = False
+        while x.is_shifted or x.distance > RIPPLE:
             if not x.fold(x.next_fold()):
                 return OVERSPENT
-        distance = x.distance if x.distance <= goal else x.quintic(x.distance)
-        state = x.idempotency()
-        for _ in range(_MORE_QUINTICS * is_gap):
-            if _is_projector(x, state) or not 0 < state.largest < QUINTIC_FROM / 10:
-                break
-            x.quintic(QUINTIC_FROM)
-            state = x.idempotency()
-    if not state.largest < 1:  # A state outside the bounds has blown up.
+    if not abs(sum(map(x.engine.trace, x.matrices))) < 2 * group.spectrum.total:
         return ESCAPED
-    if is_gap and _is_projector(x, state):
-        return _from_projector(x, window.ends, state, distance)
-    with group.space.run.timed("levels", "Finding the levels at mu"):
-        return _from_levels(x, state, mu_alone)
+    with group.space.run.timed("levels"):
+        return _with_levels(x, mu_alone)
 
 
-def _is_ready(distance: float, goal: float) -> bool:
-    """Whether the folds may stop, since a quintic takes the ends from there to the goal."""
-    return distance <= QUINTIC_FROM and Quintic.within(distance).error <= goal
+def _across_a_gap(x: Purification, may_filter: bool) -> Filled | Misplaced | Failure:
+    gap = x.window.ends
+    while may_filter and not x.is_nearly_done:
+        if (found := filtered_subspace(x)) is not None:
+            if isinstance(found, Failure):
+                break
+            return _from_block(x, gap, *found)
+        if not x.fold(x.next_fold()):
+            return OVERSPENT
+    if (distance := x.finish()) is None:
+        return OVERSPENT
+    for tries in range(_MORE_QUINTICS + 1):
+        state = x.idempotency()
+        if _is_projector(x, state):
+            return _from_projector(x, gap, state, distance)
+        if tries == _MORE_QUINTICS or not state.largest < QUINTIC_FROM:
+            break
+        x.quintic(QUINTIC_FROM)
+    return Misplaced() if state.largest < 1 else ESCAPED
 
 
 def _is_projector(x: Purification, state: Idempotency) -> bool:
     """Whether every element is as near a projector's as screening lets it come."""
     noise = 10 * float(np.finfo(x.matrices[0].dtype).eps) + 1e-12
-    is_whole = max(abs(state.trace - round(state.trace)), abs(state.undecided) / 2) < 0.3
-    return is_whole and state.largest <= RIPPLE * x.thresholds.accuracy.threshold + noise
+    is_near = state.largest <= BAND_WIDTH * x.thresholds.accuracy.threshold + noise
+    return is_near and _is_whole(state.trace, state.undecided)
+
+
+def _is_whole(trace: float, undecided: float) -> bool:
+    """Whether Tr X counts states, as it does if Tr(X - X^2) is small."""
+    return max(abs(trace - round(trace)), abs(undecided) / 2) < 0.3
 
 
 def _in_gap(group: Group, gap: Interval, below: int) -> FermiLevel | None:
@@ -104,11 +114,8 @@ def _from_projector(
     group = x.group
     if (level := _in_gap(group, gap, round(state.trace))) is None:
         return Misplaced()
-    matrices = x.matrices
-    if distance > x.thresholds.accuracy.threshold / 4:
-        matrices = purification.centred(x.engine, matrices, state)
-    filled = _filled(x, level, gap, [], distance / 2)
-    return replace(filled, matrices=matrices)
+    x.centre(state, distance)
+    return replace(_filled(x, x.window, level, gap, [], distance / 2), matrices=x.matrices)
 
 
 def _from_block(
@@ -116,61 +123,81 @@ def _from_block(
 ) -> Filled | Misplaced:
     if (level := _in_gap(x.group, gap, block.shape[1])) is None:
         return Misplaced()
-    filled = _filled(x, level, gap, [], x.group.accuracy.threshold)
+    filled = _filled(x, x.window, level, gap, [], x.group.accuracy.threshold)
     assert filled.start is not None
     start = replace(filled.start, block=block)
     return replace(filled, block=block, degree=degree * filled.degree, start=start)
 
 
-def _from_levels(x: Purification, state: Idempotency, mu_alone: bool) -> Filled | Misplaced:
-    group, engine, layout = x.group, x.engine, x.engine.layout
-    threshold, expected = group.accuracy.threshold, x.window.levels / len(group.spins)
-    operators = [engine.operator(matrix, x.threshold / 2) for matrix in x.matrices]
-    starts = group.start.vectors if group.start and group.start.vectors else [None] * len(operators)
-    levels = []
-    for spin, operator, start in zip(group.spins, operators, starts, strict=True):
-        if (block := undecided_states(group, operator, expected, start)) is None:
+def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failure:
+    group, threshold = x.group, x.group.accuracy.threshold
+    resolved = Interval(*(float(x.polynomial.undo(end)) for end in (1 - RESOLVED, RESOLVED)))
+    levels, in_x = [], []
+    for number, spin in enumerate(group.spins):
+        operator = x.engine.operator(x.matrices[number], threshold / 2)
+        start = group.start.vectors[number] if group.start and group.start.vectors else None
+        block = undecided_states(group, operator, x.window.levels / len(group.spins), start)
+        if block is None:
             return Misplaced(is_crowded=True)
         levels.append(Levels.in_span(group, spin, block))
-    held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
-    below = round(state.trace - sum(map(np.trace, held)))
-    resolved = Interval(*(float(x.polynomial.undo(end)) for end in (1 - RESOLVED, RESOLVED)))
+        in_x.append(_projected(operator, levels[-1]))
+        del operator
+    window, folded = x.window, len(x.polynomial.steps)
+    x.narrow_to(resolved)
+    with group.space.run.timed("expansion"):
+        if (distance := x.finish()) is None:
+            return OVERSPENT
+        held = [_after(x.polynomial.steps[folded:], each) for each in in_x]
+        trace, undecided, largest = x.idempotency()
+    if not largest < 1:  # A state outside the bounds has blown up.
+        return ESCAPED
+    trace -= sum(np.trace(each) for each in held)
+    undecided -= sum(np.trace(each - each @ each) for each in held)
+    if not _is_whole(trace, undecided):
+        return Misplaced()
+
+    below = round(trace)
     level, clear = _fermi_level(group, levels, below, resolved)
     if spill(level, clear) > threshold:
         is_inside = clear.low < level.homo and level.lumo < clear.high
         return Misplaced(level.mu if is_inside else None)
-
-    for _ in range(_MOST_REFINEMENTS):
-        pairs = zip(levels, held, strict=True)
-        errors = (each.error(group, np.diag(h), *_occupations(level, each)) for each, h in pairs)
-        if mu_alone or max(errors) <= _LEVEL_ERROR * threshold:
-            break
-        parts = zip(levels, group.spins, operators, strict=True)
-        levels = [each.refined(group, spin, operator, resolved) for each, spin, operator in parts]
-        held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
-        level = fill_window(_energies(levels), below, clear, group.filling, group.scale)
-    del operators
     if mu_alone:
-        return _filled(x, level, clear, levels, RESOLVED)
+        return _filled(x, window, level, clear, levels, distance)
 
-    def add(weights: list[np.ndarray]) -> None:
-        x.matrices = [
-            engine.plus_outer(m, u, mixed(layout, u, w), x.threshold) if w.any() else m
-            for m, u, w in zip(x.matrices, (e.orthonormal for e in levels), weights, strict=True)
-        ]
+    def is_accurate() -> bool:
+        errors = (each.error(group, level, x.polynomial) for each in levels)
+        return max(errors) <= _LEVEL_ERROR * threshold
 
+    if not is_accurate():
+        operators = [x.engine.operator(matrix, threshold / 2) for matrix in x.matrices]
+        for _ in range(_MOST_REFINEMENTS):
+            parts = zip(levels, group.spins, operators, strict=True)
+            levels = [each.refined(group, spin, p, resolved) for each, spin, p in parts]
+            level = fill_window(_energies(levels), below, clear, group.filling, group.scale)
+            if is_accurate():
+                break
+        held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
     occupations = [level.occupation(each.energies) for each in levels]
-    rounded = [(f > 0.5).astype(float) for f in occupations]
-    add([np.diag(t) - h for t, h in zip(rounded, held, strict=True)])
-    distance = 1.2 * RESOLVED
-    with group.space.run.timed("expansion"):
-        while distance > x.thresholds.goal / 4:
-            distance = x.quintic(distance)
-    rest = [f - t for f, t in zip(occupations, rounded, strict=True)]
-    rest = [np.where(np.abs(each) > threshold / 100, each, 0) for each in rest]
-    add([np.diag(each) for each in rest])
-    filled = _filled(x, level, clear, levels, distance)
-    return replace(filled, matrices=x.matrices, is_projector=not any(map(np.any, rest)))
+    _add(x, levels, [np.diag(f) - t for f, t in zip(occupations, held, strict=True)])
+    is_projector = all((np.abs(f - f.round()) < threshold).all() for f in occupations)
+    filled = _filled(x, window, level, clear, levels, distance / 2)
+    return replace(filled, matrices=x.matrices, is_projector=is_projector)
+
+
+def _add(x: Purification, levels: list[Levels], weights: list[np.ndarray]) -> None:
+    """X += U weights U^T for each spin."""
+    for number, (u, w) in enumerate(zip((e.orthonormal for e in levels), weights, strict=True)):
+        if np.abs(w).max(initial=0) > x.threshold / 100:
+            right = mixed(x.engine.layout, u, w)
+            x.matrices[number] = x.engine.plus_outer(x.matrices[number], u, right, x.threshold)
+
+
+def _after(steps: Sequence[Fold | Quintic], matrix: np.ndarray) -> np.ndarray:
+    """What these steps of a purification make of a small matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    for step in steps:
+        values = step(values)
+    return np.asarray((vectors * values) @ vectors.T)
 
 
 def _projected(x: Operator, levels: Levels) -> np.ndarray:
@@ -182,13 +209,6 @@ def _projected(x: Operator, levels: Levels) -> np.ndarray:
 
 def _energies(levels: list[Levels]) -> np.ndarray:
     return np.concatenate([each.energies for each in levels])
-
-
-def _occupations(level: FermiLevel, levels: Levels) -> tuple[np.ndarray, np.ndarray]:
-    """f and df / de"""
-    energies, step = levels.energies, (level.width or 1) / 8
-    slopes = (level.occupation(energies + step) - level.occupation(energies - step)) / (2 * step)
-    return level.occupation(energies), slopes * bool(level.width)
 
 
 def _fermi_level(
@@ -215,13 +235,18 @@ def _fermi_level(
 
 
 def _filled(
-    x: Purification, level: FermiLevel, clear: Interval, levels: list[Levels], error: float
+    x: Purification,
+    used: Window,
+    level: FermiLevel,
+    clear: Interval,
+    levels: list[Levels],
+    error: float,
 ) -> Filled:
     """All but the matrices."""
     group, to_user = x.group, x.group.job.pencil.to_user
     count = sum(len(each.energies) for each in levels)
     levels = levels if count else []
-    window = Window(x.window.ends, Holds.FEW_LEVELS, count)
+    window = Window(used.ends, Holds.FEW_LEVELS, count)
     if not count and math.isfinite(clear.width):
         window = Window(clear, Holds.NO_LEVEL)
     start = Start(

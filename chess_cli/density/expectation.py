@@ -21,7 +21,7 @@ from ..engine.interface import Operator, Rows
 from ..problem.filling import Filling
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
-from .limits import SEEN_PART, Limits, reach
+from .limits import Limits, reach
 from .records import Expectation, Holds, Window
 
 # For this estimate, elements of H below this part of the lowest eigenvalue of S do not matter.
@@ -120,8 +120,8 @@ def likely_window(
     centre = min(centre or 0, bounds.high) if filling.mu is None else filling.mu
     averaged = Interval.about(centre, max(limits.narrowest, bounds.width / steps))
     density = float(np.diff(quadrature.counts_below(np.array(averaged)))[0]) / averaged.width
-    radius = max(limits.narrowest, few / (2 * SEEN_PART * density + few / averaged.radius))
-    levels = 2 * SEEN_PART * radius * density
+    radius = max(limits.narrowest, few / (2 * density + few / averaged.radius))
+    levels = 2 * radius * density
     holds = Holds.MANY_LEVELS if levels > limits.most else Holds.FEW_LEVELS
     return Window(Interval.about(centre, radius), holds, levels)
 

@@ -13,7 +13,7 @@ from ..control.accuracy import WIDE_GAP
 from ..engine.interface import SINGLE
 from ..linalg.subspace import NotConverged, filter_products, filter_subspace
 from .purification import Purification
-from .thresholds import RIPPLE
+from .thresholds import BAND_WIDTH
 
 # Lanczos approaches a gap's edges from outside, to within this part of it.
 _EDGE_ERROR = 0.03
@@ -37,7 +37,7 @@ def filtered_subspace(x: Purification) -> tuple[np.ndarray, int] | Failure | Non
     gap = ends = x.ends.scaled(1 - 2 * _EDGE_ERROR)
     # The products in all, if the filter follows now, after one more fold, and so on.
     costs: list[float] = []
-    while max(ends.low, 1 - ends.high) > RIPPLE * error and len(costs) < MOST_FOLDS:
+    while max(ends.low, 1 - ends.high) > BAND_WIDTH * error and len(costs) < MOST_FOLDS:
         start_error = 1 if start is None else _START_ERROR
         costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
         fold = fold_about(ends, SHARP)

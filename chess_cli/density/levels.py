@@ -1,26 +1,33 @@
 """The few levels inside a window, from the purified X.
 
-X - X^2 vanishes on the states outside the window. Its range is found from random vectors (Halko,
-Martinsson and Tropp, SIAM Rev. 53, 217), and the exact H and S resolve that into levels.
+X - X^2 is small on the states outside the window, and large on those inside. A Chebyshev filter of
+it draws those out of random vectors, and the exact H and S resolve their span into levels.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..algorithms.vectors import Composed
+from ..algorithms.vectors import Composed, polynomials
+from ..chebyshev.folds import Composition
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator
 from ..engine.shapes import HALF_BUNDLE
 from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rough_solution
+from ..problem.occupation import FermiLevel
 from .reduction import Group
 
-#: A state is resolved if its x - x^2 is above this. Nearer the window's ends its vector is partly
-#: the noise of screening, and must not be given an energy.
-RESOLVED = 1e-3
-# The block is large enough once it reaches states that are this many times less undecided.
-_MARGIN = 10
+#: The levels are taken from X once the window's ends are within the first figure of 0 and 1. Those
+#: that are further than the second from both are resolved. The others have no clean vector, and
+#: must not be given an energy.
+RIPPLE, RESOLVED = 0.012, 0.03
+# The block is large enough once it reaches states with this little x - x^2, in ripples.
+_MARGIN = 1.3
+# A degree of the filter gains about this factor for the states near the window's centre. It is
+# applied in runs of at most the second figure, which the other states survive in float32.
+_GAIN, _LONGEST_RUN = 20, 3
 # A refinement shrinks the error of the vectors to this part.
 _REFINEMENT = 0.05
 
@@ -30,40 +37,39 @@ def undecided_states(
 ) -> np.ndarray | None:
     """Orthonormal eigenvectors of X for the resolved states; None if there are too many."""
     layout, most = x.layout, min(2 * group.limits.most, x.layout.n)
-    # Each pass gains a factor of about 1 / RESOLVED for the states at the window's centre.
-    needed = max(round(math.log(group.accuracy.threshold) / math.log(RESOLVED)), 2)
+    d = Composed(layout, lambda vectors: x @ (vectors - x @ vectors))
+    needed = math.ceil(math.log(1 / group.accuracy.threshold) / math.log(_GAIN))
     block = np.empty((len(layout.rows), 0)) if start is None else start
-    size, passes = min(_bundles(1.2 * max(expected, block.shape[1]) + 4), layout.n), 0
+    size, degree = min(_bundles(1.2 * max(expected, block.shape[1]) + 4), layout.n), 0
     while True:
-        if not passes:
-            block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
-            image = x @ block
-        block = orthonormalised(layout, image - x @ image)
-        if not block.shape[1]:
-            return block
-        image, passes = x @ block, passes + 1
+        block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
+        run = min(needed - degree, _LONGEST_RUN)
+        *_, block = itertools.islice(polynomials(d, Interval(0, RIPPLE), block), run + 1)
+        block, degree = orthonormalised(layout, block), degree + run
+        image = x @ block
         overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
         in_d = in_x - gram(layout, image, image)
         defects, turn = ritz_pairs(layout, in_d, overlaps)
-        if len(defects) == size < layout.n and defects[0] > RESOLVED / _MARGIN:
+        if len(defects) == size < layout.n and defects[0] > _MARGIN * RIPPLE:
             if size >= most:
                 return None
-            size, passes = min(_bundles(1.6 * size), layout.n), 0
-        elif passes >= needed:
+            size, degree = min(_bundles(1.6 * size), layout.n), 0
+        elif degree >= needed:
             break
+        else:
+            size = block.shape[1]
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
-    turn = turn[:, defects > RESOLVED / 3]
+    turn = turn[:, defects > _MARGIN * RIPPLE]
     values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
     turn = turn @ further
-    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED
+    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED * (1 - RESOLVED)
     values, turn = values[resolved], turn[:, resolved]
     if not len(values):
         return block[:, :0]
     # One more product, which is in hand, removes what a vector has from the far side of the window.
-    empty = values < 0.5
-    return mixed(layout, image, turn / (values - empty)) - mixed(
-        layout, block, turn * empty / (values - empty)
-    )
+    far = np.where(values < 0.5, 1 - RIPPLE / 2, RIPPLE / 2)
+    turn = turn / (values - far)
+    return mixed(layout, image, turn) - mixed(layout, block, turn * far)
 
 
 def _bundles(count: float) -> int:
@@ -92,24 +98,32 @@ class Levels:
         residuals = mixed(layout, hc, turn) - mixed(layout, sc, turn * energies)
         return cls(energies, mixed(layout, block, turn), mixed(layout, c, turn), residuals)
 
-    def error(self, group: Group, x: np.ndarray, f: np.ndarray, slopes: np.ndarray) -> float:
+    def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
         """About what the residuals would add to an element of the kernel.
 
-        `x` has the levels' eigenvalues of X, and `f` and `slopes` their occupations and df / de.
+        They are added to X = p(A).
         """
-        layout, distance = group.job.pencil.layout, group.bounds.width / 4
-        if not len(f):
+        layout, distance, energies = group.job.pencil.layout, group.bounds.width / 4, self.energies
+        if not len(energies):
             return 0.0
+        f, step = level.occupation(energies), (level.width or 1) / 8
+        slopes = (level.occupation(energies - step) - level.occupation(energies + step)) / (
+            2 * step
+        )
         peaks = [np.abs(each).max(axis=0, initial=0) for each in (self.residuals, self.orthonormal)]
         residual, size = layout.comm.max(np.array(peaks))
-        # A level whose occupation is far from its x brings its own noise into the kernel.
-        first = (np.abs(f - x) - 3 * x * (1 - x)) * residual * size / distance
+        # A level brings its own noise into the kernel as far as its occupation is changed.
+        first = np.abs(f - p(energies)) * residual * size / distance
         # Residuals couple the levels in second order, which matters if two lie very close.
         couplings = np.abs(gram(layout, self.residuals, self.residuals)) / distance
         apart = np.abs(self.energies[:, None] - self.energies)
         is_apart = apart > group.scale.close
         steps = np.abs(f[:, None] - f) / np.where(is_apart, apart, 1)
-        second = couplings * np.where(is_apart, steps, np.abs(slopes)) * np.outer(size, size)
+        second = (
+            couplings
+            * np.where(is_apart, steps, np.abs(slopes) * bool(level.width))
+            * np.outer(size, size)
+        )
         return float(max(first.max(), second.max()))
 
     def refined(self, group: Group, spin: int, x: Operator, resolved: Interval) -> "Levels":

@@ -12,8 +12,8 @@ from ..chebyshev.smearing import FERMI, step_width
 from ..problem.filling import Filling
 from ..problem.space import SMALL
 
-#: The levels in this middle part of a window are resolved, and those in the second figure are seen.
-RESOLVED_PART, SEEN_PART = 0.68, 0.85
+#: The levels in about this middle part of a window are resolved.
+RESOLVED_PART = 0.75
 # mu may lie this part of a smearing's reach from the window's centre.
 _OFF_CENTRE = 0.3
 # In parts of the range of the states around the Fermi level: the radius of the narrowest window at
@@ -21,7 +21,7 @@ _OFF_CENTRE = 0.3
 _NARROWEST, _DEFAULT_WIDTH = 0.01, 0.02
 # So many vectors cost about as much as the products that a window of half the width would add:
 # at least the first figure, or else this part of the entries in a column of the result.
-_FEW, _FEW_PER_ENTRY = 24, 1 / 30
+_FEW, _FEW_PER_ENTRY = 64, 1 / 4
 # With more of all levels than this part inside the window, a system is treated as a metal.
 _METALLIC, _MOST_LEVELS = 0.04, 3000
 
@@ -69,7 +69,7 @@ class Limits:
     ) -> "Limits":
         total, around = round(quadrature.weights.sum()), spread(quadrature, filling, bounds)
         narrowest, most = _NARROWEST * around, min(_METALLIC * total, _MOST_LEVELS)
-        most = max(most, min(2 * _FEW, total / 2))
+        most = max(most, min(_FEW, total / 2))
         if filling.width:
             narrowest = max(narrowest, (1 + _OFF_CENTRE) * reach(filling, error) / RESOLVED_PART)
         elif total <= spins * SMALL:  # Here any degenerate level can be resolved.

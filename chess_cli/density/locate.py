@@ -15,7 +15,7 @@ from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import SINGLE
-from .limits import RESOLVED_PART, SEEN_PART, fall, reach
+from .limits import RESOLVED_PART, fall, reach
 from .records import Holds, Window
 from .reduction import Group
 
@@ -32,6 +32,8 @@ _SINGLE_WINDOW = 1e-4
 # The accurate purification takes about this many times the operations of the last rough product,
 # or at most the second figure in full products.
 _ACCURATE, _FULL_PRODUCTS = 30, 10
+#: The name of the stage, whose precision has no part in that of the result.
+LOCATING = "Locating mu"
 ESCAPED = Failure("The spectrum could not be bounded. Use --method lapack.", True)
 
 
@@ -39,7 +41,7 @@ def locate(group: Group) -> Window | Failure:
     """Collective. The widest window about mu that holds a comfortable number of levels."""
 
     def find() -> list[float] | str:
-        with group.space.stages.stage("Locating mu", 1, SINGLE):
+        with group.space.stages.stage(LOCATING, 1, SINGLE):
             found = _locate(group)
         if isinstance(found, Failure):
             return found.reason
@@ -101,7 +103,7 @@ def _widest(
     room = max(min(centre - p.bounds.low, p.bounds.high - centre), limits.narrowest)
     radii = np.geomspace(limits.narrowest, room, 48)
     # By Markov's inequality, no more levels than Tr(X - X^2) / d have x - x^2 above d.
-    x = np.clip(Composition(p.bounds)(centre + SEEN_PART * np.array([-radii, radii])), 0, 1)
+    x = np.clip(Composition(p.bounds)(centre + np.array([-radii, radii])), 0, 1)
     levels = np.full(len(radii), float(limits.total))
     for total, step in zip(undecided, p.steps, strict=True):
         least = np.maximum((x - x * x).min(axis=0), 1e-300)
@@ -119,4 +121,4 @@ def _cold_enough(group: Group, window: Window) -> float:
     if window.holds is Holds.MANY_LEVELS and filling.width:
         return fall(filling) / 10
     room = RESOLVED_PART * radius - reach(filling, group.accuracy.threshold)
-    return min(radius / 5, room / 1.5)
+    return min(radius / 4, room / 1.5)

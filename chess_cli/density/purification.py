@@ -35,6 +35,7 @@ class Purification:
         # The matrices in hand are X less `_offset`. `_work` is the last fold's, a column.
         self._offset = self._work = 0.0
         self._name = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
+        self._is_saved = True
         if not self._resume():
             self._begin()
 
@@ -73,9 +74,34 @@ class Purification:
                 for x in self.matrices
             ]
         self._work = 1e9 * record["gflop"] / group.spectrum.total
-        stages.save(self._name, self.matrices, self._notes())
+        if self._is_saved:
+            stages.save(self._name, self.matrices, self._notes())
         left = max(total - number, 0) + _FOLDS_AFTER
         return group.reduction.affords(1e9 * record["gflop"] * left, dtype)
+
+    @property
+    def is_nearly_done(self) -> bool:
+        """Whether a quintic would take the ends from where they are to the goal."""
+        is_near = self.distance <= QUINTIC_FROM and not self._offset
+        return is_near and Quintic.within(self.distance).error <= self.thresholds.goal
+
+    def finish(self) -> float | None:
+        """Take the ends to 0 and 1. Returns how near they are, or None if the budget is spent."""
+        while not self.is_nearly_done:
+            if not self.fold(self.next_fold()):
+                return None
+        return (
+            self.distance if self.distance <= self.thresholds.goal else self.quintic(self.distance)
+        )
+
+    def narrow_to(self, gap: Interval) -> None:
+        """Go on about a gap that has been opened inside the window. These folds are not saved."""
+        self.window, self._is_saved = Window(gap, Holds.NO_LEVEL), False
+
+    def centre(self, state: Idempotency, distance: float) -> None:
+        """Move the means of the bands, which are within `distance` of them, to 0 and 1."""
+        if distance > self.thresholds.accuracy.threshold / 4:
+            self.matrices = purification.centred(self.engine, self.matrices, state)
 
     def quintic(self, distance: float) -> float:
         """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""

@@ -19,6 +19,7 @@ from ..results import DensityResult
 from .attempt import PLOT_STEPS
 from .diagonalise import diagonalised
 from .job import Job
+from .locate import LOCATING
 from .records import Filled, Solution
 from .warnings import reported_width
 
@@ -57,7 +58,8 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
     # The stages of purification multiply their degrees, also from one group of spins to the next.
     facts["npl"] = (math.prod if method == "nested" else max)(f.degree for f in solution.filled)
     facts |= {"nnz": run.comm.sum(shares[0].nnz), "converged": solution.excess <= 1}
-    folded = any(each["precision"] == SINGLE.name for each in space.stages.records)
+    stages = (each for each in space.stages.records if each["name"] != LOCATING)
+    folded = any(each["precision"] == SINGLE.name for each in stages)
     facts["precision"] = (SINGLE if folded else solution.dtype).name
     spins = 0 if len(shares) == 1 else slice(None)
     by_atom = extras.atoms is not None and [np.bincount(extras.atoms, p) for p in populations]

@@ -37,7 +37,7 @@ _ONCE, _KERNEL_RANGE = 7.0, 0.4
 # the power of a narrow gap by which more of every stage's errors add up in an element of K.
 _STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
 #: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
-RIPPLE = 12
+BAND_WIDTH = 12
 # Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
 # of the screened products add up in each element, and the threshold is lowered. The second
 # figure is for a gap after a rough factor.
@@ -51,17 +51,17 @@ _FILLED = 0.7
 # Nothing but the folds reads X while its window is narrower than this. Held less the window's
 # middle, it bears float32 across a gap that is narrower by the second figure.
 _CENTRED_BELOW, _CENTRED_GAIN = 0.3, 3
+# An error between a level inside the window and a band acts across this part of its width.
+_LEVELS_PART = 0.5
 
 
 def for_window(
     accuracy: Accuracy, basis: Basis, window: Window, filling: Filling, bounds: Interval
 ) -> Accuracy:
     """With the least distance across which an error can mix a full state with an empty one."""
-    distance = {
-        Holds.NO_LEVEL: window.ends.width,
-        Holds.FEW_LEVELS: window.ends.width,
-        Holds.MANY_LEVELS: fall(filling) or window.ends.width,
-    }[window.holds]
+    distance = window.ends.width * (_LEVELS_PART if window.holds is Holds.FEW_LEVELS else 1)
+    if window.holds is Holds.MANY_LEVELS and filling.width:
+        distance = fall(filling)
     accuracy = replace(accuracy, gap=min(distance / bounds.width, 1.0))
     if not basis.starts_rough:
         return accuracy
@@ -134,7 +134,7 @@ class FoldThresholds:
     @property
     def goal(self) -> float:
         """How near 0 and 1 the bands have to end. A localised state feels the whole ripple."""
-        return RIPPLE * self.accuracy.threshold / (6 if self.sparse else 1)
+        return BAND_WIDTH * self.accuracy.threshold / (6 if self.sparse else 1)
 
     def sharpness(self, work: float, size: int) -> float:
         """Gentle folds keep X sparse. In a real basis only the work shows whether it still is."""
@@ -156,9 +156,8 @@ class FoldThresholds:
         if accuracy.magnification > 1 and self.holds is not Holds.MANY_LEVELS:
             own = accuracy.threshold * min(_ROUGH_WORK / work, 1) * gap**_WHILE_NARROW
             return min(across / _EDGE_MAGNIFICATION, own / accuracy.magnification)
-        # Bands that lie close make the result reach far, so that more screened products add up in
-        # it. A few stray levels do not.
-        by_range = 1 if self.holds is Holds.FEW_LEVELS else accuracy.narrowing**0.9
+        # A narrow window makes X reach far, so that more screened products add up in it.
+        by_range = accuracy.narrowing**0.9
         by_work = _USUAL_WORK * accuracy.stretch**2 / work
         return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
 
