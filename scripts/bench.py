@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 import scipy.special
+from dense_solution import Solution
 from problems import exact_density, relative_error
 from supercell import supercell
 from threadpoolctl import threadpool_limits
@@ -21,6 +22,8 @@ from threadpoolctl import threadpool_limits
 import chess_cli
 from chess_cli import read_matrix
 
+# In Hartree a kelvin.
+BOLTZMANN = 3.1668115634556e-6
 CHESS = [sys.executable, "-m", "chess_cli"]
 MPIEXEC = shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -61,6 +64,17 @@ class Row:
         if not self.run.error <= self.run.report["errors"]["tolerance"]:
             error += ", BEYOND THE TOLERANCE"
         return f"| {self.title} | {self.format.format(self.value)} | {error} | {self.detail} |"
+
+
+def faster(title: str, ours: Timing, peer: float, more: str = "") -> Row:
+    detail = f"{ours.seconds:.1f} s against {peer:.1f} s{more}"
+    return Row(
+        title,
+        peer / ours.seconds,
+        "{:.2g}x" if peer < 10 * ours.seconds else "{:.0f}x",
+        detail,
+        ours,
+    )
 
 
 def sgemm_rate(threads: int) -> float:
@@ -131,6 +145,13 @@ class Bench:
             report["errors"]["charge"] / report["electrons"],
         )
         run.error = max(self._column_error(reference, "kernel"), 10 * np.abs(traces).max())
+        return run
+
+    def foe_in_full(self, system: Path, exact: Solution, *options) -> Timing:
+        """As `foe`, with the error of every element."""
+        run = self._run("foe", *_inputs(system), "-o", self._output, *options)
+        run.error = exact.error_of(read_matrix(self._output), run.report)
+        self._output.unlink()
         return run
 
     def two_jobs_at_once(self, system: Path) -> float:

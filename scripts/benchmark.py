@@ -15,7 +15,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from bench import Bench, Row, Timing, sgemm_rate
+from bench import BOLTZMANN, Bench, Row, Timing, faster, sgemm_rate
+from bench_molecules import box, enzyme, loop, molecules
 
 WATER = {
     6000: (2, 2, 2),
@@ -25,21 +26,8 @@ WATER = {
     96_000: (4, 4, 8),
 }
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2"}
-# In Hartree a kelvin.
-BOLTZMANN = 3.1668115634556e-6
 # Above this size LAPACK is not run, but scaled by n^3 from a supercell of about the second size.
 LARGEST_DENSE, STAND_IN = 10_000, 4500
-
-
-def _faster(title: str, ours: Timing, peer: float, more: str = "") -> Row:
-    detail = f"{ours.seconds:.1f} s against {peer:.1f} s{more}"
-    return Row(
-        title,
-        peer / ours.seconds,
-        "{:.2g}x" if peer < 10 * ours.seconds else "{:.0f}x",
-        detail,
-        ours,
-    )
 
 
 def _name(cell: str | Path, shape: tuple[int, ...], run: Timing) -> str:
@@ -62,11 +50,11 @@ def against_lapack(
         more = f" by n^3; {run.memory / 2**30:.1f} GiB"
     title = f"`foe`, {_name(cell, shape, run)}" + (f", kT = {kt:.2g}" if kt else "")
     if run.report["method"] != "lapack":
-        yield _faster(title, run, lapack, more)
+        yield faster(title, run, lapack, more)
         return
-    yield _faster(title, run, lapack, "; it diagonalises")
+    yield faster(title, run, lapack, "; it diagonalises")
     run = bench.foe(system, *options, "--method", "nested", repeats=repeats)
-    yield _faster("the same, `--method nested`", run, lapack)
+    yield faster("the same, `--method nested`", run, lapack)
 
 
 def powers(
@@ -76,13 +64,13 @@ def powers(
     for a in exponents:
         run = bench.power(system, a, repeats=repeats)
         title = f"`power -a {a}`, {_name(cell, shape, run)}"
-        yield _faster(title, run, bench.lapack_power(system, a), f"; {run.report['method']}")
+        yield faster(title, run, bench.lapack_power(system, a), f"; {run.report['method']}")
 
 
 def water(bench: Bench) -> Iterator[Row]:
     yield from against_lapack(bench, "water", WATER[6000], repeats=None)
     series = bench.foe(bench.system("water", WATER[6000]), "--method", "series")
-    yield _faster("the same, `--method series`", series, bench.records["lapack"])
+    yield faster("the same, `--method series`", series, bench.records["lapack"])
 
 
 def doped(bench: Bench) -> Iterator[Row]:
@@ -199,9 +187,10 @@ def eigs(bench: Bench) -> Iterator[Row]:
     yield Row(title, run.seconds / foe.seconds, "{:.1f}", run.report["method"], run)
 
 
+_MOLECULES = (molecules, enzyme, loop, box)
 _MINIMAL = (water, doped, power, full, scaling, threads, avx2, small, first_run, eigs)
 CASES: dict[str, Callable[[Bench], Iterator[Row]]] = {
-    case.__name__: case for case in (*_MINIMAL, real, real_power, metals, real_large)
+    case.__name__: case for case in (*_MOLECULES, *_MINIMAL, real, real_power, metals, real_large)
 }
 
 
@@ -242,7 +231,7 @@ def main() -> None:
         "--folder", type=Path, default=Path(tempfile.gettempdir(), "chess-benchmark")
     )
     parser.add_argument(
-        "--other-codes", type=Path, help="a folder with other programs' test files, and real cells"
+        "--other-codes", type=Path, help="a folder with other programs' files, cells and molecules"
     )
     parser.add_argument(
         "--repeats", type=int, default=3, help="of short runs and of pairs; the median counts"

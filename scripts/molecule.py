@@ -129,18 +129,21 @@ def droplet(box: Molecule, n: int) -> Molecule:
     }
 
 
-def enzyme(box: Molecule, n: int = 9000, strength: float = 0.05, seed: int = 0) -> Molecule:
+def enzyme(box: Molecule, n: int = 9000, strength: float = 0.138, seed: int = 2) -> Molecule:
     """A droplet in a smooth random potential, like a large protein early in its loop.
 
-    The potential is a sum of plane waves about as long as the droplet is wide, and `strength` is
-    its standard deviation in Hartree. With villin's box, the defaults close the gap and put about
-    190 levels within 1 eV of mu.
+    The potential is a sum of plane waves about as long as the droplet is wide, which levels off at
+    plus and minus `strength`, in Hartree. With villin's box, the defaults close the gap and put
+    about 190 levels within 1 eV of mu.
     """
     part, random = droplet(box, n), np.random.default_rng(seed)
     positions = part["positions"]
     waves = random.normal(0, 2 * np.pi / np.ptp(positions, axis=0).max(), (3, 12))
     potential = np.cos(positions @ waves + random.uniform(0, 2 * np.pi, 12)).sum(axis=1)
-    return {**part, "potentials": strength * (potential[None] - potential.mean()) / potential.std()}
+    return {
+        **part,
+        "potentials": strength * np.tanh((potential[None] - potential.mean()) / potential.std()),
+    }
 
 
 def main() -> None:

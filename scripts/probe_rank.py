@@ -106,7 +106,7 @@ if __name__ == "__main__":
     folder, mode = Path(sys.argv.pop(1)), sys.argv.pop(1)
     rank = mpi.MPI.COMM_WORLD.rank
     warmup.compile_kernels()
-    for module in ("cli.app", "cli.foe", "api.solver", "solvers.density.solver"):
+    for module in ("cli.app", "cli.foe", "api.solver", "density.solve"):
         importlib.import_module(f"chess_cli.{module}")
     if mode == "idle":
         leave_second_rank_idle(rank)
