@@ -1,57 +1,27 @@
 #!/usr/bin/env python3
 """Check the stated error against dense SciPy, element by element, over seeded random problems.
 
-    python scripts/sweep.py [--count 240] [--first 0] [--largest 500]
+    python scripts/sweep.py [--count 240] [--levels 80] [--first 0] [--largest 500]
 
-It fails if a run without a fixed pattern ends normally beyond its tolerance, or if any estimate is
-below a third of the true error.
+The problems of sweep_levels.py follow the others. It fails if a run without a fixed pattern ends
+normally beyond its tolerance, if any estimate is below a third of the true error, or if `auto`
+takes more than 2.5 times what `--method lapack` does, and 5 s.
 """
 
 import argparse
-import logging
 import os
-import sys
-import time
-from dataclasses import dataclass
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import scipy.sparse
+import sweep_levels
 from problems import cluster, dense, exact_density, exact_function, relative_error, with_spectrum
+from trials import Trial, attempt, run_all
 
 import chess_cli
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "sign": np.sign}
-
-
-@dataclass
-class Trial:
-    seed: int
-    title: str
-    tolerance: float
-    fixed_pattern: bool
-    converged: bool = False
-    #: None if the run was refused before it had a result.
-    error: float | None = None
-    estimate: float = 0.0
-    #: The larger of the relative errors of the band energy and of the electron count.
-    trace_error: float = 0.0
-    attempts: int = 0
-    seconds: float = 0.0
-    lapack_seconds: float = np.inf
-
-    @property
-    def faults(self) -> list[str]:
-        if self.error is None:
-            return []
-        promised = self.converged and not self.fixed_pattern
-        checks = {
-            "beyond its tolerance": promised and self.error > self.tolerance,
-            "a trace beyond its tolerance": promised and self.trace_error > self.tolerance / 10,
-            "the estimate is too low": self.estimate < self.error / 3,
-            "far slower than LAPACK": self.seconds > 10 * self.lapack_seconds + 5,
-        }
-        return [fault for fault, found in checks.items() if found]
 
 
 def _system(random, n, seed):
@@ -85,7 +55,7 @@ def _system(random, n, seed):
     return h - 0.4 * s, s, states, f"{dimensions}D, splitting {splitting}, cond {condition:g}"
 
 
-def run_trial(seed: int, largest: int) -> Trial:
+def run_trial(seed: int, largest: int, timed: bool = False) -> Trial:
     random = np.random.default_rng(seed)
     n = int(
         np.exp(random.uniform(np.log(3), np.log(largest)))
@@ -105,7 +75,7 @@ def run_trial(seed: int, largest: int) -> Trial:
     if task == "apply" and options["method"] == "nested":
         options["method"] = "auto"
     trial = Trial(
-        seed, f"{task}, n = {n}, {engine}, {options['method']}, {title}", tolerance, fixed
+        seed, f"{task}, n = {n}, {engine}, {options['method']}, {title}", tolerance, fixed, timed
     )
     with mock.patch.dict(os.environ, CHESS_ENGINE=engine):
         if task in ("cold", "smeared"):
@@ -113,20 +83,6 @@ def run_trial(seed: int, largest: int) -> Trial:
         else:
             _function(trial, random, h, s, task == "power", options)
     return trial
-
-
-def attempt(trial: Trial, solve):
-    try:
-        result, trial.converged = solve(), True
-    except chess_cli.ToleranceError as error:
-        result = error.result
-    if result is not None:
-        trial.estimate, trial.attempts = (
-            result.report["errors"]["estimate"],
-            result.report["attempts"],
-        )
-        trial.estimate = np.inf if trial.estimate is None else trial.estimate
-    return result
 
 
 def _density(trial, random, h, s, states, smeared, options) -> None:
@@ -138,7 +94,7 @@ def _density(trial, random, h, s, states, smeared, options) -> None:
         trial.title += f", {name}"
     options["energy_kernel"] = random.random() < 0.25
     result = attempt(
-        trial, lambda: chess_cli.density_matrix(h, s, electrons, **smearing, **options)
+        trial, partial(chess_cli.density_matrix, h, s, electrons, **smearing, **options)
     )
     if result is None:
         return
@@ -164,46 +120,14 @@ def _function(trial, random, h, s, power, options) -> None:
         a = float(random.choice([-1, -0.5, -0.5, 0.5, -0.3, 1.5, -2]))
         trial.title += f", a = {a}"
         matrix, function = s * 10 ** random.uniform(-6, 6), lambda x: x**a
-        result = attempt(trial, lambda: chess_cli.matrix_power(matrix, a, **options))
+        result = attempt(trial, partial(chess_cli.matrix_power, matrix, a, **options))
     else:
         name = str(random.choice(list(FUNCTIONS)))
         trial.title += f", {name}"
         matrix, function = (h if name in ("exp", "sign") else 2 * s), FUNCTIONS[name]
-        result = attempt(trial, lambda: chess_cli.matrix_function(matrix, name, **options))
+        result = attempt(trial, partial(chess_cli.matrix_function, matrix, name, **options))
     if result is not None:
         trial.error = relative_error(result.matrix, exact_function(matrix, function))
-
-
-def line(trial: Trial) -> str:
-    error = "none" if trial.error is None else f"{trial.error:.1e}"
-    parts = [
-        f"{trial.seed:4} tolerance {trial.tolerance:.0e} error {error:7}",
-        f"estimate {trial.estimate:.1e} attempts {trial.attempts}",
-        f"{trial.seconds:5.1f} s  {trial.title}",
-        *(["pattern"] if trial.fixed_pattern else []),
-        *([] if trial.converged else ["EXIT 3"]),
-        *(f"FAULT: {fault}" for fault in trial.faults),
-    ]
-    return " ".join(parts)
-
-
-def summarise(trials: list[Trial]) -> str:
-    solved = [t for t in trials if t.error is not None]
-    free = [t for t in solved if t.converged and not t.fixed_pattern]
-    ratios = np.array([t.estimate / t.error for t in solved if t.error])
-    worst_trace = max(10 * t.trace_error / t.tolerance for t in free)
-    quantiles = ", ".join(f"{x:.2f}" for x in np.quantile(ratios, [0, 0.5, 0.95]))
-    rows = {
-        "problems": len(trials),
-        "with a fixed pattern": sum(t.fixed_pattern for t in trials),
-        "tolerance not reached (exit code 3)": sum(not t.converged for t in trials),
-        "needed more than one attempt": sum(t.attempts > 1 for t in free),
-        "largest error / tolerance": f"{max(t.error / t.tolerance for t in free):.2f}",
-        "largest trace error / (tolerance / 10)": f"{worst_trace:.2f}",
-        "estimate / error: least, median, 95%": quantiles,
-        "faults": sum(bool(t.faults) for t in trials),
-    }
-    return "\n".join(f"{label:42}{value}" for label, value in rows.items())
 
 
 def main() -> None:
@@ -211,16 +135,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=240)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--largest", type=int, default=500, help="the largest n")
+    parser.add_argument("--levels", type=int, default=80, help="how many with levels near mu")
     args = parser.parse_args()
-    logging.getLogger("chess_cli").setLevel(logging.ERROR)
-    trials = []
-    for seed in range(args.first, args.first + args.count):
-        start = time.perf_counter()
-        trials.append(trial := run_trial(seed, args.largest))
-        trial.seconds = time.perf_counter() - start
-        print(line(trial), flush=True)
-    print(summarise(trials))
-    sys.exit(any(trial.faults for trial in trials))
+    seeds, more = (range(args.first, args.first + count) for count in (args.count, args.levels))
+    run_all(
+        (run_trial(seed, args.largest, timed=True) for seed in seeds),
+        (sweep_levels.run_trial(seed, 40, args.largest, timed=True) for seed in more),
+    )
 
 
 if __name__ == "__main__":

@@ -1,27 +1,26 @@
 #!/usr/bin/env python3
 """Check density kernels of n = 1200 to 4000, where the algorithms differ, against dense SciPy.
 
-    python scripts/sweep_large.py [--count 40] [--first 0] [--largest 4000]
+    python scripts/sweep_large.py [--count 40] [--levels 24] [--first 0] [--largest 4000]
 
 Problems are disordered clusters and supercells of real basis sets, with outliers and lone states in
-the gap, two spins, a given mu or moment, restarts, and every method. It fails as sweep.py does, and
-if `auto` takes more than ten times what `--method lapack` does, and 5 s.
+the gap, two spins, a given mu or moment, restarts, and every method. Those of sweep_levels.py
+follow. It fails as sweep.py does.
 """
 
 import argparse
-import logging
 import os
-import sys
-import time
 from dataclasses import dataclass, field
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import sweep_levels
 from problems import chemical_potential, cluster, dense, occupation, relative_error
 from supercell import supercell
-from sweep import Trial, attempt, line, summarise
+from trials import Trial, attempt, run_all
 
 import chess_cli
 
@@ -188,7 +187,7 @@ def run_trial(seed: int, largest: int, timed: bool = False) -> Trial:
     options = filling | {"tolerance": tolerance, "energy_kernel": random.random() < 0.25}
     restarts = random.random() < 0.2
     words = [f"n = {s.shape[0]}", method, engine, *problem.words, "restart" * restarts]
-    trial = Trial(seed, ", ".join(filter(None, words)), tolerance, fixed_pattern=False)
+    trial = Trial(seed, ", ".join(filter(None, words)), tolerance, fixed_pattern=False, timed=timed)
 
     def solve(h, **more):
         return chess_cli.density_matrix(h, s, **options | more)
@@ -199,15 +198,9 @@ def run_trial(seed: int, largest: int, timed: bool = False) -> Trial:
             shake = random.normal(0, 1e-3, s.shape[0])
             before = tuple(with_potential(h, s, shake) for h in problem.hamiltonians)
             restart = solve(before if len(before) == 2 else before[0], tolerance=1e-3)
-        start = time.perf_counter()
-        result = attempt(trial, lambda: solve(problem.argument, method=method, restart=restart))
-        trial.seconds = time.perf_counter() - start
+        result = attempt(trial, partial(solve, problem.argument, method=method, restart=restart))
     if result is not None:
         _judge(trial, problem, filling, result)
-    if timed and method == "auto" and trial.seconds > 5:
-        start = time.perf_counter()
-        attempt(Trial(seed, "", tolerance, False), lambda: solve(problem.argument, method="lapack"))
-        trial.lapack_seconds = time.perf_counter() - start
     return trial
 
 
@@ -216,14 +209,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--largest", type=int, default=4000, help="about the largest n")
+    parser.add_argument("--levels", type=int, default=24, help="how many with levels near mu")
     args = parser.parse_args()
-    logging.getLogger("chess_cli").setLevel(logging.ERROR)
-    trials = []
-    for seed in range(args.first, args.first + args.count):
-        trials.append(run_trial(seed, args.largest, timed=True))
-        print(line(trials[-1]), flush=True)
-    print(summarise(trials))
-    sys.exit(any(trial.faults for trial in trials))
+    seeds, more = (range(args.first, args.first + count) for count in (args.count, args.levels))
+    run_all(
+        (run_trial(seed, args.largest, timed=True) for seed in seeds),
+        (sweep_levels.run_trial(seed, SMALLEST, args.largest, timed=True) for seed in more),
+    )
 
 
 if __name__ == "__main__":
