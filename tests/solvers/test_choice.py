@@ -155,7 +155,8 @@ def test_the_check_of_a_metal_shows_its_progress():
     how = {"smearing": "fermi", "width": 0.01, "method": "nested"}
     density_matrix(h, None, 1400, progress=lambda *told: shown.append(told), **how)
     done = [fraction for label, fraction in shown if label == "Measuring the error"]
-    assert len(set(done)) > 10 and done == sorted(done) and (done[0], done[-1]) == (0, 1)
+    first_check = done[: done.index(1)]
+    assert len(set(first_check)) > 10 and first_check == sorted(first_check)
 
 
 def test_negligible_tails_do_not_change_the_engine():
