@@ -160,7 +160,8 @@ class Strays:
     The second and the third are 1e-6 apart at zero temperature, and a width apart with a smearing.
     """
 
-    def __init__(self, n, width):
+    def __init__(self, engine, n, width):
+        self.engine = engine
         host, self.width, self.first = insulator(n), width, n // 2
         guests, split = np.array([-0.03, 0, 0, 0.03]), width or 1e-6
         self.inside = list(range(self.first, self.first + 4))
@@ -177,9 +178,9 @@ class Strays:
             self.f = occupation("fermi", (energies - self.mu) / width)
         self.exact = (self.c * self.f) @ self.c.T
 
-    def errors_of(self, kernel, engine, **claimed):
+    def errors_of(self, kernel, **claimed):
         claimed = {"mu": self.mu, "width": self.width, "inside": self.inside, **claimed}
-        return errors_of(kernel, self.problem, engine, **claimed)
+        return errors_of(kernel, self.problem, self.engine, **claimed)
 
     def plus(self, change):
         """The exact kernel and so much of `change` that it misses the tolerance twofold."""
@@ -191,46 +192,46 @@ class Strays:
         mixed = np.outer(self.c[:, first], self.c[:, second])
         return self.plus(mixed + mixed.T)
 
-    def assert_caught(self, planted, engine, **claimed):
-        assert_caught_and_sized(self.errors_of(planted, engine, **claimed), planted, self.exact)
+    def assert_caught(self, planted, **claimed):
+        assert_caught_and_sized(self.errors_of(planted, **claimed), planted, self.exact)
 
 
 @pytest.fixture(
     scope="module",
-    params=[(200, None), (200, 1e-3), (1100, None), (1100, 1e-3)],
-    ids=["small-cold", "small-smeared", "large-cold", "large-smeared"],
+    params=[(*size, width) for size in [("dense", 200), ("block", 1100)] for width in (None, 1e-3)],
+    ids=str,
 )
 def strays(request):
     return Strays(*request.param)
 
 
 @pytest.mark.parametrize("given_mu", [False, True])
-def test_an_exact_kernel_with_levels_in_the_window_passes(engine, strays, given_mu):
-    assert strays.errors_of(strays.exact, engine, given_mu=given_mu).over(TOLERANCE) < 0.1
+def test_an_exact_kernel_with_levels_in_the_window_passes(strays, given_mu):
+    assert strays.errors_of(strays.exact, given_mu=given_mu).over(TOLERANCE) < 0.1
 
 
 @pytest.mark.parametrize("given_mu", [False, True])
-def test_a_wrong_occupation_of_one_level(engine, strays, given_mu):
+def test_a_wrong_occupation_of_one_level(strays, given_mu):
     planted = strays.plus(projector(strays.c[:, [strays.first + 2]]))
-    strays.assert_caught(planted, engine, given_mu=given_mu)
+    strays.assert_caught(planted, given_mu=given_mu)
 
 
-def test_a_little_charge_on_the_wrong_one_of_two_levels(engine, strays):
+def test_a_little_charge_on_the_wrong_one_of_two_levels(strays):
     """The count stays right."""
     lower, upper = (projector(strays.c[:, [strays.first + k]]) for k in (1, 2))
-    strays.assert_caught(strays.plus(upper - lower), engine)
+    strays.assert_caught(strays.plus(upper - lower))
 
 
-def test_a_rotation_between_two_close_levels(engine, strays):
-    strays.assert_caught(strays.rotated(strays.first + 1, strays.first + 2), engine)
+def test_a_rotation_between_two_close_levels(strays):
+    strays.assert_caught(strays.rotated(strays.first + 1, strays.first + 2))
 
 
 @pytest.mark.parametrize(("level", "band"), [(1, 4), (2, -1), (1, 60)])
-def test_a_rotation_between_a_level_and_a_band(engine, strays, level, band):
-    strays.assert_caught(strays.rotated(strays.first + level, strays.first + band), engine)
+def test_a_rotation_between_a_level_and_a_band(strays, level, band):
+    strays.assert_caught(strays.rotated(strays.first + level, strays.first + band))
 
 
-def test_a_level_that_is_left_out_of_the_claim(engine, strays):
+def test_a_level_that_is_left_out_of_the_claim(strays):
     """The solver has not seen the last level that holds electrons, and fills the others instead."""
     _, _, states, energies, c = strays.problem
     seen = np.delete(np.arange(len(c)), states - 1)
@@ -239,10 +240,10 @@ def test_a_level_that_is_left_out_of_the_claim(engine, strays):
         mu = chemical_potential(energies[seen], states, "fermi", strays.width)
         f = occupation("fermi", (energies[seen] - mu) / strays.width)
     inside = [each for each in strays.inside if each != states - 1]
-    strays.assert_caught((c[:, seen] * f) @ c[:, seen].T, engine, mu=mu, inside=inside)
+    strays.assert_caught((c[:, seen] * f) @ c[:, seen].T, mu=mu, inside=inside)
 
 
-def test_one_lost_element_between_two_localised_levels(engine, strays):
+def test_one_lost_element_between_two_localised_levels(strays):
     """Two guests far apart are coupled so weakly that screening might drop their element."""
     h, s, states, _, c = strays.problem
     n, h = len(c), h.tolil()
@@ -254,5 +255,5 @@ def test_one_lost_element_between_two_localised_levels(engine, strays):
     planted = exact.copy()
     planted[donor, acceptor] = planted[acceptor, donor] = 0
     claimed = {"mu": strays.mu, "width": strays.width, "inside": strays.inside}
-    errors = errors_of(planted, (h.tocsc(), s, states, energies, c), engine, **claimed)
+    errors = errors_of(planted, (h.tocsc(), s, states, energies, c), strays.engine, **claimed)
     assert_caught_and_sized(errors, planted, exact)
