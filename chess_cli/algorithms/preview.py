@@ -6,19 +6,20 @@ of the matrix, f(A) e = V f(T) e_1, and so show how fast it decays.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..chebyshev.quadrature import Quadrature, Tridiagonals
 from ..chebyshev.series import Function
 from ..engine.interface import Operator
-from ..engine.shapes import BLOCK, BUNDLE
+from ..engine.shapes import BLOCK, HALF_BUNDLE
 from .lanczos import Lanczos
 
 # Enough to see a gap of a tenth of the spectrum.
 STEPS = 18
-# Random vectors and sample columns, which together fill two bundles.
-_RANDOM, _COLUMNS = BUNDLE // 2, 3 * BUNDLE // 2
+# With fewer sample columns, the forecast of one system varies by more than a factor of two.
+_COLUMNS = 3 * HALF_BUNDLE
 # The fall of sample columns is measured between these levels, and extrapolated to the threshold.
 _LEVELS = (1e-2, 1e-3)
 
@@ -28,36 +29,35 @@ class Preview:
         self, operators: Sequence[Operator], steps: int = STEPS, with_columns: bool = True
     ) -> None:
         """The operators' spectra are taken as one. Without columns, every fill is 1."""
-        self._layout = layout = operators[0].layout
-        columns = np.linspace(0, layout.n, _COLUMNS, endpoint=False).astype(int)
-        start = layout.random_vectors(_RANDOM, 0)
-        start = np.hstack((start, layout.unit_vectors(columns))) if with_columns else start
-        self._recurrences = [Lanczos(operator, start=start) for operator in operators]
-        self._basis: list[np.ndarray] = []
+        self._layout, self._steps = operators[0].layout, steps
+        self._sampled = operators[-1] if with_columns else None
+        self._recurrences = [Lanczos(operator, count=HALF_BUNDLE) for operator in operators]
         self.extend(steps)
 
     def extend(self, steps: int) -> None:
-        """Go on to that many steps in all. The sample columns are those of the last operator."""
-        layout, runs = self._layout, []
-        for lanczos in self._recurrences:
-            while lanczos.steps < steps and not lanczos.exhausted:
-                if lanczos is self._recurrences[-1]:
-                    self._basis.append(lanczos.vectors[:, _RANDOM:].astype(np.float32))
-                lanczos.extend(lanczos.steps + 1)
-            run = lanczos.extend(steps)
-            runs.append(Tridiagonals(run.alphas[:_RANDOM], run.betas[:_RANDOM], layout.n))
-        self._columns = Tridiagonals(run.alphas[_RANDOM:], run.betas[_RANDOM:], layout.n)
-        self.quadrature = Quadrature(runs)
+        """Base the quadrature on that many steps in all. The columns keep the first number."""
+        self.quadrature = Quadrature([each.extend(steps) for each in self._recurrences])
+
+    @cached_property
+    def _columns(self) -> tuple[Tridiagonals, list[np.ndarray]]:
+        """The coefficients and the vectors of the sample columns' recurrences."""
+        assert self._sampled is not None
+        places = np.linspace(0, self._layout.n, _COLUMNS, endpoint=False).astype(int)
+        lanczos, basis = Lanczos(self._sampled, start=self._layout.unit_vectors(places)), []
+        while lanczos.steps < self._steps and not lanczos.exhausted:
+            basis.append(lanczos.vectors.astype(np.float32))
+            lanczos.extend(lanczos.steps + 1)
+        return lanczos.extend(0), basis
 
     def fill(self, function: Function, threshold: float) -> float:
         """About the fraction of the blocks of function(operator) that are above `threshold`."""
-        layout = self._layout
-        if not self._basis[0].shape[1]:
+        if self._sampled is None:
             return 1.0
-        nodes, vectors = np.linalg.eigh(self._columns.matrices())
+        layout, (coefficients, basis) = self._layout, self._columns
+        nodes, vectors = np.linalg.eigh(coefficients.matrices())
         weights = np.einsum("vkj,vj->kv", vectors, function(nodes) * vectors[:, 0])
         weights /= np.abs(weights).max() or 1
-        columns = sum(basis * row for basis, row in zip(self._basis, weights, strict=True))
+        columns = sum(each * row for each, row in zip(basis, weights, strict=True))
         squares = np.pad(columns**2, ((0, -len(layout.rows) % BLOCK), (0, 0)))
         # A block has eight columns like this one.
         norms = np.sqrt(BLOCK * squares.reshape(-1, BLOCK, _COLUMNS).sum(axis=1))

@@ -80,14 +80,3 @@ def idempotency(engine: Engine, xs: Sequence[Matrix]) -> Idempotency:
     defects = diagonals - np.array([engine.column_dots([x], [x])[0, 0] for x in xs])
     trace, undecided = comm.sum(np.array([diagonals.sum(), defects.sum()]))
     return Idempotency(trace, undecided, comm.max(float(np.abs(defects).max(initial=0))))
-
-
-def centred(engine: Engine, xs: Sequence[Matrix], found: Idempotency) -> list[Matrix]:
-    """Near a projector, the two traces give the mean of each band. Move those to 0 and 1."""
-    states, total = round(found.trace), len(xs) * engine.layout.n
-    if states in (0, total):
-        return list(xs)
-    empty = (found.undecided + found.trace - states) / 2 / (total - states)
-    full = 1 - (found.undecided - found.trace + states) / 2 / states
-    scale = 1 / (full - empty)
-    return [engine.combine([(scale, x)], 0, -empty * scale) for x in xs]

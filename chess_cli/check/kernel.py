@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..algorithms.bounds import MARGIN
 from ..algorithms.vectors import Action
 from ..chebyshev.series import EPSILON, Interval
 from ..control.accuracy import ROUNDING, Accuracy, ratio
@@ -55,10 +56,12 @@ class Errors:
 
 
 def with_exact_count(kernels: list[Kernel], filling: Filling, tolerance: float) -> list[Kernel]:
-    """Screening loses a little of the trace, about evenly from all elements."""
+    """Screening loses a little of the trace, about evenly from all elements.
+
+    Even that little would be a net charge, whose potential a self-consistent loop feels everywhere.
+    """
     factor = ratio(filling.states or 0, sum(kernel.count for kernel in kernels))
-    worth_it = _TRACE_TOLERANCE / 4 < abs(factor - 1) / tolerance < 1
-    return [kernel.times(factor) for kernel in kernels] if worth_it else kernels
+    return [kernel.times(factor) for kernel in kernels] if abs(factor - 1) < tolerance else kernels
 
 
 def evened_out(
@@ -204,7 +207,9 @@ class _Group:
         below = (self.filling.states or 0) + (0 if self.masked else self._excess)
         below -= sum(route.states_in_levels for route in routes)
         energies = np.concatenate([route.energies for route in routes])
-        scale = Scale.of(claim.bounds.width, Accuracy(pencil.space.run.tolerance).threshold)
+        scale = Scale.of(
+            claim.bounds.width / (1 + 2 * MARGIN), Accuracy(pencil.space.run.tolerance).threshold
+        )
         level = fill_window(energies, round(below), window, self.filling, scale)
         if (spilt := spill(level, window)) > 0.1:
             return None

@@ -128,13 +128,15 @@ def first_engine(run: Run, inputs: Inputs) -> str:
     return "dense" if fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size) else "block"
 
 
-def choose(run: Run, chebyshev: Prediction, *others: Prediction) -> Prediction:
+def choose(
+    run: Run, chebyshev: Prediction, *others: Prediction, fastest: bool = False
+) -> Prediction:
     """Collective. The rule of `auto`, which says so if it leaves Chebyshev."""
     if run.options.method != "auto":
         return chebyshev
     by_name = {each.method: each for each in (chebyshev, *others)}
     costs = {name: each.cost for name, each in by_name.items()}
-    return by_name[ranked(run, costs, {chebyshev.method})[0]]
+    return by_name[ranked(run, costs, {chebyshev.method}, fastest)[0]]
 
 
 def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:

@@ -156,7 +156,8 @@ def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failur
     if not _is_whole(trace, undecided):
         return Misplaced()
 
-    below = round(trace)
+    scale, shift = x.centre(Idempotency(trace, undecided, 0), distance, len(_energies(levels)))
+    below, held = round(trace), [scale * each + shift * np.eye(len(each)) for each in held]
     level, clear = _fermi_level(group, levels, below, resolved)
     if spill(level, clear) > threshold:
         is_inside = clear.low < level.homo and level.lumo < clear.high

@@ -14,7 +14,7 @@ from ..choose import Budget, Cost
 from ..control.accuracy import Accuracy
 from ..control.forecast import lapack_prediction
 from ..problem.kernel import Claim, Kernel
-from ..problem.occupation import Scale, fill
+from ..problem.occupation import Scale, fill, span_of
 from .job import Job
 from .records import Filled, Solution
 from .warnings import warn_of_filling
@@ -48,7 +48,7 @@ def diagonalised(job: Job, energy_kernel: bool, widths: Sequence[float | None] =
             bases = [diagonalise(space.engine, h, s, job.basis.cholesky) for h in hamiltonians]
             energies = np.sort(np.concatenate([each.energies for each in bases]))
             bounds, weights = padded(Interval(energies[0], energies[-1])), np.ones(len(energies))
-            scale = Scale.of(bounds.width, Accuracy(run.tolerance).threshold)
+            scale = Scale.of(span_of(energies[0], energies[-1]), Accuracy(run.tolerance).threshold)
             claim = Claim(level := fill(energies, weights, filling, scale), bounds)
             entropy_term = float(level.entropy_term(energies).sum())
             filled.append(Filled(claim, entropy_term, spectrum=Spectrum(energies, weights)))

@@ -57,7 +57,7 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         steps = _REAL_BASIS_STEPS if basis.starts_rough else _REAL_BASIS_STEPS // 2
     # On full matrices a step is expensive, and only a wide gap makes polynomials worthwhile.
     most = max(_MANY_STEPS, space.size / _ROWS_A_STEP) if space.engine.screens else 0
-    preview, is_centred = _preview(pencil, basis, steps, 0), not basis.starts_rough
+    preview, first, is_centred = _preview(pencil, basis, steps, 0), steps, not basis.starts_rough
     while True:
         quadrature = preview.quadrature
         bounds = padded(Interval(quadrature.nodes.min(), quadrature.nodes.max()))
@@ -66,12 +66,11 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         if spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
             break
         steps = round(_MORE_STEPS * steps)
-        if is_centred:
-            preview.extend(steps)
-        else:  # A rough factor moves those levels least that lie near the zero of energy.
-            preview, is_centred = _preview(pencil, basis, steps, window.ends.centre), True
-    centre, width = window.ends.centre, max(window.ends.width, 0.36 * bounds.width / steps)
-    occupation = FERMI.about(centre, width / 12)
+        if not is_centred:  # A rough factor moves those levels least that lie near zero.
+            preview, is_centred = _preview(pencil, basis, first, window.ends.centre), True
+        preview.extend(steps)
+    centre = window.ends.centre
+    occupation = FERMI.about(centre, max(window.ends.width, 0.36 * bounds.width / first) / 12)
     if filling.width and window.holds is Holds.MANY_LEVELS:
         occupation = filling.smearing.about(centre, filling.width)
     return Expectation(bounds, window, preview.fill(occupation, accuracy.threshold))

@@ -42,6 +42,8 @@ _STEEPEST = 0.9
 # The k-points' factors of S and windows are kept for the next step of a loop, as long as this many
 # times the memory that has been used is still free.
 _ROOM = 2
+# The keys of the report's `work` that are summed over the k-points.
+_WORK = ("gflop", "kernel_seconds")
 
 #: Some spins, and what to solve for them at each k.
 Tasks = list[tuple[list[int], Request]]
@@ -148,6 +150,8 @@ def _summed(
     sums = Sums(job.on_the_pattern[-1], crystal, mesh, tasks[0][1])
     together, edges = works_together(run, crystal, mesh.points), [-math.inf, math.inf]
 
+    done = np.zeros((len(_WORK), 1))
+
     def work(k: int) -> list[tuple[dict[str, Any], Any]]:
         found = []
         for task in tasks if edges[0] < edges[1] else []:
@@ -157,6 +161,8 @@ def _summed(
             if proves_gap:
                 homo, lumo = _edges(result.report, crystal.n * crystal.spins)
                 edges[:] = max(edges[0], homo), min(edges[1], lumo)
+            for row, key in zip(done, _WORK, strict=True):
+                row += result.report["work"][key][run.comm.rank if together else 0]
             found.append((result.report, result.spectrum))
         return found
 
@@ -166,6 +172,7 @@ def _summed(
     weights = np.repeat(mesh.weights / mesh.size, len(tasks))
     reports, spectra = zip(*(each for at_k in found for each in at_k), strict=True)
     facts = merged(reports) | _common_physics(reports, weights, tasks[0][1])
+    facts["work"] = dict(zip(_WORK, np.hstack(run.comm.allgather(done)), strict=True))
     spectrum = _mean(spectra, weights) if job.extras.spectrum else None
     return MeshSolution(sums.over_ranks(run), run.tolerance, facts, spectrum=spectrum)
 

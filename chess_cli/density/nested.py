@@ -41,9 +41,8 @@ def occupy(group: Group) -> Filled | Failure:
     found = search(group, mu_alone=False)
     if not isinstance(found, Window):
         return found
-    filling = replace(group.filling, width=group.limits.default_width)
     with group.space.stages.part("Smeared: "):
-        return occupy(replace(group, filling=filling, start=None))
+        return occupy(group.smeared(group.limits.default_width))
 
 
 def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:

@@ -17,7 +17,7 @@ from ..control.forecast import Costs
 from ..control.spectrum import SpectrumEstimate
 from ..engine.interface import Engine, Matrix, Rows
 from ..problem.filling import Filling
-from ..problem.occupation import Scale
+from ..problem.occupation import Scale, span_of
 from ..problem.space import Space
 from .job import Job
 from .limits import Limits
@@ -25,7 +25,7 @@ from .records import Holds, Start, Window
 from .thresholds import FoldThresholds, Thresholds, for_window
 
 # A is made again for a window that is this many times narrower than the one it was made for.
-_NARROWER = 3
+_NARROWER = 12
 # With a window of this part of the spectrum, X decays well before a few columns show it.
 _WIDE_WINDOW = 0.02
 
@@ -121,7 +121,7 @@ class Group:
 
     @property
     def scale(self) -> Scale:
-        return Scale.of(self.bounds.width, Accuracy(self.space.run.tolerance).threshold)
+        return Scale.of(span_of(*self.spectrum.inner), Accuracy(self.space.run.tolerance).threshold)
 
     @cached_property
     def limits(self) -> Limits:
@@ -133,6 +133,10 @@ class Group:
         accuracy = for_window(self.accuracy, self.job.basis, window, self.filling, self.bounds)
         self.reduction.sharpen(accuracy)
         return replace(self, accuracy=accuracy)
+
+    def smeared(self, width: float) -> "Group":
+        """For a system that was given no width, and has no gap."""
+        return replace(self, filling=replace(self.filling, width=width), start=None)
 
     def fold_thresholds(self, holds: Holds) -> FoldThresholds:
         job, accuracy = self.job, self.accuracy

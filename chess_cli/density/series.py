@@ -52,12 +52,14 @@ def occupy(group: Group) -> Filled | Failure:
         found = nested.search(replace(group, accuracy=loose), mu_alone=True)
     if isinstance(found, Failure):
         return found
-    width = group.limits.default_width if isinstance(found, Window) else found.claim.level.width
-    if width:
-        return _smeared(replace(group, filling=replace(group.filling, width=width)))
-    assert isinstance(found, Filled)
-    filled = _step(group, found.claim.level)
-    return filled if isinstance(filled, Failure) else replace(filled, start=found.start)
+    if isinstance(found, Window):
+        return _smeared(group.smeared(group.limits.default_width))
+    level = found.claim.level
+    filled = _smeared(group.smeared(level.width)) if level.width else _step(group, level)
+    if isinstance(filled, Failure):
+        return filled
+    level = replace(filled.claim.level, homo=level.homo, lumo=level.lumo)
+    return replace(filled, claim=replace(filled.claim, level=level), start=found.start)
 
 
 def _expansions(group: Group) -> Expansions:

@@ -16,6 +16,9 @@ from ..runtime.run import Run
 Share: TypeAlias = scipy.sparse.csc_array
 # Indices are 32-bit integers in the kernels, and a complex matrix has twice the rows there.
 MAX_SIZE = 2**30 - 32
+# Some programs store the tails of Gaussians down to 1e-45. Screening drops those below this part of
+# the largest entry at once, so they must not count in a forecast.
+_NEGLIGIBLE, _SAMPLED = 1e-9, 100_000
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,10 @@ class Inputs:
     #: The engine's rows for each of the user's, and its copies of each eigenvalue: 2 where there
     #: are imaginary parts, since the engines are real.
     copies: int
-    #: The entries of each of `matrices`, on all ranks together.
+    #: The entries of each of `matrices` that are not negligible, on all ranks together.
     entries: list[int]
+    #: All that the first channel stores.
+    nnz: int
 
     @property
     def matrices(self) -> list[Share]:
@@ -81,15 +86,24 @@ def accept(
             f"--buffer-pattern bounds the recursion of the series, which --method "
             f"{run.options.method} does not use. Leave out one of the two."
         )
-    imaginary, *entries = _totals(run, shares + overlaps)
+    imaginary, nnz, *entries = _totals(run, shares + overlaps)
     is_complex = any(share.dtype.kind == "c" for share in shares + overlaps)
     n, copies = shares[0].shape[0], 2 if imaginary else 1
-    return Inputs(n, shares, overlaps, pattern, buffer, is_complex, copies, entries)
+    return Inputs(n, shares, overlaps, pattern, buffer, is_complex, copies, entries, nnz)
 
 
 def _totals(run: Run, shares: Sequence[Share]) -> list[int]:
     imaginary = any(share.dtype.kind == "c" and share.data.imag.any() for share in shares)
-    return run.comm.sum(np.array([imaginary, *(share.nnz for share in shares)], int)).tolist()
+    return run.comm.sum(
+        np.array([imaginary, shares[0].nnz, *map(_significant, shares)], int)
+    ).tolist()
+
+
+def _significant(share: Share) -> int:
+    """About how many entries will take part in products, from a sample of them."""
+    sizes = np.abs(share.data[:: share.nnz // _SAMPLED + 1])
+    kept = np.count_nonzero(sizes > _NEGLIGIBLE * sizes.max(initial=0))
+    return round(share.nnz * kept / max(len(sizes), 1))
 
 
 def _hermitian(run: Run, matrix: Any, name: str, first: str) -> Share:

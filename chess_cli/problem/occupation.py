@@ -22,6 +22,12 @@ DEGENERATE = 1e-7
 _BEYOND = 0.01
 
 
+def span_of(low: float, high: float) -> float:
+    """The spectrum's width, or its size where it is one point to rounding."""
+    size = max(abs(low), abs(high))
+    return high - low if high - low > 1e-12 * size else size or 1.0
+
+
 class Scale(NamedTuple):
     #: The spectrum's width, and the distance below which two levels are one.
     span: float

@@ -11,10 +11,11 @@ from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL, TILE
 from .kernels.recurrence import TASK_PADDING, recur
 from .kernels.storage import (
     add_blocks,
-    add_column_dots,
     add_diagonal,
     add_rows,
     pack,
+    put_diagonal,
+    quadratic_diagonal,
     release_tiles,
 )
 from .kernels.vector import PRODUCTS_AT_ONCE
@@ -79,28 +80,23 @@ class Workspace:
     ) -> None:
         add_rows(target, csr, rows.start, rows.stop, columns)
 
-    def add_identity(self, target: Panel, panel: int, weights: np.ndarray | float = 1.0) -> None:
-        """target += the panel's columns of diag(weights)"""
-        add_diagonal(
-            target, panel * PANEL, np.full(min(PANEL, self.n - panel * PANEL), weights, float)
-        )
-
-    def diagonal(self, source: Panel, panel: int) -> np.ndarray:
-        columns = np.arange(min(PANEL, self.n - panel * PANEL))
-        tiles = panel * BLOCKS_PER_PANEL + columns // BLOCK
-        values = source[0][tiles, columns % BLOCK * PANEL + columns]
-        return np.where(source[1][tiles] != 0, values, 0).astype(float)
+    def add_identity(self, target: Panel, panel: int, factor: float = 1.0) -> None:
+        """target += the panel's columns of factor * I"""
+        add_diagonal(target, panel * PANEL, self._width(panel), float(factor))
 
     def diagonal_of_quadratic(
         self, source: Panel, panel: int, coefficients: tuple[float, float, float]
     ) -> np.ndarray:
         """That of c[0] X^2 + c[1] X + c[2] from a panel of X, exactly."""
-        squares, own = np.zeros(PANEL), self.diagonal(source, panel)
-        add_column_dots(source, source, squares)
-        return coefficients[0] * squares[: len(own)] + coefficients[1] * own + coefficients[2]
+        values = np.zeros(PANEL)
+        quadratic_diagonal(source, panel * PANEL, *map(float, coefficients), values)
+        return values[: self._width(panel)]
 
     def set_diagonal(self, target: Panel, panel: int, values: np.ndarray) -> None:
-        self.add_identity(target, panel, values - self.diagonal(target, panel))
+        put_diagonal(target, panel * PANEL, values)
+
+    def _width(self, panel: int) -> int:
+        return min(PANEL, self.n - panel * PANEL)
 
     def recur(
         self, a: BlockMatrix, steps: np.ndarray, panel: int, half: bool, own_rows: bool = False

@@ -54,14 +54,14 @@ def plan(
         check_threshold(run, threshold)
     elif method == "direct":
         chosen = directly()
-    elif method != "lapack" and choose(run, least, lapack) is least:
+    elif method != "lapack" and choose(run, least, lapack, fastest=len(points) > 1) is least:
         one = chebyshev()
         chosen = _repeated(replace(one, seconds=max(one.seconds, CALL_SECONDS)), turns)
         others = [lapack]
         if direct and method == "auto" and crystal.n >= _LEAST_DIRECT:
             others.append(directly())
         if chosen.method in CHEBYSHEV:
-            chosen = choose(run, chosen, *others)
+            chosen = choose(run, chosen, *others, fastest=len(points) > 1)
         else:  # Even one k-point is too slow by Chebyshev polynomials.
             fitting = [each for each in others if fits(run, each.memory)]
             chosen = min(fitting or others, key=lambda each: each.seconds)

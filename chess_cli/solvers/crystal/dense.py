@@ -15,7 +15,7 @@ from ...control.rates import host_rates
 from ...engine.team import Team
 from ...errors import InputError
 from ...problem.crystal import Crystal
-from ...problem.occupation import DEGENERATE
+from ...problem.occupation import DEGENERATE, span_of
 from ...runtime.run import Run
 from .overlap import doubt, refusal
 from .points import own_range
@@ -69,12 +69,6 @@ class AllLevels:
     @property
     def span(self) -> float:
         return span_of(*self.facts["bounds"])
-
-
-def span_of(low: float, high: float) -> float:
-    """The spectrum's width, or its size where it is one point to rounding."""
-    size = max(abs(low), abs(high))
-    return high - low if high - low > 1e-12 * size else size or 1.0
 
 
 def middle_half(levels: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from ...errors import ToleranceError
 from ...parallel.communicator import Communicator
 from ...parallel.first_rank import node_threads, on_node_cores
 from ...problem.crystal import Crystal
-from ...problem.occupation import DEGENERATE
+from ...problem.occupation import DEGENERATE, span_of
 from ...results import EigenvalueResult
 from ...runtime.checkpoint import Checkpoint, digest
 from ...runtime.run import Run
@@ -46,7 +46,7 @@ class Bands(ABC):
     @property
     def span(self) -> float:
         assert self.bounds is not None
-        return dense.span_of(*self.bounds)
+        return span_of(*self.bounds)
 
     @property
     def bulk(self) -> float:

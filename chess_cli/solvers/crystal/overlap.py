@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from ...control.direct_levels import DirectSolver
 from ...errors import InputError
 from ...parallel.resources import available_memory
 from ...problem.crystal import Crystal
@@ -31,6 +30,8 @@ def refusal(
         return InputError(rough)
     s = crystal.overlap_at(point, run.comm)
     if n > _MOST_DENSE:
+        from ...control.direct_levels import DirectSolver  # Only a refusal needs it.
+
         solver = DirectSolver(threads=run.threads)
         cost = solver.cost(s, s)
         if cost.factor_seconds < _MOST_SECONDS and cost.bytes < available_memory(run.comm):

@@ -17,7 +17,7 @@ from ...control.reduction import block_seconds
 from ...control.retry import until_accurate
 from ...engine.interface import DOUBLE, SINGLE
 from ...engine.shapes import HALF_BUNDLE
-from ..crystal.dense import span_of
+from ...problem.occupation import span_of
 from . import series
 from .curves import SLOPE, Grid, Projections
 from .reduction import Reduced, Reduction

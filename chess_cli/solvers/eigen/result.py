@@ -119,7 +119,7 @@ def eigenvalue_result(
         "residuals": None if method.get("width") else residuals,
         "npl": max(finder.degree for finder in finders),
         "bounds": hull(finder.bounds for finder in finders),
-        "nnz": inputs.entries[0],
+        "nnz": inputs.nnz,
         "converged": found.converged,
         "errors": {
             "estimate": found.estimate,

@@ -18,13 +18,22 @@ def release_tiles(norms: Any, live: Any) -> None:
     live[-1] = 0
 
 
-@kernel
-def add_diagonal(target: Any, first_row: int, values: Any) -> None:
-    """Element (first_row + c, c) of the panel += values[c]"""
+@brief_kernel
+def add_diagonal(target: Any, first_row: int, count: int, value: float) -> None:
+    """Element (first_row + c, c) of the panel += value, for c up to `count`."""
+    for c in range(count):
+        i = (first_row + c) // BLOCK
+        open_tile(target, i)
+        target[0][i, c % BLOCK * PANEL + c] += value
+
+
+@brief_kernel
+def put_diagonal(target: Any, first_row: int, values: Any) -> None:
+    """Element (first_row + c, c) of the panel = values[c]"""
     for c in range(len(values)):
         i = (first_row + c) // BLOCK
         open_tile(target, i)
-        target[0][i, c % BLOCK * PANEL + c] += values[c]
+        target[0][i, c % BLOCK * PANEL + c] = values[c]
 
 
 @kernel
@@ -124,6 +133,18 @@ def add_column_dots(x: Any, y: Any, out: Any) -> None:
             for r in range(BLOCK):
                 for c in range(PANEL):
                     out[c] += np.float64(x[0][i, r * PANEL + c]) * y[0][i, r * PANEL + c]
+
+
+@kernel
+def quadratic_diagonal(
+    x: Any, first_row: int, square: float, linear: float, constant: float, out: Any
+) -> None:
+    """out, which is zero, becomes the panel's diagonal of square X^2 + linear X + constant."""
+    add_column_dots(x, x, out)
+    for c in range(PANEL):
+        i = (first_row + c) // BLOCK
+        own = x[0][i, c % BLOCK * PANEL + c] if x[1][i] != 0 else 0.0
+        out[c] = square * out[c] + linear * own + constant
 
 
 @kernel
