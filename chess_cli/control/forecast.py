@@ -16,8 +16,8 @@ from ..runtime.run import Run
 from .rates import Rates, host_rates
 
 CHEBYSHEV = ("series", "nested")
-# The block kernel's rate as a part of that of BLAS, with its indexing and packing.
-_BLOCK_EFFICIENCY = 0.5
+# The block kernel's rate as a part of that of BLAS, on sparse matrices and on full ones.
+_BLOCK_EFFICIENCY, _FULL_BLOCK_EFFICIENCY = 0.5, 0.85
 # A dense product's rate, with its mirroring and sums.
 _DENSE_EFFICIENCY = 0.85
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
@@ -75,10 +75,11 @@ class Costs:
             return self.n**3 / self.rates.product(dtype) / _DENSE_EFFICIENCY
         # Screening spares half of the products of two blocks, until the matrices are full.
         flop = self.n * (self.n * fill) ** 2 * (0.5 if fill < 1 else 0.6)
-        return self.seconds_for(flop, dtype)
+        return self.seconds_for(flop, dtype, fill)
 
-    def seconds_for(self, flop: float, dtype: np.dtype) -> float:
-        efficiency = _BLOCK_EFFICIENCY if self.screens else _DENSE_EFFICIENCY
+    def seconds_for(self, flop: float, dtype: np.dtype, fill: float = 0) -> float:
+        efficiency = _BLOCK_EFFICIENCY + (_FULL_BLOCK_EFFICIENCY - _BLOCK_EFFICIENCY) * fill**2
+        efficiency = efficiency if self.screens else _DENSE_EFFICIENCY
         return flop / self.rates.product(dtype) / efficiency
 
     def matrix_bytes(self, fill: float, dtype: np.dtype) -> float:

@@ -30,6 +30,10 @@ _NARROW_GAP = 0.7
 # A step of the series multiplies by H where a fold multiplies by the result. For matrices of equal
 # fill it costs this many folds, as it cannot use symmetry and its polynomials outreach the result.
 _SERIES_STEP = 3
+# Where the result is full, a product with A costs at least this part of a full one.
+_LEAST_SPARSITY = 0.15
+# Indexing and packing a sparse product take as long as reading this many bytes for each column.
+_PRODUCT_TRAFFIC = 8e4
 # A level in the window takes about this many products with a vector, its check included.
 _LEVEL_PRODUCTS = 30
 # A full matrix times a bundle of vectors takes this many times as long as reading it.
@@ -78,7 +82,7 @@ def of_series(job: Job, screens: bool | None = None) -> Cost:
     if work.fill < 0.6:
         products, stored = _SERIES_STEP * degree * work.sparsity * (1 if search else 1.5), 2.0
     else:
-        products = metal.series_products(degree, work.sparsity)
+        products = metal.series_products(degree, max(work.sparsity, _LEAST_SPARSITY))
         stored = min(math.sqrt(2 * degree), 30) + 3
     return work.cost(degree, products + search, stored, check)
 
@@ -138,9 +142,9 @@ class _Work:
             return 1.0
         if job.patterns.masked:
             return job.patterns.fill
-        if job.expected.window.holds is Holds.FEW_LEVELS:
+        if job.expected.window.holds is not Holds.MANY_LEVELS:
             return job.expected.fill
-        # A narrow gap takes X through stages that reach further than a few Lanczos steps can see.
+        # A cold metal's kernel reaches further than a few Lanczos steps can see.
         return min(job.expected.fill * max(WIDE_GAP / self.accuracy.gap, 1) ** 0.5, 1.0)
 
     @property
@@ -175,6 +179,7 @@ class _Work:
             fill = min(fill, job.expected.fill * (3 if is_metal else 1))
         if dtype == SINGLE and not costs.screens:  # A product in float64 counts twice.
             products += min(folds_to_widen(self.accuracy.gap, self.single_from), products)
+        product += costs.screens * _PRODUCT_TRAFFIC * costs.n / costs.rates.bandwidth
         results = job.spins * (1 + job.request.energy_kernel)
         seconds = job.spins * (around + products * product + check)
         seconds += costs.handling_seconds(sum(job.entries), results * fill)

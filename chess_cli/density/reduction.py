@@ -58,8 +58,10 @@ class Reduction:
         """Collective. Whether the budget allows that many more operations of that precision."""
         engine, costs = self.job.space.engine, self._costs
         done, self._flop = engine.layout.comm.sum(engine.flop - self._flop), engine.flop
-        self._budget.spent += costs.seconds_for(done, dtype)
-        return self._budget.allows(costs.seconds_for(flop, dtype))
+        # The work since the last question, which is mostly one product, shows how full X is.
+        fill = min(done / self.job.spins / costs.n**3, 1) ** 0.5
+        self._budget.spent += costs.seconds_for(done, dtype, fill)
+        return self._budget.allows(costs.seconds_for(flop, dtype, fill))
 
     def _make(self, accuracy: Accuracy, spins: Sequence[int]) -> None:
         job, space, pencil = self.job, self.job.space, self.job.pencil

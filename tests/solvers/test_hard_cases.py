@@ -53,15 +53,13 @@ def test_a_fraction_of_a_state(engine, method):
     assert dense(result.matrix) == pytest.approx(np.diag([1, 0.25, 0]), abs=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "nested"])
 @pytest.mark.parametrize("electrons", [4, 3])
 def test_a_ring_of_four_has_no_gap(engine, electrons, method):
     ring = -np.roll(np.eye(4), 1, axis=0) - np.roll(np.eye(4), -1, axis=0)
     result = density_matrix(ring, None, electrons, method=method)
     assert_right(result, exact_density(ring, None, electrons, width=0.01), np.eye(4))
     assert says_there_is_no_gap(result.report)
-    with pytest.raises(ToleranceError, match="needs a gap"):
-        density_matrix(ring, None, electrons, method="nested")
 
 
 @pytest.mark.parametrize("n", [300, 1100])
