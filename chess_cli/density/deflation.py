@@ -12,13 +12,11 @@ A clean gap has no such level, and f(A) = X.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..algorithms.purification import Idempotency
-from ..chebyshev.folds import Fold, Quintic
 from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import Operator
@@ -26,13 +24,16 @@ from ..linalg.rayleigh_ritz import gram, mixed
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill
 from .filter import filtered_subspace
-from .levels import RESOLVED, RIPPLE, Levels, undecided_states
+from .levels import RESOLVED, Levels, undecided_states
 from .locate import ESCAPED
 from .purification import QUINTIC_FROM, Purification
 from .records import Filled, Holds, Start, Window
 from .reduction import Group
 from .thresholds import BAND_WIDTH
 
+# The levels are drawn out of X once the window's ends are within the first figure of 0 and 1. Below
+# the second, a state's x is partly the noise of screening.
+_MOST_RIPPLE, _LEAST_RIPPLE = 0.02, 1e-3
 # Each refinement of the levels gains a factor of ten or more.
 _MOST_REFINEMENTS = 6
 # In thresholds, the error that the levels may add to the kernel. The tolerance is 25 of them.
@@ -60,7 +61,7 @@ def by_deflation(group: Group, window: Window, mu_alone: bool) -> Filled | Mispl
         with group.space.run.timed("expansion"):
             return _across_a_gap(x, may_filter=not mu_alone)
     with group.space.run.timed("expansion"):
-        while x.is_shifted or x.distance > RIPPLE:
+        while x.is_shifted or x.distance > _MOST_RIPPLE:
             if not x.fold(x.next_fold()):
                 return OVERSPENT
     if not abs(sum(map(x.engine.trace, x.matrices))) < 2 * group.spectrum.total:
@@ -131,33 +132,35 @@ def _from_block(
 
 def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failure:
     group, threshold = x.group, x.group.accuracy.threshold
-    resolved = Interval(*(float(x.polynomial.undo(end)) for end in (1 - RESOLVED, RESOLVED)))
-    levels, in_x = [], []
+    ripple, expected = max(x.distance, _LEAST_RIPPLE), x.window.levels / len(group.spins)
+    ends = 1 - RESOLVED * ripple, RESOLVED * ripple
+    resolved, levels = Interval(*(float(x.polynomial.undo(end)) for end in ends)), []
     for number, spin in enumerate(group.spins):
+        group.space.run.progress("Finding the levels at mu", number / len(group.spins))
         operator = x.engine.operator(x.matrices[number], threshold / 2)
         start = group.start.vectors[number] if group.start and group.start.vectors else None
-        block = undecided_states(group, operator, x.window.levels / len(group.spins), start)
+        block = undecided_states(group, operator, ripple, expected, start)
         if block is None:
             return Misplaced(is_crowded=True)
         levels.append(Levels.in_span(group, spin, block))
-        in_x.append(_projected(operator, levels[-1]))
         del operator
-    window, folded = x.window, len(x.polynomial.steps)
+    group.space.run.progress("Finding the levels at mu", 1)
+    window = x.window
     x.narrow_to(resolved)
     with group.space.run.timed("expansion"):
         if (distance := x.finish()) is None:
             return OVERSPENT
-        held = [_after(x.polynomial.steps[folded:], each) for each in in_x]
         trace, undecided, largest = x.idempotency()
     if not largest < 1:  # A state outside the bounds has blown up.
         return ESCAPED
+    operators = [x.engine.operator(matrix, threshold / 2) for matrix in x.matrices]
+    held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
     trace -= sum(np.trace(each) for each in held)
     undecided -= sum(np.trace(each - each @ each) for each in held)
     if not _is_whole(trace, undecided):
         return Misplaced()
 
-    scale, shift = x.centre(Idempotency(trace, undecided, 0), distance, len(_energies(levels)))
-    below, held = round(trace), [scale * each + shift * np.eye(len(each)) for each in held]
+    below = round(trace)
     level, clear = _fermi_level(group, levels, below, resolved)
     if spill(level, clear) > threshold:
         is_inside = clear.low < level.homo and level.lumo < clear.high
@@ -170,7 +173,6 @@ def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failur
         return max(errors) <= _LEVEL_ERROR * threshold
 
     if not is_accurate():
-        operators = [x.engine.operator(matrix, threshold / 2) for matrix in x.matrices]
         for _ in range(_MOST_REFINEMENTS):
             parts = zip(levels, group.spins, operators, strict=True)
             levels = [each.refined(group, spin, p, resolved) for each, spin, p in parts]
@@ -178,6 +180,7 @@ def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failur
             if is_accurate():
                 break
         held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
+    del operators
     occupations = [level.occupation(each.energies) for each in levels]
     _add(x, levels, [np.diag(f) - t for f, t in zip(occupations, held, strict=True)])
     is_projector = all((np.abs(f - f.round()) < threshold).all() for f in occupations)
@@ -191,14 +194,6 @@ def _add(x: Purification, levels: list[Levels], weights: list[np.ndarray]) -> No
         if np.abs(w).max(initial=0) > x.threshold / 100:
             right = mixed(x.engine.layout, u, w)
             x.matrices[number] = x.engine.plus_outer(x.matrices[number], u, right, x.threshold)
-
-
-def _after(steps: Sequence[Fold | Quintic], matrix: np.ndarray) -> np.ndarray:
-    """What these steps of a purification make of a small matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    for step in steps:
-        values = step(values)
-    return np.asarray((vectors * values) @ vectors.T)
 
 
 def _projected(x: Operator, levels: Levels) -> np.ndarray:

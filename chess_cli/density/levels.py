@@ -19,10 +19,9 @@ from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rou
 from ..problem.occupation import FermiLevel
 from .reduction import Group
 
-#: The levels are taken from X once the window's ends are within the first figure of 0 and 1. Those
-#: that are further than the second from both are resolved. The others have no clean vector, and
-#: must not be given an energy.
-RIPPLE, RESOLVED = 0.012, 0.03
+#: In ripples, how far from 0 and 1 the x of a resolved state lies. The others have no clean vector,
+#: and must not be given an energy.
+RESOLVED = 2.5
 # The block is large enough once it reaches states with this little x - x^2, in ripples.
 _MARGIN = 1.3
 # A degree of the filter gains about this factor for the states near the window's centre. It is
@@ -33,9 +32,12 @@ _REFINEMENT = 0.05
 
 
 def undecided_states(
-    group: Group, x: Operator, expected: float, start: np.ndarray | None
+    group: Group, x: Operator, ripple: float, expected: float, start: np.ndarray | None
 ) -> np.ndarray | None:
-    """Orthonormal eigenvectors of X for the resolved states; None if there are too many."""
+    """Orthonormal eigenvectors of X for the resolved states; None if there are too many.
+
+    The states outside the window are within `ripple` of 0 or 1.
+    """
     layout, most = x.layout, min(2 * group.limits.most, x.layout.n)
     d = Composed(layout, lambda vectors: x @ (vectors - x @ vectors))
     needed = math.ceil(math.log(1 / group.accuracy.threshold) / math.log(_GAIN))
@@ -44,13 +46,13 @@ def undecided_states(
     while True:
         block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
         run = min(needed - degree, _LONGEST_RUN)
-        *_, block = itertools.islice(polynomials(d, Interval(0, RIPPLE), block), run + 1)
+        *_, block = itertools.islice(polynomials(d, Interval(0, ripple), block), run + 1)
         block, degree = orthonormalised(layout, block), degree + run
         image = x @ block
         overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
         in_d = in_x - gram(layout, image, image)
         defects, turn = ritz_pairs(layout, in_d, overlaps)
-        if len(defects) == size < layout.n and defects[0] > _MARGIN * RIPPLE:
+        if len(defects) == size < layout.n and defects[0] > _MARGIN * ripple:
             if size >= most:
                 return None
             size, degree = min(_bundles(1.6 * size), layout.n), 0
@@ -59,15 +61,17 @@ def undecided_states(
         else:
             size = block.shape[1]
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
-    turn = turn[:, defects > _MARGIN * RIPPLE]
+    turn = turn[:, defects > _MARGIN * ripple]
     values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
     turn = turn @ further
-    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED * (1 - RESOLVED)
+    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED * ripple * (
+        1 - RESOLVED * ripple
+    )
     values, turn = values[resolved], turn[:, resolved]
     if not len(values):
         return block[:, :0]
     # One more product, which is in hand, removes what a vector has from the far side of the window.
-    far = np.where(values < 0.5, 1 - RIPPLE / 2, RIPPLE / 2)
+    far = np.where(values < 0.5, 1 - ripple / 2, ripple / 2)
     turn = turn / (values - far)
     return mixed(layout, image, turn) - mixed(layout, block, turn * far)
 

@@ -7,6 +7,8 @@ range onto itself, and moves the ends of the window towards 0 and 1. The coeffic
 those two ends alone, so the number of products does not hang on where the levels lie.
 """
 
+from dataclasses import replace
+
 from ..algorithms import purification
 from ..algorithms.purification import Idempotency, expected_folds, fold_about
 from ..chebyshev.folds import Composition, Fold, Quintic
@@ -95,22 +97,18 @@ class Purification:
         )
 
     def narrow_to(self, gap: Interval) -> None:
-        """Go on about a gap that has been opened inside the window. These folds are not saved."""
+        """Go on about the range whose levels are known. These folds are not saved."""
         self.window, self._is_saved = Window(gap, Holds.NO_LEVEL), False
+        self.thresholds = replace(self.thresholds, ends_with_levels=True)
 
-    def centre(self, bands: Idempotency, distance: float, levels: int = 0) -> tuple[float, float]:
-        """X <- a X + b, which moves the means of the two bands to 0 and 1. Returns a and b.
-
-        The bands are within `distance` of those, and hold all states but so many `levels`.
-        """
-        states, total = round(bands.trace), self.group.spectrum.total - levels
-        if distance <= self.thresholds.accuracy.threshold / 4 or states in (0, total):
-            return 1.0, 0.0
-        empty = (bands.undecided + bands.trace - states) / 2 / (total - states)
-        full = 1 - (bands.undecided - bands.trace + states) / 2 / states
-        scale, shift = 1 / (full - empty), -empty / (full - empty)
-        self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
-        return scale, shift
+    def centre(self, state: Idempotency, distance: float) -> None:
+        """Move the means of the two bands, which are within `distance` of them, to 0 and 1."""
+        states, total = round(state.trace), self.group.spectrum.total
+        if distance > self.thresholds.accuracy.threshold / 4 and 0 < states < total:
+            empty = (state.undecided + state.trace - states) / 2 / (total - states)
+            full = 1 - (state.undecided - state.trace + states) / 2 / states
+            scale, shift = 1 / (full - empty), -empty / (full - empty)
+            self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
 
     def quintic(self, distance: float) -> float:
         """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""

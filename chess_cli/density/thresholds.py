@@ -130,6 +130,8 @@ class FoldThresholds:
     #: Whether X is expected to stay so.
     sparse: bool
     single_from: float
+    #: Whether these are the last folds of a window with levels in it. No later one damps their errors.
+    ends_with_levels: bool = False
 
     @property
     def goal(self) -> float:
@@ -159,6 +161,8 @@ class FoldThresholds:
         # A narrow window makes X reach far, so that more screened products add up in it.
         by_range = accuracy.narrowing**0.9
         by_work = _USUAL_WORK * accuracy.stretch**2 / work
+        if self.ends_with_levels:  # What is dropped from an extended level adds up with one sign.
+            by_range *= min(by_work, 1)
         return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
 
     def dtype(self, gap: float, offset: float, last: np.dtype) -> np.dtype:

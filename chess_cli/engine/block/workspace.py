@@ -80,9 +80,9 @@ class Workspace:
     ) -> None:
         add_rows(target, csr, rows.start, rows.stop, columns)
 
-    def add_identity(self, target: Panel, panel: int, factor: float = 1.0) -> None:
-        """target += the panel's columns of factor * I"""
-        add_diagonal(target, panel * PANEL, self._width(panel), float(factor))
+    def add_identity(self, target: Panel, panel: int, weights: np.ndarray | float = 1.0) -> None:
+        """target += the panel's columns of diag(weights)"""
+        add_diagonal(target, panel * PANEL, np.full(self._width(panel), weights, float))
 
     def diagonal_of_quadratic(
         self, source: Panel, panel: int, coefficients: tuple[float, float, float]

@@ -19,12 +19,12 @@ def release_tiles(norms: Any, live: Any) -> None:
 
 
 @brief_kernel
-def add_diagonal(target: Any, first_row: int, count: int, value: float) -> None:
-    """Element (first_row + c, c) of the panel += value, for c up to `count`."""
-    for c in range(count):
+def add_diagonal(target: Any, first_row: int, values: Any) -> None:
+    """Element (first_row + c, c) of the panel += values[c]"""
+    for c in range(len(values)):
         i = (first_row + c) // BLOCK
         open_tile(target, i)
-        target[0][i, c % BLOCK * PANEL + c] += value
+        target[0][i, c % BLOCK * PANEL + c] += values[c]
 
 
 @brief_kernel
