@@ -24,9 +24,10 @@ from .reduction import Group
 RESOLVED = 2.5
 # The block is large enough once it reaches states with this little x - x^2, in ripples.
 _MARGIN = 1.3
-# A degree of the filter gains about this factor for the states near the window's centre. It is
-# applied in runs of at most the second figure, which the other states survive in float32.
-_GAIN, _LONGEST_RUN = 20, 3
+# A degree of the filter gains at least this factor for the states near the window's centre.
+_GAIN = 20
+# The block is orthonormalised before any state has gained this much, which float32 would not bear.
+_MOST_GAIN = 1e6
 # A refinement shrinks the error of the vectors to this part.
 _REFINEMENT = 0.05
 
@@ -43,9 +44,11 @@ def undecided_states(
     needed = math.ceil(math.log(1 / group.accuracy.threshold) / math.log(_GAIN))
     block = np.empty((len(layout.rows), 0)) if start is None else start
     size, degree = min(_bundles(1.2 * max(expected, block.shape[1]) + 4), layout.n), 0
+    longest_run = max(int(math.log(_MOST_GAIN) / math.log(1 / ripple)), 1)
     while True:
-        block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
-        run = min(needed - degree, _LONGEST_RUN)
+        if not degree:
+            block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
+        run = min(needed - degree, longest_run)
         *_, block = itertools.islice(polynomials(d, Interval(0, ripple), block), run + 1)
         block, degree = orthonormalised(layout, block), degree + run
         image = x @ block
@@ -58,15 +61,12 @@ def undecided_states(
             size, degree = min(_bundles(1.6 * size), layout.n), 0
         elif degree >= needed:
             break
-        else:
-            size = block.shape[1]
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
     turn = turn[:, defects > _MARGIN * ripple]
     values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
     turn = turn @ further
-    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > RESOLVED * ripple * (
-        1 - RESOLVED * ripple
-    )
+    least = RESOLVED * ripple
+    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > least * (1 - least)
     values, turn = values[resolved], turn[:, resolved]
     if not len(values):
         return block[:, :0]

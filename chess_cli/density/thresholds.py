@@ -130,7 +130,7 @@ class FoldThresholds:
     #: Whether X is expected to stay so.
     sparse: bool
     single_from: float
-    #: Whether these are the last folds of a window with levels in it. No later one damps their errors.
+    #: Whether these folds end a window with levels in it, so that no later one damps their errors.
     ends_with_levels: bool = False
 
     @property
