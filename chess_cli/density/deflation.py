@@ -181,6 +181,8 @@ def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failur
                 break
         held = [_projected(*pair) for pair in zip(operators, levels, strict=True)]
     del operators
+    scale, shift = x.centre(Idempotency(trace, undecided, 0), distance, len(_energies(levels)))
+    held = [scale * each + shift * np.eye(len(each)) for each in held]
     occupations = [level.occupation(each.energies) for each in levels]
     _add(x, levels, [np.diag(f) - t for f, t in zip(occupations, held, strict=True)])
     is_projector = all((np.abs(f - f.round()) < threshold).all() for f in occupations)

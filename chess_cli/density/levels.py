@@ -14,6 +14,7 @@ from ..algorithms.vectors import Composed, polynomials
 from ..chebyshev.folds import Composition
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator
+from ..engine.layout import Layout
 from ..engine.shapes import HALF_BUNDLE
 from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rough_solution
 from ..problem.occupation import FermiLevel
@@ -23,11 +24,14 @@ from .reduction import Group
 #: and must not be given an energy.
 RESOLVED = 2.5
 # The block is large enough once it reaches states with this little x - x^2, in ripples.
-_MARGIN = 1.3
+_MARGIN = 1.15
 # A degree of the filter gains at least this factor for the states near the window's centre.
 _GAIN = 20
 # The block is orthonormalised before any state has gained this much, which float32 would not bear.
 _MOST_GAIN = 1e6
+# The states at the window's ends converge more slowly. They are filtered until their residuals are
+# within so many thresholds, up to this many times the degree that the others need.
+_RESIDUAL, _LONGER = 200, 4
 # A refinement shrinks the error of the vectors to this part.
 _REFINEMENT = 0.05
 
@@ -39,41 +43,48 @@ def undecided_states(
 
     The states outside the window are within `ripple` of 0 or 1.
     """
-    layout, most = x.layout, min(2 * group.limits.most, x.layout.n)
+    layout, threshold = x.layout, group.accuracy.threshold
     d = Composed(layout, lambda vectors: x @ (vectors - x @ vectors))
-    needed = math.ceil(math.log(1 / group.accuracy.threshold) / math.log(_GAIN))
-    block = np.empty((len(layout.rows), 0)) if start is None else start
-    size, degree = min(_bundles(1.2 * max(expected, block.shape[1]) + 4), layout.n), 0
+    needed = math.ceil(math.log(1 / threshold) / math.log(_GAIN))
     longest_run = max(int(math.log(_MOST_GAIN) / math.log(1 / ripple)), 1)
+    block = np.empty((len(layout.rows), 0)) if start is None else start
+    size, degree = min(_bundles(max(1.2 * expected, 1.6 * block.shape[1]) + 4), layout.n), 0
     while True:
         if not degree:
             block = np.hstack((block, layout.random_vectors(size - block.shape[1], size)))
-        run = min(needed - degree, longest_run)
+        run = min(needed - degree if degree < needed else 2, longest_run)
         *_, block = itertools.islice(polynomials(d, Interval(0, ripple), block), run + 1)
         block, degree = orthonormalised(layout, block), degree + run
         image = x @ block
-        overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
-        in_d = in_x - gram(layout, image, image)
-        defects, turn = ritz_pairs(layout, in_d, overlaps)
-        if len(defects) == size < layout.n and defects[0] > _MARGIN * ripple:
-            if size >= most:
+        least, values, turn = _resolved(layout, block, image, ripple)
+        if block.shape[1] == size < layout.n and least > _MARGIN * ripple:
+            if size >= 2 * group.limits.most:
                 return None
             size, degree = min(_bundles(1.6 * size), layout.n), 0
         elif degree >= needed:
-            break
+            if not len(values):
+                return block[:, :0]
+            vectors = mixed(layout, block, turn)
+            residuals = mixed(layout, image, turn) - vectors * values
+            largest = math.sqrt(layout.dots(residuals, residuals).max())
+            if largest <= _RESIDUAL * threshold or degree >= _LONGER * needed:
+                # This is one more product with X, less its value on the far side of the window.
+                return vectors + residuals / (values - np.where(values < 0.5, 1, 0))
+
+
+def _resolved(
+    layout: Layout, block: np.ndarray, image: np.ndarray, ripple: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The least x - x^2 in a block, and the Ritz pairs of X for its resolved states."""
+    overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
+    in_d = in_x - gram(layout, image, image)
+    defects, turn = ritz_pairs(layout, in_d, overlaps)
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
     turn = turn[:, defects > _MARGIN * ripple]
     values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
-    turn = turn @ further
-    least = RESOLVED * ripple
-    resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > least * (1 - least)
-    values, turn = values[resolved], turn[:, resolved]
-    if not len(values):
-        return block[:, :0]
-    # One more product, which is in hand, removes what a vector has from the far side of the window.
-    far = np.where(values < 0.5, 1 - ripple / 2, ripple / 2)
-    turn = turn / (values - far)
-    return mixed(layout, image, turn) - mixed(layout, block, turn * far)
+    turn, edge = turn @ further, RESOLVED * ripple
+    is_resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > edge * (1 - edge)
+    return float(defects.min(initial=1)), values[is_resolved], turn[:, is_resolved]
 
 
 def _bundles(count: float) -> int:

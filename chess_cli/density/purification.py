@@ -101,14 +101,19 @@ class Purification:
         self.window, self._is_saved = Window(gap, Holds.NO_LEVEL), False
         self.thresholds = replace(self.thresholds, ends_with_levels=True)
 
-    def centre(self, state: Idempotency, distance: float) -> None:
-        """Move the means of the two bands, which are within `distance` of them, to 0 and 1."""
-        states, total = round(state.trace), self.group.spectrum.total
-        if distance > self.thresholds.accuracy.threshold / 4 and 0 < states < total:
-            empty = (state.undecided + state.trace - states) / 2 / (total - states)
-            full = 1 - (state.undecided - state.trace + states) / 2 / states
-            scale, shift = 1 / (full - empty), -empty / (full - empty)
-            self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
+    def centre(self, bands: Idempotency, distance: float, levels: int = 0) -> tuple[float, float]:
+        """X <- a X + b, which moves the means of the two bands to 0 and 1. Returns a and b.
+
+        The bands are within `distance` of those, and hold all states but so many `levels`.
+        """
+        states, total = round(bands.trace), self.group.spectrum.total - levels
+        if distance <= self.thresholds.accuracy.threshold / 4 or not 0 < states < total:
+            return 1.0, 0.0
+        empty = (bands.undecided + bands.trace - states) / 2 / (total - states)
+        full = 1 - (bands.undecided - bands.trace + states) / 2 / states
+        scale, shift = 1 / (full - empty), -empty / (full - empty)
+        self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
+        return scale, shift
 
     def quintic(self, distance: float) -> float:
         """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""
