@@ -284,6 +284,14 @@ def test_the_loop_of_a_protein_converges_at_room_temperature(public):
 
     villin = dict(np.load(public / "molecules" / "villin.npz"))
     solver, electrons = Solver(unpacked(villin, "S")), int(villin["electrons"])
-    steps = loop(villin, lambda h: solver.density_matrix(h, electrons, temperature=300).matrix)
-    converged = (energy for _, energy, change in itertools.islice(steps, 30) if change < 1e-4)
-    assert next(converged, None) == pytest.approx(-2201.32215, rel=TOLERANCE / 10)
+    reports = []
+
+    def solve(hamiltonian):
+        result = solver.density_matrix(hamiltonian, electrons, temperature=300)
+        reports.append(result.report)
+        return result.matrix
+
+    steps = loop(villin, solve)
+    *_, (_, before, _), (_, energy, _) = itertools.islice(steps, 24)
+    assert (before, energy) == pytest.approx((-2201.32215,) * 2, abs=2e-5)
+    assert all(each["method"] == "nested" and each["attempts"] == 1 for each in reports)
