@@ -4,17 +4,18 @@ A command lists its methods in a table. Each can say what a job will cost, and c
 accuracy within a budget. It returns an answer whose error it has measured, or a `Failure`.
 """
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from .chebyshev.series import EPSILON
-from .control.accuracy import Accuracy
 from .engine.direct.interface import TOO_LARGE
 from .engine.memory import REMEDY
-from .errors import MachineError, ToleranceError
+from .errors import InputError, MachineError, ToleranceError
 from .parallel.resources import available_memory, peak_memory
+from .problem.accuracy import Accuracy
 from .quantities import duration, size_text
 from .runtime.run import Run
 from .runtime.stages import Stages
@@ -47,7 +48,7 @@ class Cost:
 class Failure:
     """Why a method has no answer."""
 
-    #: Whole sentences for the user, with a remedy.
+    #: Whole sentences for the user. Advice on another method is left to the loop.
     reason: str
     #: Whether another attempt, with a longer search for the ends of the spectrum, may succeed.
     is_worth_repeating: bool = False
@@ -72,18 +73,22 @@ class Budget:
     Time is counted in operations and not by the clock, so that all ranks decide alike.
     """
 
-    def __init__(self, run: Run, forecast: float, rival: float = math.inf) -> None:
+    def __init__(
+        self, run: Run, forecast: float, rival: Callable[[float], float] = lambda _: math.inf
+    ) -> None:
+        """`rival(seconds)` gives those of the best other method, unless they are surely more."""
         self._run, self._forecast, self._rival = run, forecast, rival
         self.spent = 0.0
 
     def allows(self, left: float) -> bool:
-        """Whether to go on, with about so many seconds of work left. A new forecast is told."""
+        """Collective. Whether to go on, with about so many seconds of work left."""
         total = self.spent + left
         if total <= SHORT_SECONDS:
             return True
-        if self.spent > self._rival or left > CLEARLY_FASTER * self._rival:
+        rival = self._rival(total)
+        if self.spent > rival or left > CLEARLY_FASTER * rival:
             return False
-        if total > _WRONG_FORECAST * self._forecast:
+        if left and total > _WRONG_FORECAST * self._forecast:
             self._run.note(f"This takes longer than was forecast: about {_time(left)} more.")
             self._forecast = total
         return True
@@ -96,6 +101,13 @@ class Method(Generic[Job, Answer]):
     solve: Callable[[Job, Accuracy, Budget], Answer | Failure]
     #: If not, the method has no thresholds to tighten, and `auto` takes it only by its rule.
     is_chebyshev: bool = True
+    #: Where `cost` is itself expensive, a quick lower limit of the seconds. A method that cannot
+    #: win even so is never priced.
+    least: Callable[[Job], float] = lambda job: 0.0
+    #: Whether tighter thresholds could improve this answer.
+    can_improve: Callable[[Answer], bool] = lambda answer: True
+    #: Other values of --method that mean this one.
+    aliases: tuple[str, ...] = ()
 
 
 def solve(
@@ -105,60 +117,125 @@ def solve(
     accuracy: Accuracy,
     stages: Stages | None = None,
     takes_fastest: bool = False,
+    remedy: str = REMEDY,
 ) -> tuple[str, Answer | None]:
     """Collective. The first answer that passes its check, or else the best, and its method.
 
     A dry run has no answer. With `takes_fastest`, `auto` does not favour Chebyshev polynomials.
+    `remedy` is what the command advises if no method fits in memory.
     """
-    asked = {name: each for name, each in methods.items() if run.options.method in ("auto", name)}
-    costs = {name: cost for name, each in asked.items() if (cost := each.cost(job))}
-    chebyshev = {name for name in costs if methods[name].is_chebyshev}
-    names = ranked(run, costs, chebyshev, takes_fastest)
+    untried = _Candidates(run, methods, job)
+    name: str | None = untried.first_choice(takes_fastest)
     best: tuple[str, Answer] | None = None
-    for number, name in enumerate(names):
-        announce(run, name, costs[name], is_first=not number)
+    while name:
+        method, cost = untried.take(name)
+        announce(run, name, cost, remedy)
         if run.options.dry_run:
             return name, None
-        rivals = (costs[other].seconds for other in names[number + 1 :] if other not in chebyshev)
-        budget = Budget(run, costs[name].seconds, min(rivals, default=math.inf))
-        outcome = until_accurate(run, methods[name], job, accuracy, budget, stages)
+        budget = Budget(run, cost.seconds)
+        if method.is_chebyshev:
+            budget = Budget(run, cost.seconds, untried.seconds_of_rival)
+        outcome = until_accurate(run, method, job, accuracy, budget, stages)
         if isinstance(outcome, Failure):
-            reason = outcome.reason
+            reason, polynomials_may_help = outcome.reason, not method.is_chebyshev
         else:
             best = min(best or (name, outcome), (name, outcome), key=lambda each: each[1].excess)
+            reason, polynomials_may_help = "It did not reach the tolerance.", False
             if outcome.excess <= 1:
                 break
-            reason = "It did not reach the tolerance."
-        if number + 1 < len(names):
+        if not polynomials_may_help:
+            untried.drop_chebyshev()
+        if successor := untried.fastest():
             cause = reason.split(". ")[0].rstrip(".")
-            run.note(f"--method {name} hands over to --method {names[number + 1]}. {cause}.")
+            run.note(f"--method {name} hands over to --method {successor}. {cause}.")
+        name = successor
     if best is None:
-        raise ToleranceError(reason)
+        raise ToleranceError(f"{reason} {_advice(run, remedy)}")
     return best
 
 
-def ranked(
-    run: Run, costs: Mapping[str, Cost], chebyshev: set[str], takes_fastest: bool = False
-) -> list[str]:
-    """Collective. The method to take by the rule of `auto`, and then those that may take over."""
-    by_time = sorted(costs, key=lambda name: costs[name].seconds)
-    ours = [name for name in by_time if name in chebyshev][:1]
-    others = [name for name in by_time if name not in chebyshev and fits(run, costs[name].memory)]
-    if not (ours and others):
-        return ours or others or by_time[:1]
-    first, second = costs[ours[0]], costs[others[0]]
-    allowed = max(SHORT_SECONDS, CLEARLY_FASTER * second.seconds)
-    if first.seconds <= (second.seconds if takes_fastest else allowed):
-        if fits(run, first.surely * first.memory):
-            return ours + others
-        why = "since Chebyshev polynomials would not fit in memory"
-    elif first.seconds <= SHORT_SECONDS:
-        why = "which is the fastest over these k-points"
-    else:
-        times = f"{_time(second.seconds)} against {_time(first.seconds)}"
-        why = f"for about {times} by Chebyshev polynomials"
-    run.note(f"Taking --method {others[0]}, {why}. --method {ours[0]} keeps to those.")
-    return others
+class _Candidates(Generic[Job, Answer]):
+    """The methods that the user allows. Each is priced once, and only if it could be taken."""
+
+    def __init__(self, run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> None:
+        self._run, self._job, asked = run, job, run.options.method
+        self._methods = {
+            name: each
+            for name, each in methods.items()
+            if run.options.is_auto or asked in (name, *each.aliases)
+        }
+        self._cost = functools.cache(lambda name: methods[name].cost(job))
+        self._least = functools.cache(lambda name: methods[name].least(job))
+        self._fits = functools.cache(self._has_room)
+
+    def first_choice(self, takes_fastest: bool) -> str:
+        """The rule of `auto`, which says so if it leaves Chebyshev polynomials."""
+        ours, others = self._names(chebyshev=True), self._names(chebyshev=False)
+        short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
+
+        def beats(seconds: float) -> str | None:
+            other = self.fastest(others, seconds) if seconds > short else None
+            return other if other and margin * self._seconds(other) < seconds else None
+
+        seconds = min(map(self._least, ours), default=0) if others else 0
+        if not (other := beats(seconds)):
+            if not (own := self.fastest(ours) or self._smallest(ours)):
+                return self.fastest(others) or self._smallest(others) or self._refuse()
+            seconds = self._seconds(own)
+            if not (other := beats(seconds) if self._fits(own) else self.fastest(others)):
+                return own
+        why = f"for about {_time(self._seconds(other))} against {_time(seconds)}"
+        why += " or more by Chebyshev polynomials"
+        if seconds <= self._seconds(other):
+            why = "since Chebyshev polynomials would not fit in memory"
+        elif seconds <= SHORT_SECONDS:
+            why = "which is the fastest over these k-points"
+        self._run.note(f"Taking --method {other}, {why}. --method {ours[0]} keeps to polynomials.")
+        return other
+
+    def fastest(self, names: Iterable[str] | None = None, below: float = math.inf) -> str | None:
+        """Among those that fit. One that cannot take less than `below` seconds is passed over."""
+        best = None
+        for name in sorted(self._methods if names is None else names, key=self._least):
+            is_open = self._least(name) < below and self._cost(name) and self._fits(name)
+            if is_open and (best is None or self._seconds(name) < self._seconds(best)):
+                best, below = name, min(below, self._seconds(name))
+        return best
+
+    def seconds_of_rival(self, below: float) -> float:
+        rival = self.fastest(self._names(chebyshev=False), below)
+        return self._seconds(rival) if rival else math.inf
+
+    def take(self, name: str) -> tuple[Method[Job, Answer], Cost]:
+        return self._methods.pop(name), self._priced(name)
+
+    def drop_chebyshev(self) -> None:
+        self._methods = {name: self._methods[name] for name in self._names(chebyshev=False)}
+
+    def _names(self, chebyshev: bool) -> list[str]:
+        return [name for name, each in self._methods.items() if each.is_chebyshev == chebyshev]
+
+    def _priced(self, name: str) -> Cost:
+        cost = self._cost(name)
+        assert cost is not None
+        return cost
+
+    def _seconds(self, name: str) -> float:
+        return self._priced(name).seconds
+
+    def _has_room(self, name: str) -> bool:
+        """A rough forecast alone is no reason to leave Chebyshev polynomials."""
+        cost = self._priced(name)
+        return fits(
+            self._run, cost.memory * (cost.surely if self._methods[name].is_chebyshev else 1)
+        )
+
+    def _smallest(self, names: list[str]) -> str | None:
+        return min(filter(self._cost, names), key=lambda n: self._priced(n).memory, default=None)
+
+    def _refuse(self) -> NoReturn:
+        asked = self._run.options.method
+        raise InputError(f"--method {asked} does not apply to this job. Leave out --method.")
 
 
 def until_accurate(
@@ -178,13 +255,17 @@ def until_accurate(
         attempts, run.attempts, spent = attempts + 1, run.attempts + 1, budget.spent
         if stages:
             stages.records.clear()
-        outcome = method.solve(job, accuracy, budget)
+        try:
+            outcome = method.solve(job, accuracy, budget)
+        except ToleranceError as error:  # One of its steps has met a limit, such as the degree's.
+            outcome = Failure(str(error))
         if isinstance(outcome, Failure):
             is_over, excess = not outcome.is_worth_repeating, _GROSS_MISS + 1.0
         else:
             excess = outcome.excess
             stalled = attempts > 2 and excess > before / 2
             is_over = excess <= 1 or stalled or accuracy.target < EPSILON
+            is_over |= not method.can_improve(outcome)
         is_over |= attempts == _MOST_ATTEMPTS or not method.is_chebyshev
         if is_over or not budget.allows(budget.spent - spent):
             return outcome
@@ -212,12 +293,12 @@ def fits(run: Run, memory: float) -> bool:
     return bool(memory <= run.comm.min(available_memory(run.comm, memory)))
 
 
-def announce(run: Run, name: str, cost: Cost, remedy: str = REMEDY, is_first: bool = True) -> None:
+def announce(run: Run, name: str, cost: Cost, remedy: str = REMEDY) -> None:
     """Collective. Put the forecast into the log and the report; refuse a job that cannot fit."""
     if math.isinf(cost.memory):  # Only a factorisation has a limit that no memory lifts.
         raise MachineError(TOO_LARGE)
     memory = run.comm.max(peak_memory()) + cost.memory
-    if is_first:
+    if run.prediction is None:
         run.prediction = {
             "npl": round(cost.degree),
             "memory_bytes": round(memory),
@@ -230,21 +311,26 @@ def announce(run: Run, name: str, cost: Cost, remedy: str = REMEDY, is_first: bo
     )
     if not fits(run, cost.surely * cost.memory):
         free = run.comm.min(available_memory(run.comm))
-        remedy = "Leave out --method lapack." if name == "lapack" else remedy
         raise MachineError(
             f"This job needs about {size_text(cost.memory)} more memory a rank, and "
-            f"{size_text(free)} is free. {remedy}"
+            f"{size_text(free)} is free. {_advice(run, remedy)}"
         )
 
 
+def _advice(run: Run, remedy: str) -> str:
+    """Under `auto`, every method that fits has had its turn."""
+    asked = run.options.method
+    return remedy if run.options.is_auto else f"Leave out --method {asked}, so that one is chosen."
+
+
 def missed_tolerance(
-    tolerance: float, estimate: float, what: str, cause: str, result: Any
+    run: Run, estimate: float, what: str, cause: str, result: Any
 ) -> ToleranceError:
-    remedy = "Try --method lapack"
+    tolerance, remedy = run.tolerance, _advice(run, "Check that the input is the intended one.")
     if estimate < 0.1:
-        remedy = f"Use --tolerance {10 ** math.ceil(math.log10(max(estimate, 2 * tolerance))):g}"
+        remedy = f"Use --tolerance {10 ** math.ceil(math.log10(max(estimate, 2 * tolerance))):g}."
     return ToleranceError(
-        f"The tolerance {tolerance:g} was not reached: {what}. {cause} {remedy}.", result
+        f"The tolerance {tolerance:g} was not reached: {what}. {cause} {remedy}", result
     )
 
 

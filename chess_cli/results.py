@@ -31,7 +31,7 @@ class DensityResult(MatrixResult):
     #: Energies, a rough density of states and the occupation, if they were asked for.
     spectrum: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
     #: What `restart` hands on from a result of the function `density_matrix`.
-    _memory: Any = field(default=None, repr=False, init=False, compare=False)
+    _warm: Any = field(default=None, repr=False, init=False, compare=False)
 
     @property
     def mu(self) -> Any:
@@ -44,7 +44,7 @@ class DensityResult(MatrixResult):
         return float(self.report["band_energy"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_memory": None}  # The engine's state has threads and raw addresses.
+        return {**vars(self), "_warm": None}  # The engine's state has threads and raw addresses.
 
 
 @dataclass

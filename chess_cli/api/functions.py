@@ -61,7 +61,7 @@ def density_matrix(
         overlap_threshold=overlap_threshold,
         **keywords,
     )
-    result._memory = solver._memory
+    result._warm = solver._warm
     return result
 
 

@@ -23,8 +23,8 @@ def matrix_power(
     The patterns are those of `density_matrix`. The default tolerance is 1e-8; `Solver` lists
     the other keywords.
     """
-    from ..solvers.functions.scalar import ScalarFunction
-    from ..solvers.functions.solver import solve
+    from ..functions.scalar import ScalarFunction
+    from ..functions.solver import solve
 
     call, matrix = function_call("power", 1e-8, keywords, matrix)
     with call.run as run:
@@ -48,8 +48,8 @@ def matrix_function(
     the highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
     `Solver` lists the other keywords.
     """
-    from ..solvers.functions.scalar import ScalarFunction
-    from ..solvers.functions.solver import solve
+    from ..functions.scalar import ScalarFunction
+    from ..functions.solver import solve
 
     call, matrix = function_call("apply", 1e-8, keywords, matrix)
     with call.run as run:

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..control.memory import Memory
 from ..errors import InputError
+from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
 from ..problem.filling import Request, checked_atoms, electrons_per_state
 from ..problem.inputs import accept
@@ -56,14 +56,14 @@ class Solver:
         restart      An earlier result or its report, to take guesses from.
         verify       Also measure the round trip and the difference from LAPACK.
         checkpoint   A folder in which finished work is kept, and from which it is resumed.
-        dry_run      Stop after predicting the degree, the memory and the time.
+        dry_run      Stop after predicting the degree, the warm and the time.
         kpoint       Take a crystal at this k, in fractions of the reciprocal vectors, not at Gamma.
         kmesh        Sample it on this Gamma-centred mesh, with one mu. Counts and energies are for
                      one cell, and kernels are K(R) and W(R) on the pattern of H and S.
         overlap_threshold
                      Diagonalise, and drop the directions in which S has an eigenvalue below this.
 
-    The methods raise InputError on bad input, MachineError when memory or disk runs out, and
+    The methods raise InputError on bad input, MachineError when warm or disk runs out, and
     ToleranceError when the measured error stays above the tolerance. Notes go to the logger
     "chess_cli".
     """
@@ -83,7 +83,7 @@ class Solver:
         self._keywords = Keywords(tolerance=tolerance, method=method, units=units, threads=threads)
         self._keywords |= {"comm": comm, "distributed": distributed, "progress": progress}
         check_keywords(self._keywords)  # A bad keyword is refused where it was given.
-        self._overlap, self._memory = overlap, Memory()
+        self._overlap, self._warm = overlap, WarmStart()
 
     def set_overlap(self, overlap: Matrices | None) -> None:
         """Take a new S, as after a move of the atoms.
@@ -96,8 +96,8 @@ class Solver:
     def _call(
         self, command: str, tolerance: float, keywords: Keywords, hamiltonian: Any, **given: Any
     ) -> AbstractContextManager[Call]:
-        handed_on = getattr(keywords.get("restart"), "_memory", None)
-        self._memory = handed_on.copy() if handed_on else self._memory
+        handed_on = getattr(keywords.get("restart"), "_warm", None)
+        self._warm = handed_on.copy() if handed_on else self._warm
         keywords = self._keywords | keywords
         return calling(command, tolerance, keywords, hamiltonian, overlap=self._overlap, **given)
 
@@ -134,7 +134,7 @@ class Solver:
         """
         from ..density.records import Extras
         from ..density.solve import solve
-        from ..solvers.crystal.one_point import at_one_point
+        from ..levels.one_point import at_one_point
 
         def checked(n: int, spins: int) -> tuple[Request, Extras]:
             extras = Extras(None if atoms is None else checked_atoms(atoms, n), spectrum)
@@ -142,7 +142,7 @@ class Solver:
 
         def one_kernel(h: Any, s: Any) -> DensityResult:
             held = [accept(run, h, s, pattern, buffer_pattern)]
-            return solve(run, held, *checked(held[0].n, len(held[0].channels)), self._memory)
+            return solve(run, held, *checked(held[0].n, len(held[0].channels)), self._warm)
 
         given = _given(spin_degeneracy, kpoint, kmesh)
         with self._call("foe", 1e-5, keywords, hamiltonian, **given) as call:
@@ -164,7 +164,7 @@ class Solver:
             crystal = accept_crystal(run, *call.matrices)
             mesh, wanted = crystal.mesh(run, kpoint, kmesh), checked(crystal.n, crystal.spins)
             return call.stated(
-                solve_on_mesh(run, crystal, mesh, *wanted, overlap_threshold, self._memory)
+                solve_on_mesh(run, crystal, mesh, *wanted, overlap_threshold, self._warm)
             )
 
     def eigenvalues(
@@ -190,8 +190,8 @@ class Solver:
         makes it 1e-8, and so does `vectors`, which adds the eigenvectors. A `width` asks for the
         paper's half occupation with that smearing.
         """
-        from ..solvers.crystal.one_point import at_one_point, without_null_space
-        from ..solvers.eigen.solver import DEFAULT_TOLERANCE, Question, solve
+        from ..levels.one_point import at_one_point, without_null_space
+        from ..levels.solve import DEFAULT_TOLERANCE, Question, solve
 
         given = _given(spin_degeneracy, kpoint, None)
         with self._call("eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
@@ -200,14 +200,12 @@ class Solver:
             question = Question(indices, interval, electrons, *how)
             problem = run, *call.matrices, kpoint
             if overlap_threshold is None:
-                found = at_one_point(
-                    *problem, lambda h, s: solve(run, h, s, question, self._memory)
-                )
+                found = at_one_point(*problem, lambda h, s: solve(run, h, s, question, self._warm))
             else:
                 found = without_null_space(
                     *problem,
                     overlap_threshold,
-                    lambda own, h: solve(own, h, None, question, Memory()),
+                    lambda own, h: solve(own, h, None, question, WarmStart()),
                 )
             return call.stated(found)
 
@@ -234,8 +232,8 @@ class Solver:
         or `mu`, the report has the Fermi level and the band edges, and the default width leaves the
         gap open. The tolerance is relative to the highest peak and is 1e-2 by default.
         """
-        from ..solvers.dos.curves import Grid, Projections
-        from ..solvers.dos.solver import DEFAULT_TOLERANCE, solve
+        from ..dos.curves import Grid, Projections
+        from ..dos.solver import DEFAULT_TOLERANCE, solve
 
         given = _given(spin_degeneracy, kpoint, kmesh)
         with self._call("dos", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
@@ -244,7 +242,7 @@ class Solver:
             mesh, groups = crystal.mesh(run, kpoint, kmesh), Projections(projections, crystal.n)
             per_state = electrons_per_state(call.system.spin_degeneracy, crystal.spins)
             wanted = grid, groups, per_state, overlap_threshold
-            return call.stated(solve(run, crystal, mesh, *wanted, self._memory, electrons, mu))
+            return call.stated(solve(run, crystal, mesh, *wanted, self._warm, electrons, mu))
 
     def fermi_level(
         self,
@@ -266,7 +264,7 @@ class Solver:
         The arguments are those of `density_matrix`. The tolerance is relative to the spectral width
         and is 1e-6 by default.
         """
-        from ..solvers.crystal import fermi
+        from ..levels import fermi
 
         given = _given(spin_degeneracy, kpoint, kmesh)
         with self._call("fermi", fermi.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
@@ -307,7 +305,7 @@ class Solver:
         width.
         """
         from ..formats.kpath import as_kpath
-        from ..solvers.crystal import bands
+        from ..levels import bands
 
         given = {"spin_degeneracy": spin_degeneracy, "cells": True}
         with self._call("bands", bands.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:

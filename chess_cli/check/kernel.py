@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms.bounds import MARGIN
-from ..algorithms.vectors import Action
 from ..chebyshev.series import EPSILON, Interval
-from ..control.accuracy import ROUNDING, Accuracy, ratio
-from ..control.basis import Basis
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..linalg.basis import Basis
+from ..linalg.bounds import MARGIN
+from ..linalg.sampling import largest_in_columns, measure, trace
+from ..linalg.vectors import Action
+from ..problem.accuracy import ROUNDING, Accuracy, ratio
 from ..problem.filling import Filling, Groups
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill_window, spill
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from .projector import ProjectorError
-from .sampling import largest_in_columns, measure, trace
 from .smeared import Reference
 
 _LOG = logging.getLogger("chess_cli")

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from ..algorithms.vectors import Action, polynomials
 from ..chebyshev.series import Interval, interpolate
 from ..engine.interface import Operator
 from ..engine.memory import zeros_like
+from ..linalg.vectors import Action, polynomials
 
 
 def lyapunov_degree(bounds: Interval, error: float) -> int:

@@ -17,13 +17,13 @@ import math
 
 import numpy as np
 
-from ..algorithms.lanczos import Lanczos
-from ..algorithms.vectors import Action, Composed
 from ..chebyshev.series import Interval
-from ..control.basis import Basis
 from ..engine.interface import Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..linalg.basis import Basis
+from ..linalg.lanczos import Lanczos
 from ..linalg.rayleigh_ritz import gram, mixed, ritz_pairs, rough_solution
+from ..linalg.vectors import Action, Composed
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL

@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from ..algorithms.diagonalisation import diagonalise
-from ..algorithms.vectors import Action, Composed, apply_series
 from ..chebyshev.series import MAX_DEGREE, Function, Interval, fit
 from ..chebyshev.smearing import Smearing, step_width
 from ..choose import fits
-from ..control.basis import Basis
-from ..control.forecast import lapack_prediction, vector_seconds
+from ..forecast import lapack_prediction, vector_seconds
+from ..linalg.basis import Basis
+from ..linalg.eigh import diagonalise
+from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..choose import fits
-from ..control.forecast import lapack_prediction
 from ..engine.interface import Rows
+from ..forecast import lapack_prediction
 from ..problem.space import Space
 
 

@@ -15,15 +15,15 @@ from ..chebyshev.series import Interval
 from ..check.kernel import evened_out, measure_kernels, with_exact_count
 from ..check.smeared import LABEL
 from ..choose import Budget, Failure
-from ..control.accuracy import Accuracy
-from ..control.spectrum import SpectrumEstimate
+from ..linalg.estimate import SpectralEstimate
+from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import fill_window
 from .back_transformation import back_transformed
 from .job import Job
 from .records import Filled, Solution, Start
-from .reduction import Group, Reduction
+from .reduction import Group, WindowReduction
 from .warnings import warn_of_filling
 
 #: The Lanczos steps behind a plotted spectrum.
@@ -37,7 +37,7 @@ def attempt(
 ) -> Solution | Failure:
     """Collective. `degree_of_nothing` is what the method reports where no product is needed."""
     pencil, run, stages = job.pencil, job.space.run, job.space.stages
-    reduction, masked = Reduction(job, accuracy, budget), job.patterns.masked
+    reduction, masked = WindowReduction(job, accuracy, budget), job.patterns.masked
     starts: list[Start | None] = [*job.last.starts] if job.last else [None] * len(job.groups)
     kernels: list[Kernel] = []
     all_filled, limits = [], []
@@ -48,7 +48,7 @@ def attempt(
         if isinstance(filled, Failure):
             return filled
         if job.extras.spectrum:
-            filled = replace(filled, spectrum=group.spectrum.spectrum(PLOT_STEPS))
+            filled = replace(filled, spectrum=group.spectrum.quadrature_after(PLOT_STEPS).spectrum)
         all_filled.append(filled)
         limits.append(group.limits)
         del group
@@ -73,11 +73,11 @@ def attempt(
     return Solution(kernels, all_filled, errors, excess, dtype, accuracy.target)
 
 
-def _group(reduction: Reduction, spins: list[int], filling: Filling, start: Start | None) -> Group:
+def _group(
+    reduction: WindowReduction, spins: list[int], filling: Filling, start: Start | None
+) -> Group:
     job, matrices = reduction.job, [reduction.matrices[spin] for spin in spins]
-    spectrum = SpectrumEstimate(
-        job.space, matrices, reduction.accuracy, job.pencil.guessed_bounds()
-    )
+    spectrum = SpectralEstimate.of_matrices(job.pencil, matrices, reduction.accuracy)
     return Group(reduction, spins, filling, reduction.accuracy, spectrum, start)
 
 

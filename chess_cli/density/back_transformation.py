@@ -8,13 +8,13 @@ from ..engine.interface import Matrix, Rows
 from ..problem.kernel import Kernel
 from ..problem.pencil import Pencil
 from .records import Filled
-from .reduction import Reduction
+from .reduction import WindowReduction
 
 # Where empty states set the unit of W it is well below that, so it is screened this much less.
 _FINER_W = 4
 
 
-def back_transformed(reduction: Reduction, filled: Filled, spin: int) -> Kernel:
+def back_transformed(reduction: WindowReduction, filled: Filled, spin: int) -> Kernel:
     """Collective. The spin's f(A) and A are taken out of `filled` and `reduction`, to be freed."""
     transformation, space = _Transformation(reduction, filled, spin), reduction.job.space
     with space.run.timed("sandwiches"):
@@ -27,7 +27,7 @@ def back_transformed(reduction: Reduction, filled: Filled, spin: int) -> Kernel:
         return Kernel.of(reduction.job.pencil, spin, rows, energy_rows)
 
 
-def _unloaded(reduction: Reduction, matrix: Matrix) -> Rows:
+def _unloaded(reduction: WindowReduction, matrix: Matrix) -> Rows:
     """Without the elements that are small beside the largest, as the user will get them."""
     job = reduction.job
     engine, scale = job.space.engine, job.pencil.scale
@@ -41,7 +41,7 @@ def _unloaded(reduction: Reduction, matrix: Matrix) -> Rows:
 
 @dataclass(frozen=True)
 class _Transformation:
-    reduction: Reduction
+    reduction: WindowReduction
     filled: Filled
     spin: int
 

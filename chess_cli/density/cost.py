@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algorithms.purification import expected_folds, folds_to_widen
 from ..chebyshev.series import Interval, step_degree
 from ..check.smeared import reference_degree, series_seconds
 from ..choose import Cost
-from ..control.accuracy import WIDE_GAP, Accuracy
-from ..control.forecast import SURELY_NEEDED, Costs, lapack_prediction
 from ..engine.interface import DOUBLE, SINGLE
+from ..forecast import SURELY_NEEDED, Costs, lapack_prediction
+from ..linalg.purification import expected_folds, folds_to_widen
 from ..linalg.subspace import filter_products
+from ..problem.accuracy import WIDE_GAP, Accuracy
 from ..problem.filling import Filling
 from ..problem.space import SMALL
 from . import metal
@@ -42,7 +42,7 @@ _BUNDLE_OVER_READING = 2.5
 
 def of_nested(job: Job, screens: bool | None = None) -> Cost | None:
     """Collective. On the engine in hand, unless `screens` names the other kind."""
-    is_auto = job.space.run.options.method == "auto"
+    is_auto = job.space.run.options.is_auto
     if job.patterns.masked or (is_auto and job.space.stages.resumes("Series", "Moments")):
         return None
     work = _Work.of(job, screens)
@@ -199,6 +199,6 @@ class _Work:
             return min(product, _FOLD_AFTER_ROUGH * rough * times), _AFTER_ROUGH * rough
         if basis.overlap is None:
             return product, 0.0
-        if costs.screens or job.space.run.options.method == "series" or costs.n <= SMALL:
+        if costs.screens or job.space.run.options.follows_paper or costs.n <= SMALL:
             return product, _ROOT_PRODUCTS * product * math.sqrt(self.sparsity)
         return product, costs.product_seconds(1, DOUBLE) * 1.4 + _CHOLESKY_PRODUCTS * product

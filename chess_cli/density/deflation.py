@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms.purification import Idempotency
 from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import Operator
+from ..linalg.purification import Idempotency
 from ..linalg.rayleigh_ritz import gram, mixed
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill

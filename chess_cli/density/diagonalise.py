@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algorithms.bounds import padded
-from ..algorithms.diagonalisation import diagonalise
 from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import Spectrum
 from ..check.kernel import Errors, rounding_error
 from ..choose import Budget, Cost
-from ..control.accuracy import Accuracy
-from ..control.forecast import lapack_prediction
+from ..forecast import lapack_prediction
+from ..linalg.bounds import padded
+from ..linalg.eigh import diagonalise
+from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill, span_of
 from .job import Job
@@ -21,7 +21,7 @@ from .warnings import warn_of_filling
 
 
 def cost(job: Job) -> Cost | None:
-    if job.has_fixed_engine and job.space.run.options.method == "auto":
+    if job.has_fixed_engine and job.space.run.options.is_auto:
         return None
     # Only the occupied states are taken back to the user's basis.
     occupied = min(job.size + bool(job.filling.width) / 8, 1)

@@ -8,24 +8,19 @@ import math
 
 import numpy as np
 
-from ..algorithms.bounds import padded
-from ..algorithms.inverse_root import BENIGN_CONDITION
-from ..algorithms.preview import STEPS, Preview
-from ..algorithms.vectors import Composed
 from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import FERMI
-from ..control.accuracy import Accuracy
-from ..control.basis import Basis
-from ..engine.interface import Operator, Rows
+from ..linalg.basis import Basis
+from ..linalg.estimate import FEW_STEPS, SpectralEstimate
+from ..linalg.inverse_root import BENIGN_CONDITION
+from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from .limits import Limits, reach
 from .records import Expectation, Holds, Window
 
-# For this estimate, elements of H below this part of the lowest eigenvalue of S do not matter.
-_THRESHOLD = 4e-3
 # A real basis set has a wide spectrum, of which a smaller part has to be resolved.
 _REAL_BASIS_STEPS = 60
 # While the window is narrower than the steps resolve, they are multiplied by the first figure. Up
@@ -52,39 +47,26 @@ def expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accura
 
 
 def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accuracy) -> Expectation:
-    space, steps, spins = pencil.space, STEPS, len(pencil.hamiltonians)
+    space, steps, spins = pencil.space, FEW_STEPS, len(pencil.hamiltonians)
     if space.size > SMALL and basis.condition > 4 * BENIGN_CONDITION:
         steps = _REAL_BASIS_STEPS if basis.starts_rough else _REAL_BASIS_STEPS // 2
     # On full matrices a step is expensive, and only a wide gap makes polynomials worthwhile.
     most = max(_MANY_STEPS, space.size / _ROWS_A_STEP) if space.engine.screens else 0
-    preview, first, is_centred = _preview(pencil, basis, steps, 0), steps, not basis.starts_rough
+    estimate, first = SpectralEstimate.of_pencil(pencil, basis, steps), steps
     while True:
-        quadrature = preview.quadrature
-        bounds = padded(Interval(quadrature.nodes.min(), quadrature.nodes.max()))
+        quadrature, bounds = estimate.quadrature, estimate.bounds
         limits = Limits.of(quadrature, filling, bounds, accuracy.threshold, spins)
         window = likely_window(quadrature, steps, bounds, filling, limits, accuracy.threshold)
         if spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
             break
-        steps = round(_MORE_STEPS * steps)
-        if not is_centred:  # A rough factor moves those levels least that lie near zero.
-            preview, is_centred = _preview(pencil, basis, first, window.ends.centre), True
-        preview.extend(steps)
+        if steps == first and basis.starts_rough:
+            estimate = SpectralEstimate.of_pencil(pencil, basis, first, window.ends.centre)
+        estimate.extend(steps := round(_MORE_STEPS * steps))
     centre = window.ends.centre
     occupation = FERMI.about(centre, max(window.ends.width, 0.36 * bounds.width / first) / 12)
     if filling.width and window.holds is Holds.MANY_LEVELS:
         occupation = filling.smearing.about(centre, filling.width)
-    return Expectation(bounds, window, preview.fill(occupation, accuracy.threshold))
-
-
-def _preview(pencil: Pencil, basis: Basis, steps: int, about: float) -> Preview:
-    z, z_transposed = basis.rough_actions(pencil.space)
-
-    def rough(h: Rows) -> Operator:
-        h = pencil.shifted(h, about) if about else h
-        operator = h.without_small(_THRESHOLD * basis.bounds.low)
-        return Composed(pencil.layout, lambda v: z_transposed(operator @ z(v)) + about * v)
-
-    return Preview([rough(h) for h in pencil.hamiltonians], steps, pencil.space.engine.screens)
+    return Expectation(bounds, window, estimate.fill(occupation, accuracy.threshold))
 
 
 def spacings(interval: Interval, bounds: Interval, steps: int) -> float:

@@ -6,12 +6,12 @@ than a fold. The kernel is then C C^T, and the block starts the next step of a l
 
 import numpy as np
 
-from ..algorithms.purification import MOST_FOLDS, SHARP, fold_about
 from ..chebyshev.series import Interval
 from ..choose import Failure
-from ..control.accuracy import WIDE_GAP
 from ..engine.interface import SINGLE
+from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
 from ..linalg.subspace import NotConverged, filter_products, filter_subspace
+from ..problem.accuracy import WIDE_GAP
 from .purification import Purification
 from .thresholds import BAND_WIDTH
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..chebyshev.series import Interval
-from ..control.accuracy import Accuracy
-from ..control.basis import Basis
+from ..linalg.basis import Basis
+from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling, Groups, Request
 from ..problem.patterns import Patterns
 from ..problem.pencil import Pencil

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algorithms.vectors import Composed, polynomials
 from ..chebyshev.folds import Composition
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator
 from ..engine.layout import Layout
 from ..engine.shapes import HALF_BUNDLE
+from ..linalg.estimate import threshold_to_see
 from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rough_solution
+from ..linalg.vectors import Composed, polynomials
 from ..problem.occupation import FermiLevel
 from .reduction import Group
 
@@ -107,7 +108,7 @@ class Levels:
         pencil, layout = group.job.pencil, group.job.pencil.layout
         if not block.shape[1]:
             return cls(np.empty(0), block, block, block)
-        c = group.reduction.z.accurate_times(block, group.accuracy.threshold)
+        c = group.reduction.z.times(block, group.accuracy.threshold)
         hc, sc = pencil.hamiltonians[spin] @ c, pencil.times_overlap(c)
         energies, turn = ritz_pairs(layout, gram(layout, c, hc), gram(layout, c, sc))
         residuals = mixed(layout, hc, turn) - mixed(layout, sc, turn * energies)
@@ -149,7 +150,7 @@ class Levels:
         layout, u, centre = x.layout, self.orthonormal, resolved.centre
         if not len(self.energies):
             return self
-        threshold = group.spectrum.threshold_for(resolved.width / group.bounds.width)
+        threshold = threshold_to_see(group.space, resolved.width / group.bounds.width)
         a = group.engine.operator(group.reduction.matrices[spin], threshold)
 
         def sign(vectors: np.ndarray) -> np.ndarray:

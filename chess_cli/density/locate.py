@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from ..algorithms.purification import MOST_FOLDS, apply_fold, normalised
 from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import SINGLE
+from ..linalg.purification import MOST_FOLDS, apply_fold, normalised
 from .limits import RESOLVED_PART, fall, reach
 from .records import Holds, Window
 from .reduction import Group
@@ -34,7 +34,7 @@ _SINGLE_WINDOW = 1e-4
 _ACCURATE, _FULL_PRODUCTS = 30, 10
 #: The name of the stage, whose precision has no part in that of the result.
 LOCATING = "Locating mu"
-ESCAPED = Failure("The spectrum could not be bounded. Use --method lapack.", True)
+ESCAPED = Failure("The spectrum could not be bounded.", True)
 
 
 def locate(group: Group) -> Window | Failure:

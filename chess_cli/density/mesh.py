@@ -12,17 +12,17 @@ import scipy.sparse
 
 from .. import choose
 from ..choose import Method, missed_tolerance
-from ..control.accuracy import Accuracy, ratio
-from ..control.memory import Memory
+from ..k_loop import sampling
 from ..kpoints import Mesh
+from ..levels.choice import check_threshold
+from ..linalg import stacks
+from ..linalg.warm_start import WarmStart
 from ..periodic import PeriodicMatrix
+from ..problem.accuracy import Accuracy, ratio
 from ..problem.crystal import Crystal
 from ..problem.filling import Request
 from ..results import DensityResult
 from ..runtime.run import Run
-from ..solvers.crystal import dense
-from ..solvers.crystal.choice import check_threshold
-from ..solvers.crystal.points import sampling
 from . import mesh_diagonalise
 from .mesh_points import at_each_point
 from .mesh_sums import MeshJob, MeshSolution
@@ -45,14 +45,12 @@ def solve(
     request: Request,
     extras: Extras,
     threshold: float | None,
-    memory: Memory,
+    warm: WarmStart,
 ) -> DensityResult:
     """On a single k-point, which is no mesh, the result is the whole of K(k)."""
     if threshold is not None:
         check_threshold(run, threshold)
-    job = MeshJob(
-        run, crystal, mesh, request, extras, threshold, memory.found.setdefault("mesh", {})
-    )
+    job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found.setdefault("mesh", {}))
     accuracy, has_many = Accuracy(run.tolerance), len(mesh.points) > 1
     method, solution = choose.solve(run, MESH_METHODS, job, accuracy, takes_fastest=has_many)
     place = sampling(crystal, mesh)
@@ -60,7 +58,7 @@ def solve(
         return DensityResult(run.report({"method": method}, place))
     *hamiltonians, s = job.on_the_pattern
     errors = {"estimate": solution.estimate}
-    if run.options.verify and dense.can_verify(run, crystal, mesh.points):
+    if run.options.verify and stacks.can_verify(run, crystal, mesh.points):
         exact = mesh_diagonalise.solve(job).sums.values[0]
         errors["lapack"] = ratio(np.abs(solution.sums.values[0] - exact).max(), np.abs(exact).max())
 
@@ -81,7 +79,7 @@ def solve(
     )
     if not facts["converged"]:
         what = f"the error is {solution.estimate:.1e}"
-        raise missed_tolerance(run.tolerance, solution.estimate, what, solution.cause, result)
+        raise missed_tolerance(run, solution.estimate, what, solution.cause, result)
     return result
 
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..algorithms import bloch
 from ..choose import Cost, fits
 from ..kpoints import Mesh
+from ..levels import fermi
+from ..levels.over_k import Diagonalised
+from ..linalg import bloch, stacks
 from ..problem.crystal import Crystal
 from ..problem.occupation import FermiLevel
 from ..runtime.run import Run
-from ..solvers.crystal import dense, fermi
-from ..solvers.crystal.levels import Diagonalised
 from .mesh_sums import ROUNDING_CAUSE, MeshJob, MeshSolution, Sums, physics
 
 # Vectors wait for mu only if they take no more than this part of the free memory.
@@ -28,24 +28,24 @@ def kept_numbers(run: Run, crystal: Crystal, points: np.ndarray) -> int:
 
 
 def cost(job: MeshJob) -> Cost:
-    return Cost(*dense.cost(job.run, job.crystal, job.mesh.points, True))
+    return Cost(*stacks.cost(job.run, job.crystal, job.mesh.points, True))
 
 
 def solve(job: MeshJob, *_: object) -> MeshSolution:
     """mu needs the levels of all k. The vectors wait for it if they fit, or are found again."""
     run, crystal, mesh, request = job.run, job.whole, job.mesh, job.request
     pattern, threshold = job.on_the_pattern[-1], job.overlap_threshold
-    points, kept = mesh.points, dict[int, dense.Stack]()
+    points, kept = mesh.points, dict[int, stacks.Stack]()
     keeps = len(points) <= run.comm.size or kept_numbers(run, crystal, points)
     keep = (lambda stack: kept.update({stack.points.start: stack})) if keeps else None
-    found = dense.all_levels(run, crystal, points, threshold, keep)
+    found = stacks.all_levels(run, crystal, points, threshold, keep)
     filled = fermi.fill_bands(Diagonalised(run, crystal, points, found), mesh, request)
     by_spin = [each.level for each in filled for _ in each.spins]
     sums = Sums(pattern, crystal, mesh, request)
 
     def work(chosen: slice) -> None:
         stack = kept.pop(chosen.start, None)
-        stack = stack or dense.solve_stack(run, crystal, points, chosen, threshold, True)
+        stack = stack or stacks.solve_stack(run, crystal, points, chosen, threshold, True)
         for spin, level in enumerate(by_spin):
             energies, c = stack.levels[spin], stack.vectors[spin]
             f = request.per_state * level.occupation(energies)
@@ -54,7 +54,7 @@ def solve(job: MeshJob, *_: object) -> MeshSolution:
                 errors = bloch.kernel_errors(c, energies, each, *stack.defects[spin])
                 sums.add(which, spin, chosen, bloch.kernels(c, each), errors)
 
-    dense.over_stacks(run, crystal, len(points), "Summing over k", work)
+    stacks.over_stacks(run, crystal, len(points), "Summing over k", work)
     facts = found.facts | physics(run, filled, request, found.span)
     spectrum = _for_plot(found, mesh, by_spin, request.per_state)
     cause = found.doubt or ROUNDING_CAUSE
@@ -62,7 +62,7 @@ def solve(job: MeshJob, *_: object) -> MeshSolution:
 
 
 def _for_plot(
-    found: dense.AllLevels, mesh: Mesh, by_spin: list[FermiLevel], per_state: int
+    found: stacks.AllLevels, mesh: Mesh, by_spin: list[FermiLevel], per_state: int
 ) -> tuple[np.ndarray, ...]:
     (low, high), width = found.facts["bounds"], _PLOT_WIDTH * found.span
     edges = np.linspace(low - 3 * width, high + 3 * width, _PLOT_POINTS + 1)

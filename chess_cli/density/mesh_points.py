@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 
 from ..choose import Budget, Cost, Failure, Method, fits
-from ..control.accuracy import Accuracy
-from ..control.memory import Memory
 from ..errors import ToleranceError
+from ..k_loop import PartRun, PointRun, at_each, hardest, merged, works_together
 from ..kpoints import Mesh
+from ..levels import fermi
+from ..levels.choice import CALL_SECONDS
+from ..levels.over_k import plan_bands
+from ..linalg.warm_start import WarmStart
 from ..parallel.resources import peak_memory
+from ..problem.accuracy import Accuracy
 from ..problem.crystal import Crystal, accepted_at
 from ..problem.filling import Request, band_edges
 from ..problem.occupation import DEGENERATE
 from ..results import DensityResult
 from ..runtime.run import Run
-from ..solvers.crystal import fermi
-from ..solvers.crystal.choice import CALL_SECONDS
-from ..solvers.crystal.levels import plan_bands
-from ..solvers.crystal.points import PartRun, PointRun, at_each, hardest, merged, works_together
 from . import mesh_diagonalise
 from .mesh_sums import MeshJob, MeshSolution, Sums, physics
 from .records import Extras
@@ -63,12 +63,12 @@ def _cost(name: str, job: MeshJob) -> Cost | None:
         turns = math.ceil(turns / run.comm.size)
     least = Cost(CALL_SECONDS * turns * crystal.spins, 0)
     is_hopeless = least.seconds > mesh_diagonalise.cost(job).seconds
-    if run.options.method == "auto" and is_hopeless and len(points) > 1:
+    if run.options.is_auto and is_hopeless and len(points) > 1:
         return least
     k = hardest(crystal, points)
-    memory = job.memories.setdefault((k, *range(crystal.spins)), Memory())
+    warm = job.warm_starts.setdefault((k, *range(crystal.spins)), WarmStart())
     with PointRun(run, crystal, points, k, "foe", dry_run=True, method=name) as own:
-        one_job = prepare(own, accepted_at(own, crystal, points[k]), request, Extras(), memory)
+        one_job = prepare(own, accepted_at(own, crystal, points[k]), request, Extras(), warm)
         one = run.comm.broadcast(METHODS[name].cost(one_job))
     if one is None:
         return None
@@ -102,17 +102,17 @@ def _at_point(
     job: MeshJob, k: int, task: tuple[list[int], Request], **changes: Any
 ) -> DensityResult:
     (spins, request), points = task, job.mesh.points
-    memory = job.memories.setdefault((k, *spins), Memory())
+    warm = job.warm_starts.setdefault((k, *spins), WarmStart())
     with PointRun(job.run, job.whole, points, k, "foe", **changes) as own:
         held = [accepted_at(own, job.whole, points[k], spins)]
         try:
-            result = solve(own, held, request, Extras(spectrum=job.extras.spectrum), memory)
+            result = solve(own, held, request, Extras(spectrum=job.extras.spectrum), warm)
         except ToleranceError as missed:  # Its measured error counts in the sum's.
             if missed.result is None:
                 raise
             result = missed.result
         if not fits(own, _ROOM * peak_memory()):
-            job.memories.clear()
+            job.warm_starts.clear()
     return result
 
 

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse
 
 from ..chebyshev.smearing import step_width
-from ..control.accuracy import ROUNDING, Accuracy, ratio
-from ..control.memory import Memory
 from ..kpoints import Mesh
+from ..levels import fermi
+from ..linalg.warm_start import WarmStart
 from ..periodic import PeriodicMatrix, on_one_periodic_pattern
+from ..problem.accuracy import ROUNDING, Accuracy, ratio
 from ..problem.crystal import Crystal, one_cell
 from ..problem.filling import Request, band_edges
 from ..runtime.run import Run
-from ..solvers.crystal import fermi
 from .records import Extras
 
 ROUNDING_CAUSE = "Rounding sets the limit, the more so the narrower the gap or the smearing."
@@ -69,7 +69,7 @@ class MeshJob:
     #: Directions of S with an eigenvalue below this are dropped.
     overlap_threshold: float | None
     #: What the last step of a loop has left for each k-point and set of spins.
-    memories: dict[tuple, Memory]
+    warm_starts: dict[tuple, WarmStart]
 
     @cached_property
     def whole(self) -> Crystal:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms.expansion import expand
-from ..algorithms.purification import MOST_FOLDS, SHARP, fold_about
 from ..chebyshev.folds import Composition
 from ..chebyshev.series import EPSILON, DegreeTooHigh, Interval, Series, fit
 from ..choose import OVERSPENT, Failure
+from ..linalg.expansion import expand
+from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
 from ..problem.filling import Filling
 from .deflation import Misplaced
 from .limits import reach

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..algorithms.expansion import Expansion
 from ..chebyshev.series import Series
 from ..chebyshev.smearing import ERF
 from ..chebyshev.spectrum import Spectrum, escaping_sides
 from ..engine.interface import Matrix
+from ..linalg.expansion import Expansion
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel
 from .records import Filled

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..choose import Budget, Failure
-from ..control.accuracy import Accuracy
+from ..problem.accuracy import Accuracy
 from .attempt import attempt
 from .deflation import Misplaced, by_deflation
 from .expectation import likely_window, spacings
@@ -74,7 +74,7 @@ def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
             window = None
         if window and found.mu is not None:
             window = window.moved_to(found.mu)
-    return Failure("The levels at mu could not be resolved. Use --method lapack.", True)
+    return Failure("The levels at mu could not be resolved.", True)
 
 
 def _from_last_step(group: Group) -> Window | None:

@@ -9,11 +9,11 @@ those two ends alone, so the number of products does not hang on where the level
 
 from dataclasses import replace
 
-from ..algorithms import purification
-from ..algorithms.purification import Idempotency, expected_folds, fold_about
 from ..chebyshev.folds import Composition, Fold, Quintic
 from ..chebyshev.series import Interval
 from ..engine.interface import Matrix
+from ..linalg import purification
+from ..linalg.purification import Idempotency, expected_folds, fold_about
 from .records import Holds, Window
 from .reduction import Group
 

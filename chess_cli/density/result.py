@@ -9,8 +9,8 @@ from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..check.kernel import largest_elements
 from ..choose import missed_tolerance
-from ..control.accuracy import ratio
 from ..engine.interface import DOUBLE, SINGLE
+from ..problem.accuracy import ratio
 from ..problem.filling import Request, band_edges
 from ..problem.kernel import Claim, Kernel
 from ..problem.patterns import Patterns
@@ -73,7 +73,7 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
     )
     if solution.excess > 1:
         what, cause = solution.errors.text(run.tolerance), _cause_of_a_miss(job, solution)
-        raise missed_tolerance(run.tolerance, estimate, what, cause, result)
+        raise missed_tolerance(run, estimate, what, cause, result)
     return result
 
 

@@ -9,7 +9,6 @@ sums the series. At zero temperature the step is smoothed inside the gap.
 import math
 from dataclasses import replace
 
-from ..algorithms.expansion import expand
 from ..chebyshev.series import (
     MAX_DEGREE,
     DegreeTooHigh,
@@ -20,7 +19,8 @@ from ..chebyshev.series import (
 )
 from ..chebyshev.smearing import ERF
 from ..choose import Budget, Failure
-from ..control.accuracy import Accuracy
+from ..linalg.expansion import expand
+from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel
 from . import nested

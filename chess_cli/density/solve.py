@@ -3,11 +3,10 @@
 `choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
 """
 
-from .. import choose
+from .. import choose, forecast
 from ..chebyshev.series import Interval
 from ..choose import Method
-from ..control import forecast
-from ..control.memory import Memory, open_pencil
+from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.filling import Request
 from ..problem.inputs import Inputs
 from ..problem.patterns import Patterns
@@ -29,42 +28,42 @@ _WORTH_MOVING = 1.3
 
 
 def solve(
-    run: Run, held: list[Inputs], request: Request, extras: Extras, memory: Memory
+    run: Run, held: list[Inputs], request: Request, extras: Extras, warm: WarmStart
 ) -> DensityResult:
     """`held` has the inputs, and is emptied so that they need not outlast their use."""
-    job = prepare(run, held.pop(), request, extras, memory)
+    job = prepare(run, held.pop(), request, extras, warm)
     name, solution = choose.solve(run, METHODS, job, job.accuracy, job.space.stages)
     if solution is None:
         facts = {"method": name, "precision": cost.precision(job, METHODS[name].is_chebyshev).name}
         return DensityResult(run.report(job.space.stages.describe(), job.basis.describe(), facts))
     starts = [each.start for each in solution.filled if each.start]
-    memory.found["foe"] = None
+    warm.found["foe"] = None
     if len(starts) == len(solution.filled):
         lows, highs = zip(*(each.claim.bounds for each in solution.filled), strict=True)
         bounds = Interval(min(lows), max(highs))
-        memory.found["foe"] = job.state(bounds, starts, solution.target, solution.excess)
+        warm.found["foe"] = job.state(bounds, starts, solution.target, solution.excess)
     return density_result(job, name, solution)
 
 
-def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, memory: Memory) -> Job:
+def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: WarmStart) -> Job:
     """Start on the engine that suits the inputs, and change it if the forecast says so."""
     fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
     engine, required = forecast.first_engine(run, inputs), required_engine(inputs)
-    if memory.found.get("foe") and memory.engine and not memory.engine.screens:
-        engine = required or memory.engine.name
+    if warm.found.get("foe") and warm.engine and not warm.engine.screens:
+        engine = required or warm.engine.name
     if run.options.method == "lapack":
         forecast.refuse_too_large_for_lapack(run, inputs)
     while True:
-        pencil, basis = open_pencil(run, inputs, engine, [request, fixed], memory)
+        pencil, basis = open_pencil(run, inputs, engine, [request, fixed], warm)
         patterns, stages = Patterns(pencil.space, inputs), pencil.space.stages
-        is_fixed, kept = bool(required) or stages.resumes_version_1, memory.found.get("foe")
+        is_fixed, kept = bool(required) or stages.resumes_version_1, warm.found.get("foe")
         job = Job(pencil, basis, patterns, request, extras, inputs.entries, is_fixed, kept)
         if is_fixed or not pencil.space.engine.screens:
             return job
         if stages.remember("Method", lambda job=job: _better_engine(job)) != "dense":  # type: ignore[misc]
             return job
         engine = "dense"
-        memory.forget()
+        warm.forget()
         del job, pencil, basis, patterns
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algorithms.inverse_root import BENIGN_CONDITION
-from ..algorithms.purification import GENTLE, GENTLEST, SHARP
 from ..chebyshev.series import Interval
-from ..control.accuracy import WIDE_GAP, Accuracy
-from ..control.basis import Basis
 from ..engine.interface import DOUBLE, SINGLE
+from ..linalg.basis import Basis
+from ..linalg.inverse_root import BENIGN_CONDITION
+from ..linalg.purification import GENTLE, GENTLEST, SHARP
+from ..problem.accuracy import WIDE_GAP, Accuracy
 from ..problem.filling import Filling
 from ..problem.pencil import Pencil
 from .limits import fall

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..chebyshev.smearing import COLD, step_width
-from ..control.accuracy import Accuracy
+from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil

@@ -130,15 +130,11 @@ class Factor(ABC, Generic[M]):
         """Z matrix Z^T"""
 
     @abstractmethod
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        """Z vectors, in their precision. A sparse factor gives this only roughly."""
-
-    def accurate_times(self, vectors: np.ndarray, threshold: float) -> np.ndarray:
-        """Z vectors, where the elements of Z may be off by no more than `threshold`."""
-        return self.times(vectors)
+    def times(self, vectors: np.ndarray, threshold: float | None = None) -> np.ndarray:
+        """Z vectors, in their precision. Without a `threshold`, a sparse Z is good to about 1%."""
 
     @abstractmethod
-    def transpose_times(self, vectors: np.ndarray) -> np.ndarray:
+    def transpose_times(self, vectors: np.ndarray, threshold: float | None = None) -> np.ndarray:
         """The transpose of the map of `times`, exactly."""
 
 

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from ..algorithms.vectors import apply_series
 from ..chebyshev.series import Interval, Series, interpolate
 from ..engine.dense import tiles
 from ..engine.interface import Operator
 from ..engine.layout import Layout
+from .vectors import apply_series
 
 # A direction with less of the largest weight is rounding noise, and is dropped from the span.
 _NOISE = 1e-13

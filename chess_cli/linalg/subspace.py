@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algorithms.vectors import Action
 from ..chebyshev.series import Interval
 from ..engine.dense.engine import DenseEngine
 from ..engine.interface import SINGLE, Operator
+from .vectors import Action
 
 # Products with up to this many vectors cost no more than reading the matrix.
 _PROBES = 8

@@ -277,7 +277,7 @@ class MPICommunicator(Communicator):
             more = flat.size > CARRIED or kind not in "biuf"
             if kind in "iu" and not more:  # Their sum must be exact in float64.
                 more = np.abs(flat, dtype=float).max(initial=0) * self.size >= 2**53
-            carried = () if more else flat
+            carried = flat[:0].real if more else flat
         answers = self._roll_call(call, flat.size, mine.dtype, more, carried)
         dtype = _common_type(answers)
         if dtype.kind == "O":

@@ -56,6 +56,15 @@ class Options:
         if self.restart is not None and not isinstance(self._earlier_report, Mapping):
             raise InputError("restart must be an earlier result, or the report of one.")
 
+    @property
+    def is_auto(self) -> bool:
+        return self.method == "auto"
+
+    @property
+    def follows_paper(self) -> bool:
+        """Whether the paper's own steps are asked for, such as S^-1/2 from one series."""
+        return self.method == "series"
+
     def refuse_method(self, method: str, reason: str) -> None:
         if self.method == method:
             raise InputError(f"--method {method} {reason}. Use --method auto.")

@@ -6,13 +6,13 @@ import scipy.linalg
 import scipy.sparse
 from launch import run_python
 
-from chess_cli.algorithms.diagonalisation import all_eigenvalues, diagonalise
 from chess_cli.chebyshev.series import Interval
 from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.dense import symmetric, tiles, triangle
 from chess_cli.engine.dense.cholesky import cholesky_factor
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
+from chess_cli.linalg.eigh import all_eigenvalues, diagonalise
 from chess_cli.linalg.subspace import NotConverged, filter_products, filter_subspace
 from chess_cli.parallel.communicator import Communicator
 

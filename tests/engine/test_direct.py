@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from chess_cli.algorithms.shift_invert import enclosures
-from chess_cli.control.direct_levels import DirectSolver
-from chess_cli.control.locking import Locked
 from chess_cli.engine.direct import IndefiniteOverlap, library
 from chess_cli.engine.direct.pencil import SparsePencil
+from chess_cli.levels.factorisation import DirectSolver
+from chess_cli.levels.locking import Locked
+from chess_cli.linalg.shift_invert import enclosures
 
 
 @pytest.fixture(params=["pardiso", "superlu"], autouse=True)

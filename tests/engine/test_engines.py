@@ -6,12 +6,12 @@ import scipy.sparse
 from launch import run_python
 from problems import cluster, dense, exact_function
 
-from chess_cli.algorithms.expansion import Recurrence, Stored
 from chess_cli.chebyshev.series import Interval, Series, fit
 from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.block.ordering import order_basis
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
+from chess_cli.linalg.expansion import Recurrence, Stored
 from chess_cli.parallel.communicator import Communicator
 
 

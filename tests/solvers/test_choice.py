@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from chess_cli import MachineError, ToleranceError, choose, density_matrix
 from chess_cli.choose import OVERSPENT, Cost, Failure, Method
-from chess_cli.control.accuracy import Accuracy
 from chess_cli.density.solve import METHODS
+from chess_cli.problem.accuracy import Accuracy
 from chess_cli.runtime.options import Options
 from chess_cli.runtime.run import Run
 

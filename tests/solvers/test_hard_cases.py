@@ -7,7 +7,7 @@ from problems import cluster, dense, exact_density, exact_function, relative_err
 from test_density import assert_right
 
 from chess_cli import InputError, ToleranceError, density_matrix, matrix_power
-from chess_cli.algorithms import purification
+from chess_cli.linalg import purification
 
 METHODS = ["auto", "series"]
 

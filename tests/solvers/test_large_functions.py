@@ -11,9 +11,8 @@ import scipy.sparse
 import scipy.spatial
 from problems import exact_function, relative_error
 
-from chess_cli import MachineError, ToleranceError, matrix_function, matrix_power
-from chess_cli.control import forecast
-from chess_cli.solvers.functions import solver
+from chess_cli import MachineError, ToleranceError, forecast, matrix_function, matrix_power
+from chess_cli.functions import solver
 
 
 def gaussian_overlap(random, n, dimensions, lowest):

@@ -12,7 +12,7 @@ from levels_sweep import trial
 from spectra import problem
 
 from chess_cli import InputError, MachineError, Solver, eigenvalues
-from chess_cli.solvers.eigen.prediction import Look
+from chess_cli.levels.cost import Look
 
 
 def flake(nx, ny):
@@ -68,7 +68,7 @@ def test_auto_says_that_it_leaves_and_every_key_keeps_its_type(monkeypatch, capl
             return {key: types(item) for key, item in value.items() if key != "work"}
         return type(value)
 
-    monkeypatch.setattr("chess_cli.solvers.eigen.solver.least_seconds", lambda *_: 100.0)
+    monkeypatch.setattr("chess_cli.levels.solve.least_seconds", lambda *_: 100.0)
     with caplog.at_level(logging.INFO, "chess_cli"):
         left = eigenvalues(case.h, case.s, **asked).report
     assert f'Taking method="{left["method"]}"' in caplog.text

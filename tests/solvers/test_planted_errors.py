@@ -11,8 +11,8 @@ from problems import chemical_potential, cluster, dense, occupation
 
 from chess_cli.chebyshev.series import Interval
 from chess_cli.check.kernel import evened_out, measure_kernels
-from chess_cli.control.memory import Memory, open_pencil
 from chess_cli.engine.interface import DOUBLE
+from chess_cli.linalg.warm_start import WarmStart, open_pencil
 from chess_cli.problem.filling import Request
 from chess_cli.problem.inputs import accept
 from chess_cli.problem.kernel import Claim, Kernel
@@ -43,7 +43,7 @@ def errors_of(
     counted = (None, mu) if given_mu else (states, None)
     request = Request(*counted, None, 1, "fermi", width, None, False)
     with Run("foe", Options(), TOLERANCE) as run:
-        pencil, basis = open_pencil(run, accept(run, h, s), engine, None, Memory())
+        pencil, basis = open_pencil(run, accept(run, h, s), engine, None, WarmStart())
         basis.factor(pencil.space, 1e-7, DOUBLE)
 
         def as_rows(matrix):

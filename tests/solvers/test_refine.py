@@ -58,7 +58,7 @@ def test_a_cluster_larger_than_the_first_block():
 
 @pytest.mark.parametrize("asked", [{"indices": "20-190"}, {"interval": (-0.9, 0.8)}])
 def test_vectors_of_several_windows_are_orthogonal(monkeypatch, asked):
-    monkeypatch.setattr("chess_cli.solvers.eigen.by_filter.MOST_LEVELS", 30)
+    monkeypatch.setattr("chess_cli.levels.filter.MOST_LEVELS", 30)
     case = problem("lattice", 256)
     case = Problem(case.h / 2, case.s)
     result = solve_and_check(case, **asked)

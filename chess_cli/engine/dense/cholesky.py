@@ -43,10 +43,10 @@ class CholeskyFactor(Factor[np.ndarray]):
         with self._engine.counted(self._cube):
             return self._form(False, matrix.dtype).congruence(matrix, matrix.dtype)
 
-    def times(self, vectors: np.ndarray) -> np.ndarray:
+    def times(self, vectors: np.ndarray, threshold: float | None = None) -> np.ndarray:
         return self._form(False, vectors.dtype).times(vectors)
 
-    def transpose_times(self, vectors: np.ndarray) -> np.ndarray:
+    def transpose_times(self, vectors: np.ndarray, threshold: float | None = None) -> np.ndarray:
         return self._form(True, vectors.dtype).times(vectors)
 
     def inverse(self, dtype: np.dtype = DOUBLE) -> np.ndarray:

@@ -1,0 +1,175 @@
+"""Saying beforehand what a job will take, choosing a method, and refusing what cannot fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import choose as choice
+from .choose import Cost, fits
+from .engine.interface import Rows, matrix_bytes
+from .engine.memory import REMEDY
+from .engine.rates import Rates, host_rates
+from .linalg.eigh import diagonalisation_bytes
+from .parallel.first_rank import node_threads
+from .problem.inputs import Inputs
+from .problem.space import SMALL, Space, required_engine
+from .runtime.run import Run
+
+CHEBYSHEV = ("series", "nested")
+# The block kernel's rate as a part of that of BLAS, on sparse matrices and on full ones.
+_BLOCK_EFFICIENCY, _FULL_BLOCK_EFFICIENCY = 0.5, 0.85
+# A dense product's rate, with its mirroring and sums.
+_DENSE_EFFICIENCY = 0.85
+# Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
+# and for each of a result's, from unloading to writing.
+_INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
+# Products of sparse rows with vectors run at this part of BLAS's rate.
+_SPARSE_EFFICIENCY = 0.6
+# Bytes that a step of a filter moves for each element of its block, and the Python around it.
+_BLOCK_TRAFFIC, _STEP_SECONDS = 100, 4e-5
+# Operations for each row and pair of vectors in projecting onto a block, and for the cube of its
+# size in diagonalising there.
+_PROJECTING, _DIAGONALISING = 40, 100
+# A sparse job is refused only if this part of its predicted memory, which is rough, does not fit.
+SURELY_NEEDED = 0.5
+# Operations a column of a whole job. On the dense engine they are about this many times n^2. On the
+# block engine they are at least this many times the square of the inputs' entries a column, but no
+# basis set that was tried takes more than the last figure unless its result is full.
+_DENSE_JOB, _BLOCK_JOB, _MOST_BLOCK_JOB = 20, 1500, 2e9
+# An input with this fraction of its entries has no sparsity worth using.
+_FULL_INPUT = 0.25
+# Whole matrices that a dense job holds at once, in float64.
+_DENSE_MATRICES = 7
+
+
+@dataclass(frozen=True)
+class Prediction:
+    method: str
+    degree: float
+    seconds: float
+    #: What a rank will take besides what it has.
+    memory: float
+    #: The part of that which is certain.
+    surely: float = 1.0
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.seconds, self.memory, self.degree, self.surely)
+
+
+def rates(run: Run) -> Rates:
+    """Collective. Those of all ranks together, if all are like the first."""
+    own = run.comm.broadcast(host_rates(run.threads) if run.comm.rank == 0 else None)
+    return Rates(*(run.comm.size * rate for rate in (own.float32, own.float64, own.bandwidth)))
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What work on matrices of one size takes, on an engine that screens or does not."""
+
+    n: int
+    screens: bool
+    rates: Rates
+    ranks: int
+
+    @classmethod
+    def of(cls, space: Space) -> "Costs":
+        return cls(space.size, space.engine.screens, rates(space.run), space.run.comm.size)
+
+    def product_seconds(self, fill: float, dtype: np.dtype) -> float:
+        """A symmetric product of two matrices with this fraction of their blocks."""
+        if not self.screens:
+            return self.n**3 / self.rates.product(dtype) / _DENSE_EFFICIENCY
+        # Screening spares half of the products of two blocks, until the matrices are full.
+        flop = self.n * (self.n * fill) ** 2 * (0.5 if fill < 1 else 0.6)
+        return self.seconds_for(flop, dtype, fill)
+
+    def seconds_for(self, flop: float, dtype: np.dtype, fill: float = 0) -> float:
+        efficiency = _BLOCK_EFFICIENCY + (_FULL_BLOCK_EFFICIENCY - _BLOCK_EFFICIENCY) * fill**2
+        efficiency = efficiency if self.screens else _DENSE_EFFICIENCY
+        return flop / self.rates.product(dtype) / efficiency
+
+    def block_seconds(self, entries: float, products: float, size: float) -> float:
+        """Products of a matrix that has these entries with `size` vectors, and a projection."""
+        rates, efficiency = self.rates, _SPARSE_EFFICIENCY if self.screens else 1
+        product = entries * max(2 * size / efficiency / rates.float64, 8 / rates.bandwidth)
+        product += _STEP_SECONDS + _BLOCK_TRAFFIC * self.n * size / rates.bandwidth
+        projection = size**2 * (_PROJECTING * self.n + _DIAGONALISING * size * self.ranks)
+        return products * product + projection / rates.float64
+
+    def matrix_bytes(self, fill: float, dtype: np.dtype) -> float:
+        """A rank's part."""
+        return matrix_bytes(self.screens, self.n, fill, dtype) / self.ranks
+
+    def result_bytes(self, fill: float) -> float:
+        """A rank's part of a result, as rows and as the user's matrix."""
+        return self.n**2 * (12 * fill if self.screens else 20) / self.ranks
+
+    def handling_seconds(self, entries: float, result_fill: float) -> float:
+        """All but the matrix products, for inputs with that many entries and results that full."""
+        traffic = _INPUT_TRAFFIC * min(entries, self.n**2 / 20)
+        return (traffic + _RESULT_TRAFFIC * self.n**2 * result_fill) / self.rates.bandwidth
+
+
+def vector_seconds(space: Space, rows: Rows) -> float:
+    """Collective. A product of the rows with a bundle of vectors, and the Python around it."""
+    entries, host = space.run.comm.sum(rows.entries), rates(space.run)
+    return 5e-5 + entries * max(12 / host.bandwidth, 64 / host.float64)
+
+
+def lapack_prediction(
+    space: Space, spins: int = 1, generalised: bool = True, results: float = 1, vectors: bool = True
+) -> Prediction:
+    """Collective. `results` counts a spin's matrices, each by the part of the vectors in it."""
+    run, n, threads = space.run, space.size, node_threads(space.run.comm, space.run.threads)
+    host = run.comm.broadcast(host_rates(threads) if run.comm.rank == 0 else None)
+    seconds = host.eigh_seconds(n, generalised, vectors)
+    seconds += results * (n**3 / host.float64 / 2 + _RESULT_TRAFFIC * n * n / host.bandwidth)
+    memory = diagonalisation_bytes(n) + 8 * n * n * (spins - 1 + 1.5 * spins * results)
+    if space.engine.screens or run.comm.size > 1:
+        memory += 8 * n * n * (1 + generalised)
+    return Prediction("lapack", 0, spins * seconds, memory)
+
+
+def first_engine(run: Run, inputs: Inputs) -> str:
+    """The engine to start on, from the inputs' sparsity alone."""
+    if required := required_engine(inputs):
+        return required
+    n, a_column = inputs.size, max(inputs.entries) * inputs.copies / inputs.n
+    if n <= SMALL or run.options.method == "lapack":
+        return "dense"
+    cheaper = _DENSE_JOB * n * n < min(_BLOCK_JOB * a_column**2, _MOST_BLOCK_JOB)
+    if not (cheaper or a_column >= _FULL_INPUT * n):
+        return "block"
+    return "dense" if fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size) else "block"
+
+
+def choose(
+    run: Run, chebyshev: Prediction, *others: Prediction, fastest: bool = False
+) -> Prediction:
+    """Collective. The rule of `auto`, which says so if it leaves Chebyshev."""
+    if run.options.method != "auto":
+        return chebyshev
+    by_name = {each.method: each for each in (chebyshev, *others)}
+    methods: dict = {
+        name: choice.Method(lambda _, each=each: each.cost, None, each is chebyshev)  # type: ignore
+        for name, each in by_name.items()
+    }
+    return by_name[choice._Candidates(run, methods, None).first_choice(fastest)]
+
+
+def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
+    """Collective. Before H and S are spread out, which may itself be too much."""
+    memory = diagonalisation_bytes(inputs.size)
+    if not fits(run, memory):
+        announce(run, Prediction("lapack", 0, rates(run).eigh_seconds(inputs.size), memory))
+
+
+def announce(run: Run, prediction: Prediction, remedy: str = REMEDY) -> None:
+    choice.announce(run, prediction.method, prediction.cost, remedy)
+
+
+def chebyshev_prediction(
+    costs: Costs, method: str, degree: float, seconds: float, memory: float
+) -> Prediction:
+    return Prediction(method, degree, seconds, memory, SURELY_NEEDED if costs.screens else 1)

@@ -1,0 +1,137 @@
+"""Sharing k-points out over the ranks, and calling the solver of one matrix at each."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import OverlapError, ToleranceError
+from .kpoints import Mesh
+from .linalg.overlap_faults import refusal
+from .parallel.communicator import Communicator
+from .problem.crystal import Crystal
+from .runtime.run import Run
+
+Result = TypeVar("Result")
+
+
+def own_range(count: int, comm: Communicator) -> range:
+    """Neighbouring points stay on one rank, where each can start from the last."""
+    return range(*(math.ceil(count * rank / comm.size) for rank in (comm.rank, comm.rank + 1)))
+
+
+def works_together(run: Run, crystal: Crystal, points: np.ndarray) -> bool:
+    """Whether all ranks take each point in turn, since there are too few to share out."""
+    return crystal.in_shares or len(points) < max(run.comm.size, 2)
+
+
+def at_each(
+    run: Run, label: str, count: int, work: Callable[[int], Result], together: bool = False
+) -> list[Result]:
+    """Collective. `work(k)` for every k, on every rank. The results have to be small."""
+    if count == 1 and together:
+        return [work(0)]
+    own, results = range(count) if together else own_range(count, run.comm), []
+    with run.comm.together():
+        for done, k in enumerate(own):
+            run.progress(label, done / len(own))
+            results.append(work(k))
+    run.progress(label, 1)
+    return results if together else [each for part in run.comm.allgather(results) for each in part]
+
+
+class PartRun(Run):
+    """Another solver's run within a job. Its time counts for the whole, and it keeps quiet."""
+
+    def __init__(self, whole: Run, command: str, **changes: Any) -> None:
+        settings: dict[str, Any] = {"comm": whole.comm, "threads": whole.threads}
+        super().__init__(command, replace(whole.options, **settings | changes), whole.tolerance)
+        self._whole = whole
+
+    def note(self, text: str) -> None:
+        pass
+
+    def warn(self, text: str) -> None:
+        """What one k-point's gap or filling looks like says nothing of the crystal's."""
+
+    def timed(self, name: str, label: str | None = None) -> Any:
+        return self._whole.timed(name, label if self.options.progress else None)
+
+
+class PointRun(PartRun):
+    """At one k-point. It shows its progress and its notes only if there is no other."""
+
+    def __init__(
+        self, whole: Run, crystal: Crystal, points: np.ndarray, k: int, command: str, **changes: Any
+    ) -> None:
+        options, alone = whole.options, len(points) == 1
+        folder = options.checkpoint and os.path.join(options.checkpoint, f"k-point-{k + 1}")
+        settings = {
+            "comm": whole.comm if works_together(whole, crystal, points) else None,
+            "distributed": crystal.in_shares,
+            "checkpoint": options.checkpoint if alone else folder,
+            "progress": options.progress if alone else None,
+            "verify": False,
+        }
+        super().__init__(whole, command, **settings | changes)
+        self._crystal, self._point, self._alone = crystal, points[k], alone
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        super().__exit__(kind, error, traceback)
+        if isinstance(error, OverlapError):
+            raise refusal(self, self._crystal, self._point, error) from None
+        if isinstance(error, ToleranceError):  # Its result is not one of the whole run.
+            place = self._crystal.place(self._point)
+            raise ToleranceError(f"{error}{place and f' This was{place}.'}") from None
+
+    def note(self, text: str) -> None:
+        if self._alone and self.command == self._whole.command and not self.options.dry_run:
+            self._whole.note(text)
+
+
+@contextmanager
+def blaming(run: Run, crystal: Crystal, point: np.ndarray) -> Iterator[None]:
+    """Say where, and in how many directions, an overlap fails that this rank holds whole."""
+    try:
+        yield
+    except OverlapError as error:
+        raise refusal(run, crystal, point, error) from None
+
+
+def hardest(crystal: Crystal, points: np.ndarray) -> int:
+    """The point to predict from: a complex one, if there is any."""
+    return int(np.argmax((2 * points % 1).any(axis=1))) if crystal.periodic else 0
+
+
+def merged(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """What the reports of several k-points say together of the method."""
+    method = Counter(report["method"] for report in reports).most_common(1)[0][0]
+    lead = max((r for r in reports if r["method"] == method), key=lambda r: r["npl"] or 0)
+    facts = {
+        key: lead[key] for key in ("npl", "engine", "precision", "stages", "overlap") if key in lead
+    }
+    bounds = np.array([report["bounds"] for report in reports])
+    polynomial = max(report["errors"]["polynomial"] or 0.0 for report in reports)
+    return facts | {
+        "method": method,
+        "bounds": [bounds.min(), bounds.max()],
+        "errors": {"polynomial": polynomial},
+    }
+
+
+def sampling(crystal: Crystal, mesh: Mesh) -> dict[str, Any]:
+    """What the report says of the k-points."""
+    if not crystal.periodic:
+        return {}
+    if mesh.shape is None:
+        return {"kpoint": mesh.points[0]}
+    return {
+        "kmesh": mesh.shape,
+        "kpoints_solved": len(mesh.points),
+        "time_reversal": crystal.is_reversible,
+    }

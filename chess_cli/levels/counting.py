@@ -1,0 +1,87 @@
+"""Exact counts of the states below an energy, by folding the spectrum into a projector."""
+
+import math
+from dataclasses import dataclass
+
+from ..chebyshev.folds import Fold
+from ..chebyshev.series import Interval
+from ..engine.interface import Engine, Matrix
+from ..linalg.purification import apply_fold, fold_about, idempotency, normalised
+from ..linalg.reduction import Reduction
+
+# The threshold, in parts of the gap as far as it is open. Levels move by a few hundredths of it.
+_THRESHOLD = 2e-3
+# Screening moves a trace by a few hundredths of n times the threshold in a wide gap, and by ten
+# times that in a narrow one. This over sqrt(n) is the largest threshold.
+_TRACE_THRESHOLD = 0.02
+# Pairs of plain folds then undo it, each with this many times less, until the trace settles.
+_FINER, _MOST_PAIRS = 3.0, 4
+# What Tr(X - X^2), a pair's change of the trace, and its distance from a whole number may be.
+_UNDECIDED = 0.1
+# The gap may be this part narrower on each side than it was seen to be.
+_MARGIN = 0.1
+_PAIR = (Fold.lowering(0.0), Fold.raising(1.0))
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Exactly `count` states lie below `energy`, and none has been seen in the `gap` around it."""
+
+    energy: float
+    count: int
+    gap: Interval
+
+    @property
+    def clearance(self) -> float:
+        return min(self.energy - self.gap.low, self.gap.high - self.energy)
+
+
+def count_below(reduction: Reduction, spin: int, bounds: Interval, gap: Interval) -> Anchor | None:
+    """The result proves itself: if no eigenvalue of X is near 1/2, its trace counts the states
+    below the energy that is mapped to 1/2, whatever lies in the gap. Otherwise there is none."""
+    space, engine = reduction.pencil.space, reduction.pencil.space.engine
+    safe = Interval(gap.low + _MARGIN * gap.width, gap.high - _MARGIN * gap.width)
+    window = Interval(*((bounds.high - end) / bounds.width for end in reversed(safe)))
+    folds: list[Fold] = []
+    thresholds = []
+    while max(window.low, 1 - window.high) > _UNDECIDED / space.size:
+        folds.append(fold_about(window, 1.0))
+        thresholds.append(min(_THRESHOLD * window.width, _TRACE_THRESHOLD / math.sqrt(space.size)))
+        window = Interval(folds[-1](window.low), folds[-1](window.high))
+
+    def compute() -> list[int]:
+        reduction.sharpen(_THRESHOLD * gap.width)
+        a, whole = reduction.matrices[spin], len(folds) + 2
+        with (
+            space.run.timed("counting"),
+            space.stages.stage("Counting states", 2 ** len(folds), a.dtype),
+        ):
+            x = normalised(engine, a, bounds, thresholds[0] / 8)
+            for k, (fold, threshold) in enumerate(zip(folds, thresholds, strict=True)):
+                with engine.part_of_progress(k / whole, (k + 1) / whole):
+                    x = apply_fold(engine, x, fold, threshold)
+                reduction.require_budget()
+            with engine.part_of_progress(0, 0):
+                return _settled_trace(engine, x, thresholds[-1])
+
+    found = space.stages.remember(f"States below {gap.centre:.6g}", compute)
+    if not found or found[0] % space.copies:
+        return None
+    middle = 0.5
+    for fold in reversed([*folds, *_PAIR * found[1]]):
+        middle = fold.undo(middle)
+    return Anchor(bounds.high - bounds.width * middle, found[0] // space.copies, gap)
+
+
+def _settled_trace(engine: Engine, x: Matrix, threshold: float) -> list[int]:
+    """The whole number at which the trace settles and the pairs that it took, or nothing."""
+    trace = engine.trace(x)
+    for pairs in range(1, _MOST_PAIRS + 1):
+        for fold in _PAIR:
+            x = apply_fold(engine, x, fold, threshold / _FINER**pairs)
+        before, (trace, undecided, _) = trace, idempotency(engine, [x])
+        if not abs(undecided) < engine.layout.n:  # A state outside of the bounds has run away.
+            break
+        if max(abs(trace - before) / 2, abs(undecided), abs(trace - round(trace))) < _UNDECIDED:
+            return [round(trace), pairs]
+    return []

@@ -1,0 +1,250 @@
+"""The Fermi level from the bands next to it, with no density kernel.
+
+A window of numbered bands is found at every k. The levels outside it are known by their count, and
+lie beyond its edges. With all of them as low as they can be, and then as high, mu is bracketed; the
+window widens until that bracket closes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..chebyshev.smearing import SMEARINGS
+from ..errors import InputError
+from ..k_loop import sampling
+from ..kpoints import Mesh
+from ..problem.crystal import Crystal
+from ..problem.filling import Filling, Request, band_edges
+from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill
+from ..results import FermiResult
+from ..runtime.run import Run
+from .over_k import Bands, diagonalised, plan_bands
+
+# A window grows by at least this many bands, since a few cost as much as one; and by at most this
+# factor, since the density of states ahead is only guessed from that behind.
+_LEAST_GROWTH, _MOST_GROWTH = 8, 6
+# At room temperature, about one level in this many is partly filled on each side of a metal's mu.
+_SMEARED = 100
+#: A thousandth of an electronvolt, or less, for any basis set.
+DEFAULT_TOLERANCE = 1e-6
+METALLIC = (
+    "A band is partly filled, so there is no gap: the HOMO and the LUMO are just the levels next "
+    "to mu at these k-points. For a metal, give --temperature or --width, and a dense --kmesh."
+)
+
+
+@dataclass(frozen=True)
+class Filled:
+    """Spin channels that share a mu."""
+
+    spins: list[int]
+    level: FermiLevel
+    #: Of mu and the edges: that of the levels, and how far those outside the window move mu.
+    error: float
+    #: For each spin, the states that hold electrons at zero temperature: [spin, k].
+    counts: np.ndarray
+    #: For each spin, the filled states a cell; and -TS of all.
+    states: np.ndarray
+    entropy_term: float
+    #: A k-point at which each edge lies, or None where there is no such edge.
+    homo_kpoint: np.ndarray | None
+    lumo_kpoint: np.ndarray | None
+
+    @property
+    def crosses(self) -> bool:
+        """Whether a band is partly filled."""
+        return not self.level.has_gap or bool(np.ptp(self.counts, axis=1).any())
+
+
+def groups(request: Request, spins: int, mesh: Mesh) -> list[tuple[list[int], Filling]]:
+    """The spins that share a mu, with the states that they hold on the whole mesh."""
+
+    def filling(electrons: float | None) -> Filling:
+        states = None if electrons is None else electrons / request.per_state * mesh.size
+        return Filling(states, request.mu, SMEARINGS[request.smearing or "erf"], request.width)
+
+    if request.moment is None or request.electrons is None:
+        return [(list(range(spins)), filling(request.electrons))]
+    up, down = ((request.electrons + sign * request.moment) / 2 for sign in (1, -1))
+    return [([0], filling(up)), ([1], filling(down))]
+
+
+def solve(
+    run: Run, crystal: Crystal, mesh: Mesh, request: Request, threshold: float | None
+) -> FermiResult:
+    method, start = plan_bands(run, crystal, mesh.points, threshold, near_edge(crystal, request))
+    if run.options.dry_run:
+        return FermiResult(run.report({"method": method}))
+    bands = start()
+    filled = fill_bands(bands, mesh, request)
+    facts, error = describe(filled, request), max(each.error for each in filled)
+    facts |= edge_kpoints(filled, crystal)
+    if facts["metallic"] and request.width is None:
+        run.warn(METALLIC)
+    errors = {"estimate": error}
+    if run.options.verify and (exact := diagonalised(bands)):
+        theirs = describe(fill_bands(exact, mesh, request), request)
+        differences = np.hstack([np.subtract(facts[k], theirs[k]) for k in ("mu", "homo", "lumo")])
+        errors["lapack"] = np.nanmax(np.abs(differences))
+    converged = {"converged": error <= run.tolerance * bands.span, "errors": errors}
+    result = FermiResult(run.report(bands.describe(), sampling(crystal, mesh), facts, converged))
+    bands.require(error, result)
+    return result
+
+
+def near_edge(crystal: Crystal, request: Request) -> range:
+    """About the bands that a search will find, for a forecast."""
+    homo = round((request.electrons or 0) / request.per_state / crystal.spins)
+    reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
+    return range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
+
+
+def fill_bands(bands: Bands, mesh: Mesh, request: Request) -> list[Filled]:
+    """Collective."""
+    return [_search(bands, mesh, *group) for group in groups(request, bands.crystal.spins, mesh)]
+
+
+def _search(bands: Bands, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
+    n, states = bands.crystal.n, (wanted.states or 0) / mesh.size
+    starts = dict(zip(spins, bands.highest_filled(spins, states, wanted.mu), strict=True))
+    windows = [bands.around(spin, start) for spin, start in starts.items()]
+    while True:
+        known = [bands.get(spin, window) for spin, window in zip(spins, windows, strict=True)]
+        _check_room(known, windows, n, mesh, wanted)
+        blur = max(bands.error(spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items())
+        scale = Scale(bands.bulk, max(DEGENERATE * bands.bulk, 2 * blur))
+        level = low = high = _fill(known, windows, n, mesh, wanted, scale, 0)
+        if any(len(window) < n for window in windows):
+            low, high = (_fill(known, windows, n, mesh, wanted, scale, side) for side in (-1, 1))
+        allowed = bands.tolerance * bands.span / 2
+        depth = _depth(wanted, n, allowed) + 2 * scale.close
+        bottom, top = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
+        wider = [_widened(*each, n, bottom, top) for each in zip(windows, known, strict=True)]
+        if (error := _apart(low, high)) <= allowed or wider == windows:
+            break
+        windows = wider
+    for spin, window, levels in zip(spins, windows, known, strict=True):
+        near = ((levels >= bottom) & (levels <= top)).any(axis=0)
+        blur = max(blur, bands.error(spin, np.array(window)[near]))
+    return _filled(spins, level, error + blur, known, windows, mesh, scale.close)
+
+
+def _fill(
+    known: Sequence[np.ndarray],
+    windows: Sequence[range],
+    n: int,
+    mesh: Mesh,
+    wanted: Filling,
+    scale: Scale,
+    side: int,
+) -> FermiLevel:
+    """With the unknown levels as low as they can be (-1), as high (1), or all far away (0)."""
+    far = 2 * scale.span + 4 * wanted.smearing.reach * (wanted.width or 0)
+    energies, weights = [], []
+    for levels, window in zip(known, windows, strict=True):
+        below, above = levels[:, :1] - far * (side < 1), levels[:, -1:] + far * (side > -1)
+        counts = np.array([window.start - 1, *[1] * len(window), n + 1 - window.stop])
+        energies.append(np.hstack((below, levels, above))[:, counts > 0].ravel())
+        weights.append(np.outer(mesh.weights, counts[counts > 0]).ravel())
+    return fill(np.concatenate(energies), np.concatenate(weights), wanted, scale)
+
+
+def _apart(low: FermiLevel, high: FermiLevel) -> float:
+    pairs = (low.mu, high.mu), (low.homo, high.homo), (low.lumo, high.lumo)
+    return max(0.0 if a == b else abs(a - b) for a, b in pairs)
+
+
+def _depth(wanted: Filling, n: int, allowed: float) -> float:
+    """How far from the band edges n states move mu by no more than is allowed."""
+    if wanted.width is None:
+        return 0.0
+    logarithm = math.log(max(n * wanted.width / allowed, math.e))
+    return wanted.width * (logarithm if wanted.smearing.name == "fermi" else logarithm**0.5 + 2)
+
+
+def _widened(window: range, levels: np.ndarray, n: int, low: float, high: float) -> range:
+    """So that it probably reaches from `low` to `high` at every k."""
+    if len(window) == n:
+        return window
+    means = levels.mean(axis=0)
+
+    def growth(short: float, behind: np.ndarray) -> int:
+        if short < 0:
+            return 0
+        guess = len(behind) * short / np.ptp(behind) if np.ptp(behind) else 0
+        return math.ceil(
+            max(min(guess, _MOST_GROWTH * len(window)), len(window) / 4, _LEAST_GROWTH)
+        )
+
+    half = math.ceil(len(window) / 2)
+    first = window.start - growth(levels[:, 0].max() - low, means[:half])
+    stop = window.stop + growth(high - levels[:, -1].min(), means[-half:])
+    return range(max(first, 1), min(stop, n + 1))
+
+
+def _check_room(
+    known: Sequence[np.ndarray], windows: Sequence[range], n: int, mesh: Mesh, wanted: Filling
+) -> None:
+    dropped = sum(mesh.weights @ np.isinf(levels).sum(axis=1) for levels in known)
+    if (wanted.states or 0) > n * len(windows) * mesh.size - dropped + 1e-9:
+        raise InputError(
+            "The directions that --overlap-threshold leaves cannot hold the electrons. "
+            "Give a smaller threshold."
+        )
+
+
+def _filled(
+    spins: list[int],
+    level: FermiLevel,
+    error: float,
+    known: Sequence[np.ndarray],
+    windows: Sequence[range],
+    mesh: Mesh,
+    close: float,
+) -> Filled:
+    below, share = np.array([window.start - 1 for window in windows]), mesh.weights / mesh.size
+    top = level.homo if level.has_gap else level.homo + close
+    counts = below[:, None] + [(levels <= top).sum(axis=1) for levels in known]
+    states = below + [share @ level.occupation(levels).sum(axis=1) for levels in known]
+    entropy_term = sum(share @ level.entropy_term(levels).sum(axis=1) for levels in known)
+    places = (_place_of(edge, known, mesh.points) for edge in (level.homo, level.lumo))
+    return Filled(spins, level, error, counts, states, float(entropy_term), *places)
+
+
+def _place_of(energy: float, known: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray | None:
+    if math.isinf(energy):
+        return None
+    distances = np.min([np.abs(levels - energy).min(axis=1) for levels in known], axis=0)
+    return points[distances.argmin()]
+
+
+def edge_kpoints(filled: Sequence[Filled], crystal: Crystal) -> dict[str, Any]:
+    """Where the report's HOMO and LUMO lie. Plain matrices have no k-points."""
+    if not crystal.periodic:
+        return {}
+    return {
+        "homo_kpoint": max(filled, key=lambda each: each.level.homo).homo_kpoint,
+        "lumo_kpoint": min(filled, key=lambda each: each.level.lumo).lumo_kpoint,
+    }
+
+
+def describe(filled: Sequence[Filled], request: Request) -> dict[str, Any]:
+    """The physics in a report. Energies that do not exist are NaN or infinite."""
+    levels = [each.level for each in filled]
+    homos, lumos = [level.homo for level in levels], [level.lumo for level in levels]
+    mus = [level.reported_mu(request.width) for level in levels]
+    states = np.concatenate([each.states for each in filled])
+    return {
+        **band_edges(mus, homos, lumos),
+        "electrons": request.per_state * states.sum()
+        if request.electrons is None
+        else request.electrons,
+        "metallic": any(each.crosses for each in filled),
+        "smearing": request.smearing,
+        "width": request.width,
+        "spin_degeneracy": request.per_state,
+        "moment": states[0] - states[1] if len(states) == 2 else None,
+    }

@@ -1,0 +1,410 @@
+"""Numbered levels from factors of H - shift S: where to put the shifts, and the proof.
+
+The inertia of a factor is the number of levels below its shift (Sylvester). One shift is put just
+below the wanted levels and one just above, and each converges the half that is next to it. If as
+many were found as lie between the two counts, they are those, and their residuals bound their
+errors.
+"""
+
+import functools
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..chebyshev.series import EPSILON, Interval
+from ..engine.direct.pencil import Factor, SparsePencil
+from ..errors import ToleranceError
+from ..linalg.bounds import padded
+from ..linalg.shift_invert import RitzPairs, block_lanczos, enclosures, gram, rayleigh_ritz
+from ..linalg.sparse_cholesky import TRUSTED, OverlapFactor
+from .locking import BLOCK, Goal, Locked, Target
+from .shifts import Picture, off_centre
+
+_LOG = logging.getLogger("chess_cli")
+
+#: The most wanted levels between two shifts. More would need a basis that costs more than a factor.
+WINDOW = 80
+# Up to this many unwanted levels are cheaper to converge than to move a shift past them.
+_REACH = 56
+# Levels past the wanted ones that show where a count can go.
+_NEIGHBOURS = 4
+# The first picture of the whole spectrum. Its ends come out to about a hundredth of the width.
+_OVERVIEW_BLOCK, _OVERVIEW_STEPS = 4, 24
+# A factor in float32 is tried down to this tolerance, in parts of H's largest element.
+_FINEST_IN_SINGLE = 1e-10
+# A shift may move by this part of it, which is far more than a pivot that float32 cannot bear.
+_LEEWAY = 2e-5
+# A window that has taken this many shifts turns to float64, and is halved after every other one.
+_PATIENCE = 7
+# Halving a bracket this often takes any spectrum down to rounding, with as many other shifts.
+_MOST_SHIFTS = 120
+# Levels that miss the tolerance are converged again to this part of it, at most so many times.
+_TIGHTER, _MOST_MISSES = 1e-2, 3
+_INVERSE_ITERATIONS, _PICTURES = 4, 7
+
+
+class Level(NamedTuple):
+    value: float
+    error: float
+    #: The length of H c - e S c.
+    residual: float
+    vector: np.ndarray
+    #: What it was converged for.
+    target: Target
+
+
+@dataclass
+class _Search:
+    """For levels `first` to `last`. What fails makes it narrower, or more careful."""
+
+    first: int
+    last: int
+    target: Target
+    single: bool
+    misses: int = 0
+
+
+class Slicer:
+    def __init__(
+        self,
+        pencil: SparsePencil,
+        root: OverlapFactor,
+        progress: Callable[[str], None],
+        earlier: dict[int, float],
+    ) -> None:
+        """`earlier` are the levels of similar matrices."""
+        self.pencil, self.root, self._progress, self._earlier = pencil, root, progress, earlier
+        self.found: dict[int, Level] = {}
+        #: The exact number of levels below each of these energies.
+        self.counts: dict[float, int] = {-math.inf: 0, math.inf: pencil.n}
+        #: Every level that has a number, however roughly it has converged.
+        self.seen: dict[int, float] = {}
+        self.factorisations = 0
+        self._locked, self._locked_for = Locked(pencil, root, progress), Target(math.inf, False)
+        self._pictures: list[Picture] = []
+        self._clusters: list[float] = []
+        #: Factors in float32 that were usable, less those that were not. In debt, none is tried.
+        self._credit = 1
+        self._precision = np.finfo(pencil.dtype).dtype
+
+    @functools.cached_property
+    def overview(self) -> Picture:
+        """Of the whole spectrum, by Lanczos on S^-1 H."""
+        pencil, root = self.pencil, self.root
+        start = root.random_states(_OVERVIEW_BLOCK, 0).astype(pencil.dtype)
+        self._progress("Looking at the spectrum")
+        # Without its mean, a spectrum far from zero is not lost in the rounding of S's factor.
+        mean = (
+            np.vdot(start, pencil.hamiltonian(start)).real
+            / np.vdot(start, pencil.overlap(start)).real
+        )
+        unit = pencil.largest or 1.0
+
+        def operator(block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+            return root.solve((pencil.hamiltonian(block) - mean * weighted) / unit)
+
+        *_, krylov = block_lanczos(operator, pencil.overlap, start, _OVERVIEW_STEPS)
+        values, residuals, turn = krylov.ritz()
+        return Picture.of_all(mean + unit * values, unit * residuals, krylov.weights(turn))
+
+    @property
+    def ends(self) -> Interval:
+        return Interval(*map(float, self.overview.energies[[0, -1]]))
+
+    @property
+    def bounds(self) -> Interval:
+        """From outside."""
+        low, high = self.overview.energies[[0, -1]] + self.overview.residuals[[0, -1]] * [-1, 1]
+        return padded(Interval(float(low), float(high)))
+
+    def count(self, energy: float, direction: int = -1) -> int:
+        """Where rounding cannot tell a level from the energy, that is moved in this direction."""
+        if energy not in self.counts:
+            return self._factorise(energy, self.root.allows_single, direction)[1].negative
+        return self.counts[energy]
+
+    def between(self, low: float, high: float) -> range:
+        # No level lies this far out, and a shift from much further would overflow float32.
+        far = 1e6 * max(map(abs, self.bounds))
+        low, high = (min(max(end, -far), far) for end in (low, high))
+        return range(self.count(low, -1) + 1, self.count(high, 1) + 1)
+
+    def find(self, indices: Iterable[int], tolerance: float, with_residual: bool = False) -> None:
+        """Add these to `found`."""
+        target, missing = (
+            Target(max(tolerance, self._resolution(0)), with_residual),
+            sorted(indices),
+        )
+        if not self._locked_for.meets(target):
+            self._locked.keep(np.empty(0, int))
+        self._locked_for = target
+        fine = with_residual or target.tolerance < _FINEST_IN_SINGLE * self.pencil.largest
+        found = self.found
+        while missing := [
+            i for i in missing if i not in found or not found[i].target.meets(target)
+        ]:
+            apart = np.flatnonzero(np.diff(missing) > _REACH)
+            stretch = missing[: apart[0] + 1] if len(apart) else missing
+            size = stretch[-1] - stretch[0] + 1
+            size = math.ceil(size / math.ceil(size / WINDOW))
+            last = max(index for index in stretch if index < stretch[0] + size)
+            single = self.root.allows_single and not fine
+            self._window(_Search(stretch[0], last, target, single), stretch[-1])
+
+    def vectors(self, indices: Iterable[int]) -> np.ndarray:
+        none = np.empty((self.pencil.n, 0), self.pencil.dtype)
+        return np.column_stack([none, *(self.found[index].vector for index in indices)])
+
+    def describe(self) -> dict[str, Any]:
+        """For the report."""
+        overlap = {"npl": 0, "bounds": self.root.bounds, "stages": []}
+        work = {"factorisations": self.factorisations, "solves": self._locked.solves}
+        return {"precision": self._precision.name, "overlap": overlap, "work": work}
+
+    def _resolution(self, energy: float) -> float:
+        """What rounding H and S does to a level whose vector is of length 1."""
+        return 32 * EPSILON * ((self.pencil.largest or 1.0) + abs(energy))
+
+    def _factorise(
+        self, shift: float, single: bool, direction: int = 1, leeway: float = 0
+    ) -> tuple[float, Factor]:
+        """A factor with the right inertia, and its shift, which moves if a level lies too near.
+
+        Where float32 has served so far, it fails by the chance of a tiny pivot, which a shift that
+        is `leeway` higher does not share.
+        """
+        nudge = direction * self._resolution(shift)
+        for _ in range(_MOST_SHIFTS):
+            self._progress("Factorising H - e S")
+            single = single and self._credit >= 0
+            factor = self.pencil.shifted(shift, single)
+            self.factorisations += 1
+            self._credit += single * (1 if factor and factor.error <= TRUSTED else -1)
+            _LOG.debug(f"Shift {shift:.12g}: {factor or 'singular'}")
+            if factor and factor.error <= TRUSTED:
+                self.counts[shift] = factor.negative
+                return shift, factor
+            if single and leeway and self._credit > 0:
+                shift, leeway = shift + leeway, 0
+                continue
+            if not single:
+                shift, nudge = shift + nudge, 10 * nudge
+            single = False
+        raise _unresolved()
+
+    def _bracket(self, first: int, last: int, clear: bool = False) -> Interval:
+        """The nearest counts on both sides; if `clear`, of those that touch no locked level."""
+        counts = self._clear_counts() if clear else self.counts
+        low = max(energy for energy, count in counts.items() if count < first)
+        return Interval(low, min(energy for energy, count in counts.items() if count >= last))
+
+    def _clear_counts(self) -> dict[float, int]:
+        values = np.sort(self._locked.values)
+        spacing = float(np.median(np.diff(values))) if len(values) > 1 else 0
+        least = max(1e-4 * spacing, self._locked_for.tolerance / 2)
+        return {e: n for e, n in self.counts.items() if not np.any(np.abs(values - e) < least)}
+
+    def _unwanted(self, search: _Search) -> tuple[int, int]:
+        """How many levels lie between the wanted ones and the next count: below, and above."""
+        low, high = self._bracket(search.first, search.last, clear=True)
+        return search.first - 1 - self.counts[low], self.counts[high] - search.last
+
+    def _window(self, search: _Search, stretch_end: int) -> None:
+        """Find the first level of the search, and as many of the others as come with it."""
+        tries = {-1: 0, 0: 0, 1: 0}
+        for attempt in range(_MOST_SHIFTS):
+            if pinned := self._pinned(search):
+                return self._cluster(search, pinned, stretch_end)
+            if attempt >= _PATIENCE and attempt % 2:
+                search.last = self._picture(search.first).split(search.first, search.last)
+                search.single = False
+            if self._prove(search):
+                return None
+            shift = self._next_shift(search, tries)
+            room = min(energy for energy in self.counts if energy > shift) - shift
+            leeway = min(_LEEWAY * self.pencil.largest, room / 100)
+            shift, factor = self._factorise(shift, search.single, leeway=leeway)
+            if self._prove(search):
+                return None
+            self._explore(search, shift, factor)
+        raise _unresolved()
+
+    def _picture(self, index: int) -> Picture:
+        """The best that is known of a level. That of the earlier matrices serves for one shift."""
+        nearest = min(reversed(self._pictures), key=lambda p: p.distance(index), default=None)
+        if index in self._earlier and not (nearest and nearest.distance(index) < _REACH / 2):
+            numbers = sorted(self._earlier)
+            return Picture.of_levels(numbers, [self._earlier[i] for i in numbers])
+        return (
+            nearest
+            if nearest and nearest.distance(index) < self.pencil.n / 8 + _REACH
+            else self.overview
+        )
+
+    def _next_shift(self, search: _Search, tries: dict[int, int]) -> float:
+        """Beyond an end that has no count near it, or else among the levels that are missing."""
+        ends = zip((-1, 1), (search.first, search.last), self._unwanted(search), strict=True)
+        lacking = [(sign, index) for sign, index, unwanted in ends if unwanted > _REACH]
+        if lacking:
+            sign, index = min(lacking, key=lambda end: self._picture(end[1]).distance(end[1]))
+            if tries[sign]:
+                self._earlier = {}
+            shift, bracket = (
+                self._picture(index).past(index, sign),
+                self._bracket(index, index, True),
+            )
+        else:
+            whole, sign = self._bracket(search.first, search.last, clear=True), 0
+            inside = sorted(e for e in self._clear_counts() if whole.low <= e <= whole.high)
+            parts = itertools.starmap(Interval, itertools.pairwise(inside))
+            bracket = next((part for part in parts if self._missing(*part)), whole)
+            middle = (self.counts[bracket.low] + self.counts[bracket.high] + 1) // 2
+            shift = self._picture(middle).among_unconverged(*bracket)
+        tries[sign] += 1
+        stalled = tries[sign] > 3 and tries[sign] % 2 == 0
+        if stalled or not bracket.low < shift < bracket.high or shift in self.counts:
+            return self._halfway(bracket)
+        return shift
+
+    def _missing(self, low: float, high: float) -> int:
+        return self.counts[high] - self.counts[low] - int(self._locked.between(low, high).sum())
+
+    def _halfway(self, bracket: Interval) -> float:
+        low, high = bracket
+        if math.isinf(bracket.width):
+            known = [*self.ends, *filter(math.isfinite, self.counts)]
+            reach = max(known) - min(known) + self._resolution(known[0])
+            low, high = max(low, min(known) - reach), min(high, max(known) + reach)
+        return off_centre(low, high)
+
+    def _explore(self, search: _Search, shift: float, factor: Factor) -> None:
+        """Picture the levels about a shift, and lock those that it is the nearest shift for."""
+        count, locked = factor.negative, self._locked
+        near = max(search.first - 1 - count, count - search.last) <= _REACH
+        target = search.target._replace(tolerance=search.target.tolerance * _TIGHTER**search.misses)
+
+        sought = search.first if count < search.first else search.last
+
+        def goals(picture: Picture) -> list[Goal]:
+            return self._goals(search, shift, picture) if near else []
+
+        if near and self._pictures and not goals(self._pictures[-1]):
+            return
+        for _ in range(2 + (_REACH + WINDOW) // BLOCK):
+            before = locked.total
+            picture, copies_are_missing = locked.converge(shift, factor, goals, target, sought)
+            self._pictures = [*self._pictures[-_PICTURES:], picture]
+            if not copies_are_missing or locked.total == before or self._clusters_at_ends(search):
+                break
+        self._precision = np.finfo(factor.dtype).dtype
+
+    def _goals(self, search: _Search, shift: float, picture: Picture) -> list[Goal]:
+        """On each side: all up to the next count, if that is near. Otherwise the wanted levels, or
+        half of them if all lie on that side, since the next shift is nearer to the rest."""
+        count, first, last, goals = self.counts[shift], search.first, search.last, []
+        ends = self._bracket(first, last, clear=True)
+        for sign, end, unwanted in zip((-1, 1), ends, self._unwanted(search), strict=True):
+            if unwanted <= _REACH:
+                up_to = self.counts[end]
+            elif count < first if sign > 0 else count >= last:
+                up_to, end = picture.split(first, last), sign * math.inf
+            else:
+                up_to = last + _NEIGHBOURS if sign > 0 else first - 1 - _NEIGHBOURS
+                end = sign * math.inf
+            if sign * (up_to - count) > self._locked.between(*sorted((shift, end))).sum():
+                goals.append(Goal(sign, sign * (up_to - count), end))
+        return goals
+
+    def _prove(self, search: _Search) -> bool:
+        """Number the locked levels, if they are as many as lie between the nearest counts."""
+        pencil, locked, target = self.pencil, self._locked, search.target
+        low, high = self._bracket(search.first, search.last, clear=True)
+        inside, missing = locked.between(low, high), self._missing(low, high)
+        if missing < 0:  # Rounding has made a level of nothing.
+            locked.keep(~inside)
+            search.single = False
+        if missing:
+            return False
+        # Those outside take part, since the others were made orthogonal to their errors too.
+        pairs = rayleigh_ritz(pencil.hamiltonian, pencil.overlap, locked.vectors)
+        locked.values, locked.vectors = pairs.values, pairs.vectors
+        if self._missing(low, high):
+            return False
+        inside = locked.between(low, high)
+        pairs = RitzPairs(*(each[..., inside] for each in pairs))
+        whitened, rounding = self.root.whiten(pairs.residuals), self._rounding(pairs)
+        lower, upper = enclosures(pairs.values, gram(whitened, whitened), low, high)
+        errors = np.maximum(upper - pairs.values, pairs.values - lower)
+        lengths = np.linalg.norm(pairs.residuals, axis=0) * target.with_residual
+        excess = np.maximum(errors, lengths) / np.maximum(target.tolerance - rounding, rounding)
+        numbers = self.counts[low] + 1 + np.arange(len(errors))
+        wanted = (search.first <= numbers) & (numbers <= search.last)
+        _LOG.debug(f"The errors are {excess[wanted].max():.2g} of the tolerance")
+        at_the_limit = search.misses >= _MOST_MISSES and np.isfinite(excess[wanted]).all()
+        if not (excess[wanted].max() <= 1 or at_the_limit):
+            search.misses += 1
+            # At first only those that missed are converged again.
+            locked.keep(np.flatnonzero(inside)[(excess <= 1) & (search.misses == 1)])
+            search.single &= search.misses < 2
+            return False
+        self._keep(search, np.where(wanted | (excess <= 1), numbers, 0), pairs, errors + rounding)
+        self.seen |= dict(zip(numbers.tolist(), pairs.values.tolist(), strict=True))
+        return True
+
+    def _rounding(self, pairs: RitzPairs) -> np.ndarray:
+        """A nearly singular S has long vectors, which magnify the rounding of H and S."""
+        lengths = np.linalg.norm(pairs.vectors / self.pencil.scale[:, None], axis=0)
+        return np.asarray(self._resolution(np.abs(pairs.values).max()) * lengths**2)
+
+    def _clusters_at_ends(self, search: _Search) -> list[float]:
+        """The ends of the search that have so many copies that there may be any number more."""
+        ends = (search.first, search.last)
+        found = [self._picture(i).cluster(i, BLOCK, search.target.tolerance) for i in ends]
+        return [energy for energy in found if energy is not None]
+
+    def _pinned(self, search: _Search) -> Interval | None:
+        """Two counts within the tolerance of each other that hold the first level, if such copies
+        are seen. If they hold only the last, the search stops before them."""
+        tolerance = search.target.tolerance
+        for energy in self._clusters_at_ends(search):
+            if not any(abs(energy - each) < tolerance / 2 for each in self._clusters):
+                self._clusters.append(energy)
+                self.between(energy - tolerance / 4, energy + tolerance / 4)
+        first, last = (self._bracket(index, index) for index in (search.first, search.last))
+        if first.width > tolerance >= last.width:
+            search.last = self.counts[last.low]
+        return first if first.width <= tolerance else None
+
+    def _cluster(self, search: _Search, bracket: Interval, stretch_end: int) -> None:
+        """Two counts have pinned the levels. Any vectors among them will do."""
+        pencil, last = self.pencil, min(self.counts[bracket.high], stretch_end)
+        _, factor = self._factorise(bracket.high, False)
+        block = self.root.random_states(last - search.first + 1, search.first)
+        for _ in range(_INVERSE_ITERATIONS):
+            block = np.linalg.qr(factor.solve(pencil.overlap(block)))[0]
+        pairs = rayleigh_ritz(pencil.hamiltonian, pencil.overlap, block)
+        values = pairs.values.clip(*bracket)
+        errors = np.maximum(bracket.high - values, values - bracket.low) + self._rounding(pairs)
+        self._keep(search, np.arange(search.first, last + 1), pairs._replace(values=values), errors)
+
+    def _keep(
+        self, search: _Search, numbers: np.ndarray, pairs: RitzPairs, errors: np.ndarray
+    ) -> None:
+        """Those whose number is not 0."""
+        lengths = np.linalg.norm(pairs.residuals, axis=0)
+        for k in np.flatnonzero(numbers):
+            value, error, length = map(float, (pairs.values[k], errors[k], lengths[k]))
+            self.found[int(numbers[k])] = Level(
+                value, error, length, pairs.vectors[:, k].copy(), search.target
+            )
+
+
+def _unresolved() -> ToleranceError:
+    return ToleranceError(
+        "The eigenvalues could not be told apart well enough to number them. Use --method lapack."
+    )

@@ -1,0 +1,137 @@
+"""The problem H c = e S c in an orthonormal basis:
+
+    A = Z^T H Z,      Z^T S Z = I,      c = Z u
+
+Z is the paper's S^-1/2, or any other factor of S^-1. All work on A is counted against a budget.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..chebyshev.series import Interval
+from ..choose import OVERSPENT, Budget
+from ..engine.interface import DOUBLE, Factor, Matrix, Operator, Rows
+from ..engine.shapes import BUNDLE
+from ..errors import ToleranceError
+from ..forecast import Costs
+from ..problem.accuracy import Accuracy
+from ..problem.pencil import Pencil
+from .basis import Basis
+from .inverse_root import BENIGN_CONDITION
+
+#: The name of the stage that makes A.
+REDUCING = "S^-1/2 H S^-1/2"
+#: Screening below this gains nothing over rounding.
+LEAST_THRESHOLD = 1e-13
+# An operator that is screened keeps about this part of the elements in its matrix's blocks.
+_KEPT = 0.4
+
+
+class Reduction:
+    """All methods are collective."""
+
+    z: Factor
+
+    def __init__(self, pencil: Pencil, basis: Basis, budget: Budget) -> None:
+        """Nothing is made before `make` or `sharpen`."""
+        self.pencil, self.basis, self._budget = pencil, basis, budget
+        #: A by spin, and what it was made with.
+        self.matrices: dict[int, Matrix] = {}
+        self.threshold, self.dtype = math.inf, DOUBLE
+        self._costs, self._flop = Costs.of(pencil.space), pencil.space.engine.flop
+
+    def make(
+        self, z: Factor, threshold: float, dtype: np.dtype, spins: Iterable[int], about: float = 0
+    ) -> None:
+        """What is left of Z^T S Z - I moves those states least that lie near the energy `about`."""
+        pencil, space, spins = self.pencil, self.pencil.space, list(spins)
+        self.z, self.threshold, self.dtype = z, threshold, dtype
+
+        def reduced(h: Rows) -> Matrix:
+            if not about:
+                return z.to_orthonormal(h, threshold, dtype)
+            shifted = z.to_orthonormal(pencil.shifted(h, about), threshold, dtype)
+            return space.engine.combine([(1, shifted)], 0, about)
+
+        def compute() -> list[Matrix]:
+            return [reduced(pencil.hamiltonians[spin]) for spin in spins]
+
+        with space.run.timed("sandwiches"):
+            made = space.stages.matrices(REDUCING, compute) if pencil.overlap else compute()
+        self.matrices = dict(zip(spins, made, strict=True))
+
+    def sharpen(self, threshold: float) -> None:
+        """Make Z and A, unless they have been screened at about this threshold or below."""
+        basis, space = self.basis, self.pencil.space
+        threshold = LEAST_THRESHOLD if space.exact else max(threshold, LEAST_THRESHOLD)
+        if self.threshold <= 2 * threshold:
+            return
+        self.threshold = threshold = float(f"{threshold:.0e}")  # It names the stage on any ranks.
+        amplification = 1 if basis.is_exact else basis.condition / BENIGN_CONDITION / 2
+        dtype = Accuracy(threshold / Accuracy(1).threshold).dtype(amplification)
+        if self.matrices and basis.is_exact and not space.engine.screens and dtype == self.dtype:
+            return
+        self.matrices.clear()
+        with space.stages.part(f"Floor {threshold:g}: "):
+            z = basis.factor(space, threshold, dtype)
+            self.make(z, threshold, dtype, range(len(self.pencil.hamiltonians)))
+
+    def operator(self, spin: int, threshold: float = 0) -> Operator:
+        """A, to multiply vectors with."""
+        engine = self.pencil.space.engine
+        return engine.operator(self.matrices[spin], max(threshold, self.threshold))
+
+    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
+        """Z vectors"""
+        return self.z.times(vectors, self.threshold)
+
+    def from_basis(self, vectors: np.ndarray) -> np.ndarray:
+        """Z^T vectors"""
+        return self.z.transpose_times(vectors, self.threshold)
+
+    def perturbation(self, spin: int, energies: Interval) -> float:
+        """About how far the eigenvalues of A among these are from those of the exact H and S.
+
+        It is the size of Z^T (H - e S) Z - (A - e) on random vectors.
+        """
+        pencil, layout = self.pencil, self.pencil.layout
+        probes = layout.random_vectors(BUNDLE, 7)
+        mapped = self.to_basis(probes)
+        in_h = self.from_basis(pencil.hamiltonians[spin] @ mapped) - self.operator(spin) @ probes
+        in_s = self.from_basis(pencil.times_overlap(mapped)) - probes
+        defects = (in_h - energy * in_s for energy in energies)
+        return math.sqrt(max(layout.dots(d, d).mean() for d in defects) / layout.n)
+
+    def affords(self, flop: float, dtype: np.dtype) -> bool:
+        """Count the products so far. Returns whether the budget allows so many more operations."""
+        engine, costs = self.pencil.space.engine, self._costs
+        done, self._flop = engine.layout.comm.sum(engine.flop - self._flop), engine.flop
+        # The work since the last question, which is mostly one product, shows how full it was.
+        fill = min(done / len(self.pencil.hamiltonians) / costs.n**3, 1) ** 0.5
+        self._budget.spent += costs.seconds_for(done, dtype, fill)
+        return self._budget.allows(costs.seconds_for(flop, dtype, fill))
+
+    def charge(self, a: Operator, products: int, size: int) -> None:
+        """Count the products of `a` with `size` vectors that are to come, and a projection."""
+        layout, engine = a.layout, self.pencil.space.engine
+        if isinstance(a, Rows):
+            entries: float = a.entries
+        else:
+            fill = engine.size_in_bytes(self.matrices[0]) / engine.bytes_for(1, self.dtype)
+            entries = fill * layout.n * len(layout.rows) * (_KEPT if engine.screens else 1)
+        self._budget.spent += self._costs.block_seconds(layout.comm.sum(entries), products, size)
+        self.require_budget()
+        engine.flop += 2.0 * products * entries * size
+        self._flop = engine.flop
+
+    def require_budget(self) -> None:
+        if not self.affords(0, self.dtype):
+            raise ToleranceError(OVERSPENT.reason)
+
+    def describe(self) -> dict[str, Any]:
+        """For the report."""
+        facts = self.pencil.space.stages.describe() | self.basis.describe()
+        return facts | {"precision": self.dtype.name}

@@ -1,1 +1,0 @@
-"""Selected eigenvalues: by half occupation, a filtered subspace, factorisation or LAPACK."""
