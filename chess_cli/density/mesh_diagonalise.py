@@ -28,7 +28,8 @@ def kept_numbers(run: Run, crystal: Crystal, points: np.ndarray) -> int:
 
 
 def cost(job: MeshJob) -> Cost:
-    return Cost(*stacks.cost(job.run, job.crystal, job.mesh.points, True))
+    run, crystal, points = job.run, job.crystal, job.mesh.points
+    return Cost(*stacks.cost(run, crystal, points, True, kept_numbers(run, crystal, points)))
 
 
 def solve(job: MeshJob, *_: object) -> MeshSolution:

@@ -36,7 +36,8 @@ class WindowReduction(Reduction):
 
     def narrow(self, accuracy: Accuracy) -> None:
         """Make Z and A again, if they were screened or rounded for a far wider window."""
-        job = self.job
+        # A loose search for mu may be the caller, and A still has to serve the whole attempt.
+        job, accuracy = self.job, replace(accuracy, target=self.accuracy.target)
         dtype = Thresholds.of(job.pencil, job.basis, accuracy).dtype
         matters = job.space.engine.screens or dtype != self.dtype
         if matters and accuracy.gap < self.accuracy.gap / _NARROWER:
@@ -113,6 +114,8 @@ class Group:
         sparse = self.engine.screens and (job.expected.fill < 1 or accuracy.gap > _WIDE_WINDOW)
         # Whatever the tolerance, the trace has to count single states.
         least = min(0.3 / self.spectrum.total, 1e-4) / accuracy.lanczos_factor**3
+        if self.space.exact:  # Two more digits cost a small problem next to nothing.
+            least = min(least, accuracy.threshold / 100)
         return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, single_from)
 
     def numbered(self, number: int) -> AbstractContextManager[None]:

@@ -20,13 +20,14 @@ from ..chebyshev.series import (
 from ..chebyshev.smearing import ERF
 from ..choose import Budget, Failure
 from ..linalg.expansion import expand
+from ..linalg.reduction import REDUCING
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel
 from . import nested
 from .attempt import attempt
 from .job import Job
-from .locate import ESCAPED
+from .locate import ESCAPED, LOCATING
 from .moments import Expansions
 from .records import Filled, Holds, Solution, Window
 from .reduction import Group
@@ -48,8 +49,12 @@ def occupy(group: Group) -> Filled | Failure:
     # Moments to the degree that resolves a gap would take longer than the series itself. A loose
     # purification finds and counts it for a small part of that.
     loose = replace(group.accuracy, target=max(group.accuracy.target, _SEARCH_TOLERANCE))
+    records = group.space.stages.records
+    listed = len(records)
     with group.space.run.timed("gap"):
         found = nested.search(replace(group, accuracy=loose), mu_alone=True)
+    for record in records[listed:]:
+        record["name"] = record["name"] if record["name"] == REDUCING else LOCATING
     if isinstance(found, Failure):
         return found
     if isinstance(found, Window):

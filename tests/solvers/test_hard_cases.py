@@ -240,16 +240,21 @@ def test_other_spellings_of_the_arguments():
     assert (result.report["units"], result.report["smearing"]) == ("rydberg", "erf")
 
 
-@pytest.mark.parametrize("spoilt", [False, True])
-def test_a_quintic_ends_the_folds_or_they_go_on(monkeypatch, spoilt):
+def test_a_spoilt_last_step_is_caught(monkeypatch):
+    monkeypatch.setattr(purification, "apply_quintic", lambda engine, x, *_: x)
+    h, s, states = cluster(200, 3, dimensions=1)
+    result = density_matrix(h, s, 2 * states)
+    assert_right(result, exact_density(h, s, 2 * states), s)
+    assert result.report["attempts"] > 1
+
+
+def test_a_quintic_ends_the_folds(monkeypatch):
     monkeypatch.setenv("CHESS_ENGINE", "block")
-    if spoilt:
-        monkeypatch.setattr(purification, "apply_quintic", lambda engine, x, *_: x)
     h, s, states = cluster(1200, 3, dimensions=1)
     result = density_matrix(h, s, 2 * states, method="nested")
     assert_right(result, exact_density(h, s, 2 * states), s)
     stages = result.report["stages"]
-    assert ("Quintic" in [stage["name"] for stage in stages]) != spoilt
+    assert "Quintic" in [stage["name"] for stage in stages]
     assert result.report["npl"] == np.prod([stage["degree"] for stage in stages])
     assert result.report["attempts"] == 1
 

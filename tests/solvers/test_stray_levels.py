@@ -67,7 +67,7 @@ def test_random_guests(engine, seed):
     host = insulator(N, seed, complex_valued=seed % 3 == 0)
     h, s = with_guests(host, guests, coupling=10 ** random.uniform(-4, -1.5))
     result, _ = solved(h, s, N + 2 * int(random.integers(1, m)), **(ROOM if seed % 2 else {}))
-    assert_filled_one_by_one(result, 0, m)
+    assert_filled_one_by_one(result, 0, N / 4)  # The window may reach into the host's bands.
 
 
 def test_a_clean_gap_has_no_levels_in_the_window(engine):
