@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from .chebyshev.series import EPSILON
-from .engine.direct.interface import TOO_LARGE
+from .engine.direct import TOO_LARGE
 from .engine.memory import REMEDY
 from .errors import InputError, MachineError, ToleranceError
 from .parallel.resources import available_memory, peak_memory

@@ -6,20 +6,16 @@ import numpy as np
 
 from . import choose as choice
 from .choose import Cost, fits
-from .engine.interface import Rows, matrix_bytes
+from .engine.cost import ProductCost, diagonalisation_bytes, matrix_bytes
+from .engine.interface import Rows
 from .engine.memory import REMEDY
 from .engine.rates import Rates, host_rates
-from .linalg.eigh import diagonalisation_bytes
 from .parallel.first_rank import node_threads
 from .problem.inputs import Inputs
-from .problem.space import SMALL, Space, required_engine
+from .problem.space import SMALL, Space, engine_is_fixed, will_screen
 from .runtime.run import Run
 
 CHEBYSHEV = ("series", "nested")
-# The block kernel's rate as a part of that of BLAS, on sparse matrices and on full ones.
-_BLOCK_EFFICIENCY, _FULL_BLOCK_EFFICIENCY = 0.5, 0.85
-# A dense product's rate, with its mirroring and sums.
-_DENSE_EFFICIENCY = 0.85
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
 # and for each of a result's, from unloading to writing.
 _INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
@@ -64,30 +60,14 @@ def rates(run: Run) -> Rates:
 
 
 @dataclass(frozen=True)
-class Costs:
+class Costs(ProductCost):
     """What work on matrices of one size takes, on an engine that screens or does not."""
 
-    n: int
-    screens: bool
-    rates: Rates
     ranks: int
 
     @classmethod
     def of(cls, space: Space) -> "Costs":
         return cls(space.size, space.engine.screens, rates(space.run), space.run.comm.size)
-
-    def product_seconds(self, fill: float, dtype: np.dtype) -> float:
-        """A symmetric product of two matrices with this fraction of their blocks."""
-        if not self.screens:
-            return self.n**3 / self.rates.product(dtype) / _DENSE_EFFICIENCY
-        # Screening spares half of the products of two blocks, until the matrices are full.
-        flop = self.n * (self.n * fill) ** 2 * (0.5 if fill < 1 else 0.6)
-        return self.seconds_for(flop, dtype, fill)
-
-    def seconds_for(self, flop: float, dtype: np.dtype, fill: float = 0) -> float:
-        efficiency = _BLOCK_EFFICIENCY + (_FULL_BLOCK_EFFICIENCY - _BLOCK_EFFICIENCY) * fill**2
-        efficiency = efficiency if self.screens else _DENSE_EFFICIENCY
-        return flop / self.rates.product(dtype) / efficiency
 
     def block_seconds(self, entries: float, products: float, size: float) -> float:
         """Products of a matrix that has these entries with `size` vectors, and a projection."""
@@ -131,17 +111,17 @@ def lapack_prediction(
     return Prediction("lapack", 0, spins * seconds, memory)
 
 
-def first_engine(run: Run, inputs: Inputs) -> str:
-    """The engine to start on, from the inputs' sparsity alone."""
-    if required := required_engine(inputs):
-        return required
+def should_screen(run: Run, inputs: Inputs) -> bool:
+    """Whether to start on the engine that screens, from the inputs' sparsity alone."""
+    if engine_is_fixed(inputs):
+        return will_screen(inputs, True)
     n, a_column = inputs.size, max(inputs.entries) * inputs.copies / inputs.n
     if n <= SMALL or run.options.method == "lapack":
-        return "dense"
+        return False
     cheaper = _DENSE_JOB * n * n < min(_BLOCK_JOB * a_column**2, _MOST_BLOCK_JOB)
     if not (cheaper or a_column >= _FULL_INPUT * n):
-        return "block"
-    return "dense" if fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size) else "block"
+        return True
+    return not fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size)
 
 
 def choose(

@@ -22,7 +22,7 @@ from ..engine.interface import Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..linalg.basis import Basis
 from ..linalg.lanczos import Lanczos
-from ..linalg.rayleigh_ritz import gram, mixed, ritz_pairs, rough_solution
+from ..linalg.rayleigh_ritz import ritz_pairs, rough_solution
 from ..linalg.vectors import Action, Composed
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
@@ -93,9 +93,9 @@ class ProjectorError:
         self.energies, self._c, self._sc, self._residuals = np.empty(0), c, c, c
         if c.shape[1]:
             layout, hc, sc = self._layout, self._h @ c, self._pencil.times_overlap(c)
-            self.energies, turn = ritz_pairs(layout, gram(layout, c, hc), gram(layout, c, sc))
-            self._c, self._sc = mixed(layout, c, turn), mixed(layout, sc, turn)
-            self._residuals = mixed(layout, hc, turn) - self._sc * self.energies
+            self.energies, turn = ritz_pairs(layout, layout.gram(c, hc), layout.gram(c, sc))
+            self._c, self._sc = layout.mixed(c, turn), layout.mixed(sc, turn)
+            self._residuals = layout.mixed(hc, turn) - self._sc * self.energies
 
     def _corrections(self) -> np.ndarray:
         """-M^-1 times the levels' residuals, outside their span."""
@@ -113,7 +113,7 @@ class ProjectorError:
     def _less(self, vectors: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         if not len(self.energies):
             return vectors
-        return vectors - mixed(self._layout, left, gram(self._layout, right, vectors))
+        return vectors - self._layout.mixed(left, self._layout.gram(right, vectors))
 
     def _sign(self, u: np.ndarray) -> np.ndarray:
         """(1 - 2 K S) u, roughly."""
@@ -124,9 +124,9 @@ class ProjectorError:
         u = self._z(vectors)
         if not len(self.energies):
             return self._z_transposed(self._rough_m @ self._sign(u))
-        layout, inside = self._layout, gram(self._layout, self._sc, u)
-        image = self._rough_m @ self._sign(u - mixed(layout, self._c, inside))
-        image += mixed(layout, self._sc, of_levels * inside - gram(layout, self._c, image))
+        layout, inside = self._layout, self._layout.gram(self._sc, u)
+        image = self._rough_m @ self._sign(u - layout.mixed(self._c, inside))
+        image += layout.mixed(self._sc, of_levels * inside - layout.gram(self._c, image))
         return self._z_transposed(image)
 
     def _residual(self, vectors: np.ndarray) -> np.ndarray:
@@ -142,10 +142,10 @@ class ProjectorError:
     def of_levels(self, occupations: np.ndarray) -> tuple[Action, np.ndarray]:
         """The part of E that involves the levels, and the size of each of its rows."""
         layout, c, wrong = self._layout, self._c, self._ksc - self._c * occupations
-        half = wrong - mixed(layout, c, gram(layout, self._sc, wrong)) / 2
+        half = wrong - layout.mixed(c, layout.gram(self._sc, wrong)) / 2
         left, right = np.hstack((half, c)), np.hstack((c, half))
         return (
-            lambda vectors: mixed(layout, left, gram(layout, right, vectors)),
+            lambda vectors: layout.mixed(left, layout.gram(right, vectors)),
             np.linalg.norm(wrong, axis=1),
         )
 

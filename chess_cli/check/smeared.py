@@ -15,7 +15,6 @@ from ..chebyshev.smearing import Smearing, step_width
 from ..choose import fits
 from ..forecast import lapack_prediction, vector_seconds
 from ..linalg.basis import Basis
-from ..linalg.eigh import diagonalise
 from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
@@ -63,7 +62,7 @@ class Reference:
         self._eigenbasis, self._passes = None, 0
         if is_cheaper or (masked and space.size <= SMALL):
             s = pencil.overlap.rows if pencil.overlap else None
-            self._eigenbasis = diagonalise(space.engine, self._h, s, basis.cholesky)
+            self._eigenbasis = space.engine.eigh(self._h, s, basis.cholesky)
         else:
             steep = min(1, 4 * claim.resolution / self._bounds.width)
             self._solve = basis.solver(self._error * steep)

@@ -111,7 +111,7 @@ class _Transformation:
 
     def _from_block(self, block: np.ndarray) -> list[Matrix]:
         engine, z = self._pencil.space.engine, self.reduction.z
-        c, outer = z.times(block), engine.outer  # type: ignore[attr-defined]
+        c, outer = z.times(block), engine.outer
         if not self._with_energy:
             return [outer(c)]
         a = engine.operator(self.reduction.matrices.pop(self.spin), 0)

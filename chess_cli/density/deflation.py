@@ -20,7 +20,6 @@ from ..chebyshev.series import Interval
 from ..choose import OVERSPENT, Failure
 from ..engine.interface import Operator
 from ..linalg.purification import Idempotency
-from ..linalg.rayleigh_ritz import gram, mixed
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill
 from .filter import filtered_subspace
@@ -194,14 +193,14 @@ def _add(x: Purification, levels: list[Levels], weights: list[np.ndarray]) -> No
     """X += U weights U^T for each spin."""
     for number, (u, w) in enumerate(zip((e.orthonormal for e in levels), weights, strict=True)):
         if np.abs(w).max(initial=0) > x.threshold / 100:
-            right = mixed(x.engine.layout, u, w)
+            right = x.engine.layout.mixed(u, w)
             x.matrices[number] = x.engine.plus_outer(x.matrices[number], u, right, x.threshold)
 
 
 def _projected(x: Operator, levels: Levels) -> np.ndarray:
     """U^T X U"""
     u = levels.orthonormal
-    found = gram(x.layout, u, x @ u) if u.shape[1] else np.empty((0, 0))
+    found = x.layout.gram(u, x @ u) if u.shape[1] else np.empty((0, 0))
     return (found + found.T) / 2
 
 

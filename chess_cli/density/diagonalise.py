@@ -11,7 +11,6 @@ from ..check.kernel import Errors, rounding_error
 from ..choose import Budget, Cost
 from ..forecast import lapack_prediction
 from ..linalg.bounds import padded
-from ..linalg.eigh import diagonalise
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill, span_of
@@ -45,7 +44,7 @@ def diagonalised(job: Job, energy_kernel: bool, widths: Sequence[float | None] =
         filling = replace(filling, width=widths[number]) if widths else filling
         with run.timed("lapack", "Diagonalising"):
             hamiltonians = [pencil.hamiltonians[spin] for spin in spins]
-            bases = [diagonalise(space.engine, h, s, job.basis.cholesky) for h in hamiltonians]
+            bases = [space.engine.eigh(h, s, job.basis.cholesky) for h in hamiltonians]
             energies = np.sort(np.concatenate([each.energies for each in bases]))
             bounds, weights = padded(Interval(energies[0], energies[-1])), np.ones(len(energies))
             scale = Scale.of(span_of(energies[0], energies[-1]), Accuracy(run.tolerance).threshold)

@@ -47,7 +47,7 @@ def filtered_subspace(x: Purification) -> tuple[np.ndarray, int] | Failure | Non
     degree = max(round(costs[0] * n / count / 2), 1)
     try:
         with group.space.stages.stage("Subspace filter", degree, matrix.dtype):
-            return filter_subspace(x.engine, matrix, gap, count, error, start), degree  # type: ignore[arg-type]
+            return filter_subspace(x.engine, matrix, gap, count, error, start), degree
     except NotConverged:
         group.space.run.note("The filter did not converge, and the folds go on.")
         return Failure("The filter did not converge.")

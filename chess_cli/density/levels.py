@@ -16,7 +16,7 @@ from ..engine.interface import Operator
 from ..engine.layout import Layout
 from ..engine.shapes import HALF_BUNDLE
 from ..linalg.estimate import threshold_to_see
-from ..linalg.rayleigh_ritz import gram, mixed, orthonormalised, ritz_pairs, rough_solution
+from ..linalg.rayleigh_ritz import orthonormalised, ritz_pairs, rough_solution
 from ..linalg.vectors import Composed, polynomials
 from ..problem.occupation import FermiLevel
 from .reduction import Group
@@ -65,8 +65,8 @@ def undecided_states(
         elif degree >= needed:
             if not len(values):
                 return block[:, :0]
-            vectors = mixed(layout, block, turn)
-            residuals = mixed(layout, image, turn) - vectors * values
+            vectors = layout.mixed(block, turn)
+            residuals = layout.mixed(image, turn) - vectors * values
             largest = math.sqrt(layout.dots(residuals, residuals).max())
             if largest <= _RESIDUAL * threshold or degree >= _LONGER * needed:
                 # This is one more product with X, less its value on the far side of the window.
@@ -77,8 +77,8 @@ def _resolved(
     layout: Layout, block: np.ndarray, image: np.ndarray, ripple: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The least x - x^2 in a block, and the Ritz pairs of X for its resolved states."""
-    overlaps, in_x = gram(layout, block, block), gram(layout, block, image)
-    in_d = in_x - gram(layout, image, image)
+    overlaps, in_x = layout.gram(block, block), layout.gram(block, image)
+    in_d = in_x - layout.gram(image, image)
     defects, turn = ritz_pairs(layout, in_d, overlaps)
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
     turn = turn[:, defects > _MARGIN * ripple]
@@ -110,9 +110,9 @@ class Levels:
             return cls(np.empty(0), block, block, block)
         c = group.reduction.z.times(block, group.accuracy.threshold)
         hc, sc = pencil.hamiltonians[spin] @ c, pencil.times_overlap(c)
-        energies, turn = ritz_pairs(layout, gram(layout, c, hc), gram(layout, c, sc))
-        residuals = mixed(layout, hc, turn) - mixed(layout, sc, turn * energies)
-        return cls(energies, mixed(layout, block, turn), mixed(layout, c, turn), residuals)
+        energies, turn = ritz_pairs(layout, layout.gram(c, hc), layout.gram(c, sc))
+        residuals = layout.mixed(hc, turn) - layout.mixed(sc, turn * energies)
+        return cls(energies, layout.mixed(block, turn), layout.mixed(c, turn), residuals)
 
     def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
         """About what the residuals would add to an element of the kernel.
@@ -131,7 +131,7 @@ class Levels:
         # A level brings its own noise into the kernel as far as its occupation is changed.
         first = np.abs(f - p(energies)) * residual * size / distance
         # Residuals couple the levels in second order, which matters if two lie very close.
-        couplings = np.abs(gram(layout, self.residuals, self.residuals)) / distance
+        couplings = np.abs(layout.gram(self.residuals, self.residuals)) / distance
         apart = np.abs(self.energies[:, None] - self.energies)
         is_apart = apart > group.scale.close
         steps = np.abs(f[:, None] - f) / np.where(is_apart, apart, 1)
@@ -164,4 +164,4 @@ class Levels:
         bounds = Interval(0.8 * resolved.radius, 1.05 * furthest)
         residuals = group.reduction.z.transpose_times(self.residuals)
         change = sign(rough_solution(Composed(layout, absolute), bounds, residuals, _REFINEMENT))
-        return Levels.in_span(group, spin, u - change + mixed(layout, u, gram(layout, u, change)))
+        return Levels.in_span(group, spin, u - change + layout.mixed(u, layout.gram(u, change)))

@@ -3,14 +3,17 @@
 `choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
 """
 
+from functools import partial
+
 from .. import choose, forecast
 from ..chebyshev.series import Interval
 from ..choose import Method
+from ..engine.table import ENGINES
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.filling import Request
 from ..problem.inputs import Inputs
 from ..problem.patterns import Patterns
-from ..problem.space import required_engine
+from ..problem.space import engine_is_fixed
 from ..results import DensityResult
 from ..runtime.run import Run
 from . import cost, diagonalise, nested, series
@@ -48,21 +51,22 @@ def solve(
 def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: WarmStart) -> Job:
     """Start on the engine that suits the inputs, and change it if the forecast says so."""
     fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
-    engine, required = forecast.first_engine(run, inputs), required_engine(inputs)
+    screens = forecast.should_screen(run, inputs)
     if warm.found.get("foe") and warm.engine and not warm.engine.screens:
-        engine = required or warm.engine.name
+        screens = False
     if run.options.method == "lapack":
         forecast.refuse_too_large_for_lapack(run, inputs)
     while True:
-        pencil, basis = open_pencil(run, inputs, engine, [request, fixed], warm)
+        pencil, basis = open_pencil(run, inputs, screens, [request, fixed], warm)
         patterns, stages = Patterns(pencil.space, inputs), pencil.space.stages
-        is_fixed, kept = bool(required) or stages.resumes_version_1, warm.found.get("foe")
+        is_fixed = engine_is_fixed(inputs) or stages.resumes_version_1
+        kept = warm.found.get("foe")
         job = Job(pencil, basis, patterns, request, extras, inputs.entries, is_fixed, kept)
         if is_fixed or not pencil.space.engine.screens:
             return job
-        if stages.remember("Method", lambda job=job: _better_engine(job)) != "dense":  # type: ignore[misc]
+        if stages.remember("Method", partial(_better_engine, job)) != ENGINES[False].name:
             return job
-        engine = "dense"
+        screens = False
         warm.forget()
         del job, pencil, basis, patterns
 
@@ -79,4 +83,4 @@ def _better_engine(job: Job) -> str:
     lapack = diagonalise.cost(job) if asked == "auto" else None
     best = min(dense.seconds, lapack.seconds) if lapack else dense.seconds
     moves = sparse.seconds > _WORTH_MOVING * best + 1 and choose.fits(run, dense.memory)
-    return "dense" if moves else "block"
+    return ENGINES[not moves].name

@@ -20,7 +20,7 @@ import scipy.sparse
 
 from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import Spectrum
-from ..engine.dense.eigen import tridiagonal_eigenpairs
+from ..engine.eigen import tridiagonal_eigenpairs
 from ..engine.interface import Operator
 from ..engine.layout import Layout
 from ..linalg.lanczos import Lanczos

@@ -14,8 +14,6 @@ from typing import Any
 import numpy as np
 
 from .. import forecast
-from ..engine.dense.cholesky import cholesky_factor
-from ..engine.dense.engine import DenseEngine
 from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE, Matrix, Operator
 from ..engine.shapes import BUNDLE
@@ -54,17 +52,17 @@ class Reduction:
     ) -> None:
         """The repr of `settings` is for the checkpoint."""
         inputs = accepted_at(run, crystal, point)
-        engine = forecast.first_engine(run, inputs)
-        self.pencil, self.basis = open_pencil(run, inputs, engine, settings, warm)
+        screens = forecast.should_screen(run, inputs)
+        self.pencil, self.basis = open_pencil(run, inputs, screens, settings, warm)
         self.space, self._run, self.entries = self.pencil.space, run, sum(inputs.entries)
         #: That of S's sparse factor, if Z is made of it.
         self.cost: Cost | None = None
         self._dtype, engine_in_use = DOUBLE, self.space.engine
         #: Z, if it is exact and full.
         self.cholesky = self.basis.cholesky
-        if isinstance(engine_in_use, DenseEngine) and self.basis.overlap and not self.cholesky:
+        if self.basis.overlap and not self.cholesky:
             with run.timed("overlap"):
-                self.cholesky = cholesky_factor(engine_in_use, self.basis.overlap.rows)
+                self.cholesky = engine_in_use.inverse_factor(self.basis.overlap.rows)
         far_reaching = self.space.engine.screens and self.basis.condition > ILL_CONDITIONED
         if far_reaching and library.is_fast() and forecast.fits(run, _GATHERED * self.entries):
             with run.timed("overlap", "Analysing S"):

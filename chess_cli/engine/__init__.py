@@ -1,1 +1,1 @@
-"""Distributed matrix algebra: the block-panel kernels and their dense twin."""
+"""Distributed matrix algebra. `interface.py` says what an engine offers; `table.py` starts one."""

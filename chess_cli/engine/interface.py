@@ -5,6 +5,7 @@ Every matrix is real and symmetric, and its columns are spread over the ranks. I
 multiplied with vectors, in float64 and exactly. All methods are collective.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,8 +14,11 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 import scipy.sparse
 
+from . import tall
+from .cost import ProductCost, matrix_bytes
 from .layout import Layout
 from .memory import aligned
+from .rates import Rates
 
 
 class Matrix(Protocol):
@@ -29,11 +33,6 @@ Terms = Sequence[tuple[float, M]]
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 Term = tuple[float, np.ndarray]
 Arrays = dict[str, np.ndarray]
-
-
-def matrix_bytes(screens: bool, n: int, fill: float, dtype: np.dtype) -> float:
-    """An engine that screens stores one block of each mirror pair, and an index of both."""
-    return n * n * (fill * (dtype.itemsize / 2 + 0.25) if screens else dtype.itemsize)
 
 
 class Journal(Protocol):
@@ -138,16 +137,49 @@ class Factor(ABC, Generic[M]):
         """The transpose of the map of `times`, exactly."""
 
 
-class Engine(ABC, Generic[M]):
-    """Products and sums of symmetric matrices that commute, so that results are symmetric too.
+class ExactFactor(Factor[M]):
+    """A factor with no error but rounding."""
 
-    `threshold` is the screening threshold: contributions of a smaller norm may be left out.
-    """
+    @abstractmethod
+    def inverse(self, dtype: np.dtype = DOUBLE) -> M:
+        """S^-1 = Z Z^T"""
 
-    #: For the report alone.
-    name: str
-    #: Whether a threshold saves work. If not, thresholds are ignored and only rounding errs.
-    screens: bool
+
+class Eigenbasis(ABC):
+    """All solutions of H c = e S c, with c^T S c = 1."""
+
+    #: In ascending order, on every rank.
+    energies: np.ndarray
+
+    @property
+    @abstractmethod
+    def skew(self) -> float:
+        """The largest row norm of C^T S C - I."""
+
+    @property
+    @abstractmethod
+    def residual(self) -> float:
+        """The largest row norm of C^T H C - diag(energies)."""
+
+    @abstractmethod
+    def vectors(self, numbers: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """Those eigenvectors, as a block."""
+
+    @abstractmethod
+    def matrix(self, values: np.ndarray) -> Rows:
+        """sum(values[i] c_i c_i^T)"""
+
+    @abstractmethod
+    def apply(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """sum(values[i] c_i c_i^T) vectors"""
+
+    @abstractmethod
+    def error(self, values: np.ndarray) -> float:
+        """The error of `matrix(values)` relative to its size, to first order in the residuals."""
+
+
+class Meter:
+    """Counts the matrix products that are made on a layout, and shows their progress."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -156,7 +188,15 @@ class Engine(ABC, Generic[M]):
         self.kernel_seconds = 0.0
         #: Told the finished fraction of the operation in hand.
         self.progress: Callable[[float], None] = lambda fraction: None
-        self.journal: Journal | None = None
+
+    @contextmanager
+    def counted(self, flop: float) -> Iterator[None]:
+        """Book the block as matrix products of `flop` operations on all ranks together."""
+        start = time.perf_counter()
+        yield
+        self.flop += flop / self.layout.comm.size
+        self.kernel_seconds += time.perf_counter() - start
+        self.progress(1.0)
 
     @contextmanager
     def part_of_progress(self, start: float, stop: float) -> Iterator[None]:
@@ -167,6 +207,17 @@ class Engine(ABC, Generic[M]):
             yield
         finally:
             self.progress = whole
+
+
+class Engine(Meter, ABC, Generic[M]):
+    """Products and sums of symmetric matrices that commute, so that results are symmetric too.
+
+    `threshold` is the screening threshold: contributions of a smaller norm may be left out.
+    """
+
+    #: Whether a threshold saves work. If not, thresholds are ignored and only rounding errs.
+    screens: bool
+    journal: Journal | None = None
 
     @property
     def columns(self) -> slice:
@@ -234,6 +285,39 @@ class Engine(ABC, Generic[M]):
         """matrix + left right^T, for two blocks of vectors with a symmetric product."""
 
     @abstractmethod
+    def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> M:
+        """C C^T of a block of vectors C, or (C D^T + D C^T) / 2 with another one."""
+
+    def orthonormalise(self, block: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """Orthonormal vectors with the same span, in the same precision.
+
+        `roughly` is for a block that need only be well conditioned, and takes half of the time.
+        Raises LinAlgError if the block is not finite.
+        """
+        with self.part_of_progress(0, 0), self.counted(2 * self.layout.n * block.shape[1] ** 2):
+            return tall.orthonormalise(self.layout, block, roughly)
+
+    @abstractmethod
+    def inverse_factor(
+        self, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE
+    ) -> ExactFactor[M] | None:
+        """The exact factor of rows + shift I. It is full, so an engine that screens has none.
+
+        Raises LinAlgError on all ranks if the matrix is not positive definite.
+        """
+
+    @abstractmethod
+    def eigh(self, h: Rows, s: Rows | None = None, factor: Factor | None = None) -> Eigenbasis:
+        """Diagonalise by LAPACK. The `inverse_factor` of S, if it is at hand, is not made again.
+
+        Raises LinAlgError on all ranks if S is not positive definite.
+        """
+
+    def product_cost(self, rates: Rates) -> ProductCost:
+        """What products take, if all ranks together have these rates."""
+        return ProductCost(self.layout.n, self.screens, rates)
+
+    @abstractmethod
     def diagonal(self, matrix: M) -> np.ndarray:
         """The diagonal, for `columns`."""
 
@@ -263,3 +347,25 @@ class Engine(ABC, Generic[M]):
 
     def trace(self, matrix: M) -> float:
         return float(self.layout.comm.sum(self.diagonal(matrix).sum()))
+
+
+class ScreeningEngine(Engine[M]):
+    """It can also run a whole recurrence on a few columns at a time, within a pattern."""
+
+    screens = True
+
+    @abstractmethod
+    def recurrence(self, a: M, steps: np.ndarray, mask: M | None) -> M:
+        """The last of the matrices X' = alpha a X + beta X + gamma X_before + delta I, from X = 0.
+
+        `steps` has a row (alpha, beta, gamma, delta, threshold) for each. None is stored.
+        """
+
+    @abstractmethod
+    def recurrence_traces(
+        self, a: M, steps: np.ndarray, mask: M | None, groups: scipy.sparse.csr_array | None
+    ) -> np.ndarray:
+        """[step, 0] is Tr(X' X') and [step, 1] is Tr(X' X), for the steps of `recurrence`.
+
+        With `groups`, an n x m matrix of weights, a last axis has the m weighted traces.
+        """

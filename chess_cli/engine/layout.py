@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..parallel.communicator import Communicator
-from . import vector_blocks
+from . import tiles, vector_blocks
 from .memory import MemoryGuard
 from .team import Team
 
@@ -72,6 +72,16 @@ class Layout:
     def dots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The scalar product of each vector with its partner."""
         return self.comm.sum(vector_blocks.dots(first, second))
+
+    def gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """first^H second, on every rank."""
+        first, strips = first.conj(), tiles.shares(self.team, len(first), first.size)
+        parts = tiles.in_threads(self.team, lambda rows: first[rows].T @ second[rows], strips)
+        return np.asarray(self.comm.sum(sum(parts, np.zeros((first.shape[1], second.shape[1])))))
+
+    def mixed(self, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """block @ weights, in the precision of the block."""
+        return tiles.multiply(self.team, block, weights)
 
     def orthogonalise(self, vectors: np.ndarray, to: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """vectors -= alpha * to, each by its partner of norm 1 or 0. Returns alpha and the norms.

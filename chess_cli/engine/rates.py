@@ -15,8 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from ..parallel.cache import cache_folder
-from .dense import tiles
-from .interface import DOUBLE, SINGLE
+from . import tiles
 from .team import Team
 
 # Products of this size reach nine tenths of BLAS's full rate, in a few milliseconds.
@@ -93,7 +92,7 @@ def _measure(threads: int) -> Rates:
     rows = min(_BYTES_A_THREAD, _MOST_BYTES // threads) // (8 * _SIZE)
     memory = tiles.in_threads(team, np.ones, [(rows, _SIZE)] * threads)
     bandwidth = rate(memory[0].nbytes, lambda member: memory[member] @ memory[member][0])
-    return Rates(products(SINGLE), products(DOUBLE), bandwidth)
+    return Rates(products(np.dtype(np.float32)), products(np.dtype(np.float64)), bandwidth)
 
 
 def _processor() -> str:

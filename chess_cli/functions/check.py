@@ -12,10 +12,8 @@ import numpy as np
 from .. import forecast
 from ..chebyshev.series import DegreeTooHigh, Interval, Series
 from ..check import lyapunov
-from ..engine.dense import tiles
-from ..engine.interface import Operator, Rows
+from ..engine.interface import Eigenbasis, Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
-from ..linalg.eigh import Eigenbasis, diagonalise
 from ..linalg.sampling import measure
 from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.accuracy import ROUNDING, ratio
@@ -80,7 +78,7 @@ def measured_error(operand: Operand, support: Support, x: Rows, size: float, cut
         measured = _against(x, partial(apply_series, operand.rows, series))
         measured += series.error if largest else 0
     elif route == "eigenvectors":
-        basis = diagonalise(space.engine, operand.rows)
+        basis = space.engine.eigh(operand.rows)
         measured = _against(x, partial(basis.apply, f(basis.energies)))
     else:
         assert image
@@ -109,7 +107,7 @@ def error_of_eigenvectors(operand: Operand, basis: Eigenbasis, x: Rows) -> float
     ):
         return bound
     c = np.ascontiguousarray(basis.vectors())
-    r = layout.comm.sum(tiles.multiply(layout.team, c.T, operand.rows @ c - c * e))
+    r = layout.gram(c, operand.rows @ c - c * e)
     # Levels that only rounding sets apart take the slope towards one that is a little further.
     step = _APART * np.abs(e).max()
     slopes = (operand.f()(e + step * np.sign(e)) - f) / step * np.sign(e)

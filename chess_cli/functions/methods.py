@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..chebyshev.series import Interval, fit
-from ..engine.dense.engine import DenseEngine
-from ..engine.dense.rows import DenseRows
 from ..engine.interface import DOUBLE, Matrix
 from ..linalg import inverse_root
 from ..linalg.expansion import expand
@@ -82,7 +80,6 @@ def by_factors(look: Look, accuracy: Accuracy, patterns: Patterns) -> tuple[Matr
     root = look.root(accuracy)
     if root is None:
         return stages.matrices("Inverse", lambda: [operand.take_factor().inverse()])[0], 0
-    assert isinstance(rows, DenseRows) and isinstance(engine, DenseEngine)
     inverses: list[Any] = []
     for number, shift in enumerate(root.shifts, 1):
 
@@ -93,8 +90,9 @@ def by_factors(look: Look, accuracy: Accuracy, patterns: Patterns) -> tuple[Matr
                 return [factor.inverse()]
 
         inverses += stages.matrices(f"Shifted inverse {number}", inverted)
+    m = engine.load(rows, 0, DOUBLE)
     (power,) = stages.matrices(
-        "Root", lambda: [rational_root(engine, rows.values, inverses, root, a)], root.series.degree
+        "Root", lambda: [rational_root(engine, m, inverses, root, a)], root.series.degree
     )
     return power, root.series.error
 

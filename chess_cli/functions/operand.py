@@ -7,9 +7,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ..chebyshev.series import EPSILON, Function, Interval
-from ..engine.dense.cholesky import CholeskyFactor, cholesky_factor
-from ..engine.dense.engine import DenseEngine
-from ..engine.interface import DOUBLE, SINGLE, Operator, Rows
+from ..engine.interface import DOUBLE, SINGLE, ExactFactor, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
 from ..errors import InputError
 from ..linalg.bounds import (
@@ -73,7 +71,7 @@ class Operand:
     #: What keeps its stages apart from the other spin's.
     part: str
     #: The factor that the bounds were found with, until the inverse is made of it.
-    _factors: list[CholeskyFactor] = field(default_factory=list)
+    _factors: list[ExactFactor] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -89,13 +87,14 @@ class Operand:
         """The function of the eigenvalues of `rows`, over `size`."""
         return self.function.scaled(self.unit, size)
 
-    def take_factor(self) -> CholeskyFactor:
+    def take_factor(self) -> ExactFactor:
         return self._factors.pop() if self._factors else self.factor_of(0)
 
-    def factor_of(self, shift: float, dtype: np.dtype = DOUBLE) -> CholeskyFactor:
+    def factor_of(self, shift: float, dtype: np.dtype = DOUBLE) -> ExactFactor:
         """That of rows + shift I, on the dense engine."""
-        assert isinstance(self.space.engine, DenseEngine)
-        return cholesky_factor(self.space.engine, self.rows, shift, dtype)
+        factor = self.space.engine.inverse_factor(self.rows, shift, dtype)
+        assert factor is not None
+        return factor
 
     def users_bounds(self, bounds: Interval) -> list[float]:
         return sorted(self.unit * end / (self.scale or 1) for end in bounds)
@@ -156,7 +155,7 @@ class Operand:
             count = HALF_BUNDLE if more > 1 or self.space.exact else 1
             return Lanczos(operator, count=count).extend(more * _FEW_STEPS).extremes().high
 
-        def lowest(z: CholeskyFactor, dtype: np.dtype) -> float:
+        def lowest(z: ExactFactor, dtype: np.dtype) -> float:
             def solve(v: np.ndarray) -> np.ndarray:
                 return z.times(z.transpose_times(v.astype(dtype))).astype(DOUBLE)
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import choose, forecast
 from ..chebyshev.series import DegreeTooHigh, Series, power_degree
 from ..engine.interface import DOUBLE
+from ..engine.table import ENGINES
 from ..errors import InputError
 from ..forecast import Costs, Prediction
 from ..linalg import inverse_root
@@ -16,7 +17,7 @@ from ..linalg.estimate import FEW_STEPS, SpectralEstimate
 from ..linalg.expansion import FULL
 from ..problem.accuracy import Accuracy
 from ..problem.inputs import Inputs
-from ..problem.space import Space, required_engine
+from ..problem.space import Space, engine_is_fixed
 from .operand import Operand, Support
 from .roots import RationalRoot
 
@@ -118,7 +119,7 @@ def make_plan(looks: Sequence[Look], inputs: Inputs) -> Plan:
         return Plan(others[-1])
     method = _chebyshev_method(looks, positive, masked)
     ours = _all(_chebyshev(look, method, costs, inputs) for look in looks)
-    if masked or space.stages.resumes_version_1 or (costs.screens and required_engine(inputs)):
+    if masked or space.stages.resumes_version_1 or (costs.screens and engine_is_fixed(inputs)):
         return Plan(ours)
 
     def decide() -> str:
@@ -128,10 +129,13 @@ def make_plan(looks: Sequence[Look], inputs: Inputs) -> Plan:
         there += others if run.options.is_auto and ours.seconds > choose.SHORT_SECONDS else []
         seconds = [each.seconds for each in there if forecast.fits(run, each.memory)]
         moves = ours.seconds > _WORTH_MOVING * min(seconds, default=math.inf) + 1
-        return "dense" if moves else method
+        return ENGINES[False].name if moves else method
 
     choice = space.stages.remember("Method", decide)
-    return Plan(next((each for each in others if each.method == choice), ours), choice == "dense")
+    return Plan(
+        next((each for each in others if each.method == choice), ours),
+        choice == ENGINES[False].name,
+    )
 
 
 def _chebyshev_method(looks: Sequence[Look], positive: bool, masked: bool) -> str:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chebyshev.series import Interval, Series, fit
-from ..engine.dense.engine import DenseEngine
-from ..engine.interface import DOUBLE, SINGLE, Terms
+from ..engine.interface import DOUBLE, SINGLE, Engine, Terms
 
 # These reach any condition number that float64 can hold.
 _MOST_POLES = 12
@@ -68,7 +67,7 @@ class RationalRoot(NamedTuple):
 
 
 def rational_root(
-    engine: DenseEngine,
+    engine: Engine,
     s: np.ndarray,
     inverses: list[np.ndarray],
     root: RationalRoot,
@@ -94,7 +93,7 @@ def rational_root(
     return engine.combine([(1, rough), (1, change)], 0)
 
 
-def _beyond_linear(engine: DenseEngine, e: np.ndarray, c: np.ndarray) -> Terms[np.ndarray]:
+def _beyond_linear(engine: Engine, e: np.ndarray, c: np.ndarray) -> Terms[np.ndarray]:
     """The sum of c_k E^k from k = 2 on, by Horner's rule in E^2."""
     c = np.trim_zeros(c[2:], "b")
     if not len(c):

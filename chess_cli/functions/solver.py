@@ -14,7 +14,6 @@ from ..check import verify
 from ..choose import missed_tolerance
 from ..engine.interface import DOUBLE, Rows
 from ..errors import InputError
-from ..linalg.eigh import diagonalise
 from ..linalg.expansion import expand
 from ..problem.accuracy import Accuracy, ratio
 from ..problem.inputs import Inputs
@@ -76,10 +75,10 @@ def _prepared(
     if function.exponent not in DIRECT_EXPONENTS:
         run.options.refuse_method("direct", "is for the powers -1, -1/2 and 1/2")
     fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
-    engine = "dense" if run.options.method == "direct" else forecast.first_engine(run, inputs)
+    screens = run.options.method != "direct" and forecast.should_screen(run, inputs)
     parts = ["Spin 1: ", "Spin 2: "] if len(inputs.channels) > 1 else [""]
     while True:
-        space = open_space(run, inputs, engine, [function.name, function.exponent, scale, fixed])
+        space = open_space(run, inputs, screens, [function.name, function.exponent, scale, fixed])
         refuse_if_too_large(space, len(parts))
         pairs = zip(inputs.channels, parts, strict=True)
         operands = [Operand.of(space, share, function, scale, part) for share, part in pairs]
@@ -87,7 +86,7 @@ def _prepared(
         plan = make_plan(looks, inputs) if looks else Plan(lapack_prediction(space, len(parts)))
         if not plan.prefers_dense:
             return operands, looks, Patterns(space, inputs), plan
-        engine = "dense"
+        screens = False
         del operands, looks
 
 
@@ -122,7 +121,7 @@ def _attempt(look: Look, method: str, patterns: Patterns, accuracy: Accuracy) ->
 def _diagonalised(operand: Operand) -> Solution:
     """f(M) = sum f(e) c c^T"""
     with operand.space.run.timed("lapack", "Diagonalising"):
-        basis = diagonalise(operand.space.engine, operand.rows)
+        basis = operand.space.engine.eigh(operand.rows)
         support, values = operand.support_of(basis.energies), operand.f()(basis.energies)
         rows = basis.matrix(values)
     with operand.space.run.timed("check", "Measuring the error"):

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..chebyshev.series import EPSILON
-from ..engine.dense import tiles
 from ..problem.pencil import Pencil
 
 # Directions with less of the largest weight are rounding noise, and are scaled up only this far.
@@ -31,16 +30,12 @@ class Channel:
 
     def gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """first^H second, which has to be Hermitian."""
-        first, second = self.numbers(first).conj(), self.numbers(second)
-        strips = tiles.shares(self.layout.team, len(first), first.size)
-        product: Any = sum(
-            tiles.in_threads(self.layout.team, lambda r: first[r].T @ second[r], strips)
-        )
-        return np.asarray(self.layout.comm.sum((product + product.conj().T) / 2))
+        product = self.layout.gram(self.numbers(first), self.numbers(second))
+        return (product + product.conj().T) / 2
 
     def mix(self, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """block @ weights"""
-        mixed = tiles.multiply(self.layout.team, self.numbers(block), weights)
+        mixed = self.layout.mixed(self.numbers(block), weights)
         if self.pencil.space.copies == 2:
             return np.stack((mixed.real, mixed.imag), axis=1).reshape(len(block), mixed.shape[1])
         return mixed

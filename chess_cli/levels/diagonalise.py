@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..linalg.basis import Basis
-from ..linalg.eigh import diagonalise
 from ..problem.pencil import Pencil
 from .channel import Channel
 from .finder import Finder, Level
@@ -17,9 +16,7 @@ class Diagonalised(Finder):
         space, s = pencil.space, pencil.overlap.rows if pencil.overlap else None
         self._channel, self._basis = Channel(pencil, spin), basis
         with space.run.timed("lapack", "Diagonalising"):
-            self._all = found = diagonalise(
-                space.engine, pencil.hamiltonians[spin], s, basis.cholesky
-            )
+            self._all = found = space.engine.eigh(pencil.hamiltonians[spin], s, basis.cholesky)
             self._error = found.residual + found.skew * np.abs(found.energies).max()
         self._values = found.energies.reshape(-1, space.copies).mean(axis=1)
         self.values: np.ndarray = pencil.to_user(self._values)

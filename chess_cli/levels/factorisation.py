@@ -9,8 +9,7 @@ from threadpoolctl import threadpool_info
 
 from ..chebyshev.series import Interval
 from ..choose import SHORT_SECONDS
-from ..engine.direct import library
-from ..engine.direct.pencil import Action, Factor, SparsePencil
+from ..engine.direct import Action, Factor, SparsePencil, library
 from ..engine.rates import host_rates
 from ..linalg.sparse_cholesky import OverlapFactor, defects
 from ..quantities import duration

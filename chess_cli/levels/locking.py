@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.direct.operator import Operator
-from ..engine.direct.pencil import Factor, SparsePencil
+from ..engine.direct import Factor, Operator, SparsePencil
 from ..linalg.shift_invert import (
     Krylov,
     RitzPairs,

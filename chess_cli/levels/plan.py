@@ -4,16 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import call
 
 from .. import choose, forecast
-from ..engine.dense.engine import DenseEngine
 from ..engine.direct import library
 from ..engine.memory import REMEDY
+from ..engine.table import ENGINES, Setup
 from ..engine.team import Team
 from ..forecast import Prediction
 from ..linalg.warm_start import WarmStart
 from ..problem.inputs import Inputs
-from ..problem.space import Space, required_engine
+from ..problem.space import Space, engine_is_fixed
 from ..runtime.run import Run
 from ..runtime.stages import Stages
 from .direct import FirstRankPencil
@@ -43,7 +44,7 @@ class Plan:
     def __init__(self, run: Run, inputs: Inputs, request: Request, warm: WarmStart) -> None:
         self.run, self._inputs, self._request = run, inputs, request
         self.first_rank = FirstRankPencil(run, inputs, warm)
-        self._may_leave = run.options.is_auto and not required_engine(inputs)
+        self._may_leave = run.options.is_auto and not engine_is_fixed(inputs)
         #: The indices that are wanted, as far as that is known.
         self.indices: Sequence[int] = request.likely_indices
         self._cost: Cost | None = None
@@ -52,8 +53,9 @@ class Plan:
     @cached_property
     def lapack(self) -> Prediction:
         run, inputs, spins = self.run, self._inputs, len(self._inputs.channels)
-        engine = DenseEngine(run.comm, Team(run.threads), inputs.size, inputs.copies)
-        space = Space(run, Stages(run, engine, None), inputs.n, inputs.copies, inputs.is_complex)
+        setup = Setup(run.comm, Team(run.threads), inputs.size, inputs.copies, (), run.timed, call)
+        stages = Stages(run, ENGINES[False].start(setup), None)
+        space = Space(run, stages, inputs.n, inputs.copies, inputs.is_complex)
         found = forecast.lapack_prediction(space, spins, bool(inputs.overlaps), 0)
         held = 8 * inputs.size**2 * (spins + bool(inputs.overlaps)) / run.comm.size
         return replace(found, memory=found.memory + held)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..chebyshev.series import EPSILON, Interval
-from ..engine.direct.pencil import Factor, SparsePencil
+from ..engine.direct import Factor, SparsePencil
 from ..errors import ToleranceError
 from ..linalg.bounds import padded
 from ..linalg.shift_invert import RitzPairs, block_lanczos, enclosures, gram, rayleigh_ritz

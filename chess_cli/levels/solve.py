@@ -12,7 +12,6 @@ from ..linalg.reduction import Reduction
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.inputs import Inputs, accept
 from ..problem.pencil import Pencil
-from ..problem.space import required_engine
 from ..results import EigenvalueResult
 from ..runtime.run import Run
 from .cost import Look, least_seconds
@@ -66,15 +65,15 @@ def solve(
 def _dense_pencil(
     run: Run, inputs: Inputs, request: Request, warm: WarmStart
 ) -> tuple[Pencil, Basis]:
-    return open_pencil(run, inputs, required_engine(inputs) or "dense", request.settings, warm)
+    return open_pencil(run, inputs, False, request.settings, warm)
 
 
 def _by_chebyshev(
     run: Run, inputs: Inputs, request: Request, plan: Plan, warm: WarmStart
 ) -> EigenvalueResult:
     plan.review(least_seconds(run, inputs, request))
-    engine = forecast.first_engine(run, inputs)
-    pencil, basis = open_pencil(run, inputs, engine, request.settings, warm)
+    screens = forecast.should_screen(run, inputs)
+    pencil, basis = open_pencil(run, inputs, screens, request.settings, warm)
     plan.review(least_seconds(run, inputs, request, basis))
     with run.timed("forecast", "Looking at the spectrum"):
         look = Look(pencil, basis, request)

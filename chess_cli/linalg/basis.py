@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..chebyshev.series import EPSILON, Interval, fit, power_degree
-from ..engine.dense.cholesky import cholesky_factor
 from ..engine.interface import DOUBLE, SINGLE, Factor, Matrix, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
 from ..errors import OverlapError
@@ -92,7 +91,8 @@ class Basis:
         run, engine = space.run, space.engine
         try:
             with run.timed("overlap"), space.stages.stage("Factor of S", listed_in=self.records):
-                z = cholesky_factor(engine, overlap.rows)  # type: ignore[arg-type]
+                z = engine.inverse_factor(overlap.rows)
+            assert z is not None
         except np.linalg.LinAlgError:
             _refuse(overlap)
         with run.timed("bounds", "Bounding S"):
@@ -131,9 +131,8 @@ class Basis:
         if self.latest is not None:
             return self.latest.times, self.latest.transpose_times
         assert self.overlap is not None
-        if not space.engine.screens:
-            with suppress(np.linalg.LinAlgError):
-                z = cholesky_factor(space.engine, self.overlap.rows)  # type: ignore[arg-type]
+        with suppress(np.linalg.LinAlgError):
+            if z := space.engine.inverse_factor(self.overlap.rows):
                 return z.times, z.transpose_times
         bounds = Interval(max(self.bounds.low, self.bounds.high / 200), self.bounds.high)
         series = fit(lambda x: x**-0.5, bounds, _PREVIEW_ERROR * bounds.centre**-0.5)

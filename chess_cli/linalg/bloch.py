@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.dense.eigen import stacked_eigenpairs
+from ..engine.eigen import stacked_eigenpairs
 
 # Random mixtures of the eigenvectors, which show the residuals of all of them.
 _MIXTURES = 8

@@ -7,14 +7,13 @@ that is nearly full is summed after Liang et al., whom the paper cites, from few
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..chebyshev.series import Interval, Series
 from ..chebyshev.spectrum import moments_from_traces
-from ..engine.interface import Engine, Matrix
+from ..engine.interface import Engine, Matrix, ScreeningEngine
 from ..parallel.resources import available_memory
 
 # The errors of a recurrence's steps add in quadrature; a threshold is meant for about this many.
@@ -61,7 +60,7 @@ def expand(
     fill: float = 0,
 ) -> Expansion:
     """The cheaper expansion for a result with about this `fill`."""
-    if engine.screens and (mask is not None or fill < FULL):
+    if isinstance(engine, ScreeningEngine) and (mask is not None or fill < FULL):
         return Recurrence(engine, matrix, interval, mask)
     return Stored(engine, matrix, interval)
 
@@ -76,10 +75,10 @@ def _slack(like: Series | None, k: int) -> float:
 
 
 class Recurrence(Expansion):
-    engine: Any  # Only the block engine has the recurrence.
+    engine: ScreeningEngine
 
     def __init__(
-        self, engine: Engine, matrix: Matrix, interval: Interval, mask: Matrix | None
+        self, engine: ScreeningEngine, matrix: Matrix, interval: Interval, mask: Matrix | None
     ) -> None:
         super().__init__(engine, matrix, interval)
         self._mask = mask

@@ -10,25 +10,12 @@ import math
 import numpy as np
 
 from ..chebyshev.series import Interval, Series, interpolate
-from ..engine.dense import tiles
 from ..engine.interface import Operator
 from ..engine.layout import Layout
 from .vectors import apply_series
 
 # A direction with less of the largest weight is rounding noise, and is dropped from the span.
 _NOISE = 1e-13
-
-
-def gram(layout: Layout, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """first^T second, on every rank."""
-    strips = tiles.shares(layout.team, len(first), first.size)
-    parts = tiles.in_threads(layout.team, lambda rows: first[rows].T @ second[rows], strips)
-    return np.asarray(layout.comm.sum(sum(parts, np.zeros((first.shape[1], second.shape[1])))))
-
-
-def mixed(layout: Layout, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """block @ weights"""
-    return tiles.multiply(layout.team, block, weights)
 
 
 def ritz_pairs(layout: Layout, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +36,8 @@ def ritz_pairs(layout: Layout, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray
 
 def orthonormalised(layout: Layout, block: np.ndarray) -> np.ndarray:
     """Roughly orthonormal vectors with the block's span, of which there may be fewer."""
-    overlaps = gram(layout, block, block)
-    return mixed(layout, block, ritz_pairs(layout, overlaps, overlaps)[1])
+    overlaps = layout.gram(block, block)
+    return layout.mixed(block, ritz_pairs(layout, overlaps, overlaps)[1])
 
 
 def rough_solution(b: Operator, bounds: Interval, vectors: np.ndarray, error: float) -> np.ndarray:

@@ -107,7 +107,8 @@ class Reduction:
 
     def affords(self, flop: float, dtype: np.dtype) -> bool:
         """Count the products so far. Returns whether the budget allows so many more operations."""
-        engine, costs = self.pencil.space.engine, self._costs
+        engine = self.pencil.space.engine
+        costs = engine.product_cost(self._costs.rates)
         done, self._flop = engine.layout.comm.sum(engine.flop - self._flop), engine.flop
         # The work since the last question, which is mostly one product, shows how full it was.
         fill = min(done / len(self.pencil.hamiltonians) / costs.n**3, 1) ** 0.5

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..chebyshev.series import Interval
-from ..engine.direct import IndefiniteOverlap
-from ..engine.direct.pencil import Action, Factor, SparsePencil
+from ..engine.direct import Action, Factor, IndefiniteOverlap, SparsePencil
 from .shift_invert import block_lanczos
 
 # A factor in float32 serves up to this relative error. Vectors in float32 then stay orthogonal too.

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..engine.rates import host_rates
+from ..engine.table import ENGINES
 from ..engine.team import Team
 from ..errors import InputError
 from ..forecast import fits
@@ -209,7 +210,7 @@ def all_levels(
     facts: dict[str, Any] = {
         "method": "lapack",
         "npl": 0,
-        "engine": "dense",
+        "engine": ENGINES[False].name,
         "precision": "float64",
         "bounds": [levels.min(), levels[np.isfinite(levels)].max()],
         "errors": {"polynomial": 0.0},

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chebyshev.series import Interval
-from ..engine.dense.engine import DenseEngine
-from ..engine.interface import SINGLE, Operator
+from ..engine.interface import SINGLE, Engine, Matrix, Operator
 from .vectors import Action
 
 # Products with up to this many vectors cost no more than reading the matrix.
@@ -80,8 +79,8 @@ class _Filter(NamedTuple):
 
 
 def filter_subspace(
-    engine: DenseEngine,
-    x: np.ndarray,
+    engine: Engine,
+    x: Matrix,
     gap: Interval,
     count: int,
     error: float,
@@ -139,7 +138,7 @@ def has_converged(off: float, error: float, gap: Interval, dtype: np.dtype) -> b
 
 
 def _converge(
-    engine: DenseEngine,
+    engine: Engine,
     x: Operator,
     gap: Interval,
     plan: _Filter,
@@ -175,7 +174,7 @@ def _converge(
 
 
 def _run(
-    engine: DenseEngine, x: Operator, plan: _Filter, block: np.ndarray, degree: int, last: bool
+    engine: Engine, x: Operator, plan: _Filter, block: np.ndarray, degree: int, last: bool
 ) -> np.ndarray:
     flop = 2 * engine.layout.n**2 * block.shape[1] * degree
     with engine.part_of_progress(0, 0), engine.counted(flop):

@@ -38,10 +38,10 @@ class WarmStart:
 
 
 def open_pencil(
-    run: Run, inputs: Inputs, engine: str, settings: Any, warm: WarmStart
+    run: Run, inputs: Inputs, screens: bool, settings: Any, warm: WarmStart
 ) -> tuple[Pencil, Basis]:
-    """Start that engine, or keep the last. The repr of `settings` is for the checkpoint."""
-    space = open_space(run, inputs, engine, [settings, len(inputs.channels)], warm.engine)
+    """`screens` and `settings` are as in `open_space`. The last engine is kept if it fits."""
+    space = open_space(run, inputs, screens, [settings, len(inputs.channels)], warm.engine)
     if space.engine is not warm.engine:
         warm.forget()
     signature = None
@@ -56,7 +56,7 @@ def open_pencil(
         if overlap and warm.basis and _has_decayed(space, overlap.rows, warm):
             run.note("The atoms have moved far from the order of the basis, so it is made again.")
             warm.forget()
-            return open_pencil(run, inputs, engine, settings, warm)
+            return open_pencil(run, inputs, screens, settings, warm)
         basis = Basis(space, overlap, warm.basis)
     warm.engine, warm.basis, warm.signature = space.engine, basis, signature
     return scaled_pencil(space, inputs, basis.overlap), basis

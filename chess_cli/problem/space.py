@@ -1,11 +1,9 @@
-"""An engine started for some inputs, and the way from the user's matrices to its own and back.
+"""An engine started for some inputs, and the conversion of the user's matrices to its own.
 
 The engines are real. A complex matrix A + iB enters them with each element as the 2 x 2 block
 [[a, -b], [b, a]], which every matrix function preserves and which doubles every eigenvalue.
 """
 
-import functools
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arguments import choice
-from ..engine.dense.engine import DenseEngine
 from ..engine.interface import Engine, Rows
+from ..engine.table import ENGINES, Setup, forced_screening
 from ..engine.team import Team
 from ..runtime.checkpoint import Checkpoint, digest
 from ..runtime.run import Run
@@ -87,71 +84,75 @@ class Space:
         return layout.whole(own)[layout.position].reshape(self.n, self.copies).mean(axis=1)
 
 
-def required_engine(inputs: Inputs) -> str | None:
-    """Only the block engine masks a recursion. For tests, CHESS_ENGINE names an engine."""
-    forced = os.environ.get("CHESS_ENGINE") or None
-    if forced:
-        choice(forced, ("block", "dense"), "The environment variable CHESS_ENGINE")
-    return "block" if inputs.buffer_pattern is not None else forced
+def _required_screening(inputs: Inputs) -> bool | None:
+    """Only an engine that screens can keep a recursion within a pattern."""
+    forced = forced_screening()
+    return True if inputs.buffer_pattern is not None else forced
+
+
+def engine_is_fixed(inputs: Inputs) -> bool:
+    """Whether the job has to run on one engine, whatever that costs."""
+    return _required_screening(inputs) is not None
+
+
+def will_screen(inputs: Inputs, preferred: bool) -> bool:
+    """Whether the engine screens that `open_space` starts when it is asked for `preferred`."""
+    required = _required_screening(inputs)
+    return preferred if required is None else required
 
 
 def open_space(
-    run: Run, inputs: Inputs, name: str, settings: Any, earlier: Engine | None = None
+    run: Run, inputs: Inputs, screens: bool, settings: Any, earlier: Engine | None = None
 ) -> Space:
-    """Start the engine of that name, or keep an `earlier` one that fits.
+    """Start the engine that screens or the one that does not, or keep an `earlier` one that fits.
 
     The repr of `settings` is whatever else decides the result, for the checkpoint.
     """
-    checkpoint = None
+    checkpoint, screens = None, will_screen(inputs, screens)
     if run.options.checkpoint is not None and not run.options.dry_run:
-        checkpoint, name = _open_checkpoint(run, inputs, name, settings)
-    if checkpoint is None and earlier is not None and _fits(run, inputs, earlier, name):
+        checkpoint, screens = _open_checkpoint(run, inputs, screens, settings)
+    if checkpoint is None and earlier is not None and _fits(run, inputs, earlier, screens):
         engine = earlier
         engine.layout.comm = run.comm
-    elif name == "dense":
-        engine = DenseEngine(run.comm, Team(run.threads), inputs.size, inputs.copies)
     else:
-        engine = _block_engine(run, inputs, checkpoint)
+        setup = Setup(
+            run.comm,
+            Team(run.threads),
+            inputs.size,
+            inputs.copies,
+            matrices=(_real(share, inputs.copies) for share in inputs.matrices),
+            timed=run.timed,
+            numbering=checkpoint.numbering if checkpoint else lambda compute: compute(),
+        )
+        engine = ENGINES[screens].start(setup)
     return Space(run, Stages(run, engine, checkpoint), inputs.n, inputs.copies, inputs.is_complex)
 
 
-def _open_checkpoint(run: Run, inputs: Inputs, name: str, settings: Any) -> tuple[Checkpoint, str]:
-    """The job's checkpoint and the engine that it is for: one of version 1, if that is there."""
+def _open_checkpoint(
+    run: Run, inputs: Inputs, screens: bool, settings: Any
+) -> tuple[Checkpoint, bool]:
+    """The job's checkpoint and whether its engine screens: one of version 1, if that is there."""
     options = run.options
     assert options.checkpoint is not None
     shares = [*inputs.matrices, inputs.buffer_pattern, inputs.pattern]
     digests = [digest(_real(s, inputs.copies), run.comm) for s in shares if s is not None]
 
-    def identity(engine: str) -> list[Any]:
+    def identity(screens: bool) -> list[Any]:
         guesses = [options.earlier(key) for key in ("bounds", "gap", "width")]
         job = [run.command, inputs.size, digests, repr(settings), run.tolerance, options.method]
-        return [*job, engine, repr(options.bounds), *guesses]
+        return [*job, ENGINES[screens].name, repr(options.bounds), *guesses]
 
-    for engine in [required] if (required := required_engine(inputs)) else ["block", "dense"]:
-        if Checkpoint.exists(options.checkpoint, identity(engine), run.comm, version=1):
-            return Checkpoint(options.checkpoint, identity(engine), run.comm, version=1), engine
-    return Checkpoint(options.checkpoint, identity(name), run.comm), name
+    for each in [screens] if engine_is_fixed(inputs) else ENGINES:
+        if Checkpoint.exists(options.checkpoint, identity(each), run.comm, version=1):
+            return Checkpoint(options.checkpoint, identity(each), run.comm, version=1), each
+    return Checkpoint(options.checkpoint, identity(screens), run.comm), screens
 
 
-def _fits(run: Run, inputs: Inputs, engine: Engine, name: str) -> bool:
+def _fits(run: Run, inputs: Inputs, engine: Engine, screens: bool) -> bool:
     layout, comm = engine.layout, run.comm
     theirs = (layout.n, layout.unit, layout.comm.size, layout.comm.rank, layout.team.size)
     ours = (inputs.size, inputs.copies, comm.size, comm.rank, run.threads)
-    return bool(comm.min(int(theirs == ours and engine.name == name)))
-
-
-def _block_engine(run: Run, inputs: Inputs, checkpoint: Checkpoint | None) -> Engine:
-    team = Team(run.threads)
-    with run.timed("startup"):
-        from ..engine.block.engine import BlockEngine
-        from ..engine.block.ordering import order_basis
-
-    with run.timed("ordering", "Ordering the basis"):
-        shares = [_real(share, inputs.copies) for share in inputs.matrices]
-        compute = functools.partial(order_basis, run.comm, team, shares, inputs.copies)
-        order = checkpoint.numbering(compute) if checkpoint else compute()
-        entries = run.comm.sum(sum(np.diff(share.indptr) for share in shares))
-    return BlockEngine(run.comm, team, order, inputs.copies, entries)
+    return bool(comm.min(int(theirs == ours and engine.screens == screens)))
 
 
 def _real(share: Share, copies: int) -> Share:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.interface import DOUBLE, Engine, Matrix
+from ..engine.table import ENGINES
 from .checkpoint import Checkpoint
 from .report import plain
 from .run import Run
@@ -110,5 +111,5 @@ class Stages:
         mine = (engine.flop - flop) / 1e9, engine.kernel_seconds - seconds
         gflop, kernel_seconds = zip(*self.run.comm.allgather(mine), strict=True)
         work = {"gflop": gflop, "kernel_seconds": kernel_seconds}
-        facts = {"engine": engine.name, "stages": self.records, "work": work}
+        facts = {"engine": ENGINES[engine.screens].name, "stages": self.records, "work": work}
         return facts | ({"resumed": self.checkpoint.resumed} if self.checkpoint else {})

@@ -7,12 +7,11 @@ import scipy.sparse
 from launch import run_python
 
 from chess_cli.chebyshev.series import Interval
+from chess_cli.engine import tiles
 from chess_cli.engine.block.engine import BlockEngine
-from chess_cli.engine.dense import symmetric, tiles, triangle
-from chess_cli.engine.dense.cholesky import cholesky_factor
+from chess_cli.engine.dense import symmetric, triangle
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
-from chess_cli.linalg.eigh import all_eigenvalues, diagonalise
 from chess_cli.linalg.subspace import NotConverged, filter_products, filter_subspace
 from chess_cli.parallel.communicator import Communicator
 
@@ -72,7 +71,7 @@ def check_products(bench):
 
 def check_factor(bench):
     h, z = bench.h, np.linalg.inv(np.linalg.cholesky(bench.s)).T
-    factor = cholesky_factor(bench.engine, bench.rows(bench.s))
+    factor = bench.engine.inverse_factor(bench.rows(bench.s))
     for dtype in DTYPES:
         bench.assert_is(factor.to_orthonormal(bench.rows(h), 0, dtype), z.T @ h @ z, dtype)
         bench.assert_is(factor.from_orthonormal(h[bench.own].astype(dtype), 0), z @ h @ z.T, dtype)
@@ -82,16 +81,15 @@ def check_factor(bench):
             bench.assert_is(factor.times(v[bench.own]), z @ v, dtype)
             bench.assert_is(factor.transpose_times(v[bench.own]), z.T @ v, dtype)
     with pytest.raises(np.linalg.LinAlgError):
-        cholesky_factor(bench.engine, bench.rows(bench.s - 0.021 * np.eye(bench.n)))
+        bench.engine.inverse_factor(bench.rows(bench.s - 0.021 * np.eye(bench.n)))
 
 
 def check_diagonalisation(bench):
     for s in (bench.s, None):
         rows = bench.rows(bench.h), None if s is None else bench.rows(s)
         energies, c = scipy.linalg.eigh(bench.h, s)
-        basis = diagonalise(bench.engine, *rows)
+        basis = bench.engine.eigh(*rows)
         assert basis.energies == pytest.approx(energies, abs=1e-11)
-        assert all_eigenvalues(bench.engine, *rows) == pytest.approx(energies, abs=1e-11)
         values = np.where(energies < 0.3, energies + 0.2, 0)
         exact = (c * values) @ c.T
         ours = bench.comm.sum(basis.matrix(values).share().toarray())
@@ -101,7 +99,7 @@ def check_diagonalisation(bench):
         bench.assert_is(abs(basis.vectors(slice(0, 2))), abs(c[:, :2]), slack=1e5)
         assert basis.error(values) < 1e-9
     with pytest.raises(np.linalg.LinAlgError):
-        diagonalise(bench.engine, bench.rows(bench.h), bench.rows(-bench.s))
+        bench.engine.eigh(bench.rows(bench.h), bench.rows(-bench.s))
 
 
 def gapped(bench, count, gap, dtype):

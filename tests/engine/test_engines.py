@@ -57,6 +57,7 @@ def check_operations(bench):
     own_rows = u[layout.order[layout.own]]
     with_vectors = engine.plus_outer(x, own_rows, own_rows * [1, -1, 0], 0)
     bench.assert_is(with_vectors, a + (u * [1, -1, 0]) @ u.T)
+    bench.assert_is(engine.outer(own_rows.astype(x.dtype)), u @ u.T)
     bench.assert_is(engine.restore([engine.dump(y)], y.dtype), b)
     dots = engine.column_dots([x], [x, y])[0]
     own = layout.order[engine.columns]
@@ -123,7 +124,7 @@ def check_expansions(bench, degree=12):
     series = Series(np.random.default_rng(0).standard_normal(degree + 1) / degree, Interval(-1, 1))
     angles, x = np.arccos(np.linalg.eigvalsh(bench.a)), bench.load(bench.a)
     expansions = [Stored(bench.engine, x, series.interval)]
-    if bench.engine.name == "block":
+    if bench.engine.screens:
         expansions.append(Recurrence(bench.engine, x, series.interval, None))
     for expansion in expansions:
         exact = np.cos(np.outer(np.arange(degree + 1), angles)).sum(axis=1)

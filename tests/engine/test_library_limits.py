@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 import chess_cli
-from chess_cli.engine.dense import eigen
+from chess_cli.engine import eigen
 from chess_cli.engine.direct import superlu
 
 

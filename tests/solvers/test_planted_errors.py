@@ -43,7 +43,7 @@ def errors_of(
     counted = (None, mu) if given_mu else (states, None)
     request = Request(*counted, None, 1, "fermi", width, None, False)
     with Run("foe", Options(), TOLERANCE) as run:
-        pencil, basis = open_pencil(run, accept(run, h, s), engine, None, WarmStart())
+        pencil, basis = open_pencil(run, accept(run, h, s), engine == "block", None, WarmStart())
         basis.factor(pencil.space, 1e-7, DOUBLE)
 
         def as_rows(matrix):

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from ...parallel.communicator import Communicator
-from ..interface import Arrays, Engine, Operator, Rows, Terms
+from ..dense.eigenbasis import diagonalise
+from ..interface import DOUBLE, Arrays, Eigenbasis, Factor, Operator, Rows, ScreeningEngine, Terms
 from ..layout import Layout, balanced_cuts
 from ..memory import aligned
 from ..shapes import BLOCK, BLOCKS_PER_PANEL, PANEL
@@ -30,9 +31,7 @@ STORED_ABOVE = 2.0
 _BLOCKS_A_PIECE = 2**14
 
 
-class BlockEngine(Engine[BlockMatrix]):
-    name, screens = "block", True
-
+class BlockEngine(ScreeningEngine[BlockMatrix]):
     def __init__(
         self, comm: Communicator, team: Team, order: np.ndarray, unit: int, entries: np.ndarray
     ) -> None:
@@ -180,13 +179,20 @@ class BlockEngine(Engine[BlockMatrix]):
         self.flop += sum(flop for _, flop in results)
         return self._matrix([blocks for blocks, _ in results], matrix.dtype)
 
+    def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> BlockMatrix:
+        other = block if other is None else other
+        left, right = np.hstack([block, other]), np.hstack([other, block]) / 2
+        return self.plus_outer(self._sum((), 0, 0, block.dtype), left, right, 0)
+
+    def inverse_factor(self, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE) -> None:
+        return None
+
+    def eigh(self, h: Rows, s: Rows | None = None, factor: Factor | None = None) -> Eigenbasis:
+        return diagonalise(self, h, s)
+
     def recurrence(
         self, a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None
     ) -> BlockMatrix:
-        """The last of the matrices X' = alpha a X + beta X + gamma X_before + delta I, from X = 0.
-
-        `steps` has a row (alpha, beta, gamma, delta, threshold) for each. None is stored.
-        """
         self._prepare_recurrence(a, steps, mask)
 
         def job(space: Workspace, panel: int) -> Blocks:
@@ -203,10 +209,6 @@ class BlockEngine(Engine[BlockMatrix]):
         mask: BlockMatrix | None,
         groups: scipy.sparse.csr_array | None,
     ) -> np.ndarray:
-        """[step, 0] is Tr(X' X') and [step, 1] is Tr(X' X), for the steps of `recurrence`.
-
-        With `groups`, an n x m matrix of weights, a last axis has the m weighted traces.
-        """
         self._prepare_recurrence(a, steps, mask)
 
         def job(space: Workspace, panel: int) -> np.ndarray:

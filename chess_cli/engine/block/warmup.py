@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 
 from ...parallel.communicator import Communicator
-from ..dense.thin import times_vectors
 from ..direct.operator import Operator
 from ..interface import DOUBLE, SINGLE
 from ..team import Team
+from ..thin import times_vectors
 from .engine import BlockEngine
 from .fixed_point import step_with
 from .kernels.graph import choose_partners

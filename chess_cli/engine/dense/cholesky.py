@@ -6,23 +6,22 @@ the work with no solve to wait for.
 
 import numpy as np
 
-from ..interface import DOUBLE, Factor, Rows
+from .. import tiles
+from ..interface import DOUBLE, ExactFactor, Meter, Rows
 from ..layout import Layout
-from . import tiles
-from .engine import DenseEngine
+from ..tall import inverse_cholesky
+from ..tiles import length, moved
 from .rows import DenseRows
 from .symmetric import from_rank
-from .tall import inverse_cholesky
-from .tiles import length, moved
 from .triangle import Triangle, dealt, owner, panel_rows
 
 # An update of this many columns of a panel is still in the cache when it is subtracted.
 _COLUMNS = 768
 
 
-class CholeskyFactor(Factor[np.ndarray]):
-    def __init__(self, engine: DenseEngine, inverse: Triangle) -> None:
-        self._engine, self._cube = engine, engine.layout.n**3
+class CholeskyFactor(ExactFactor[np.ndarray]):
+    def __init__(self, meter: Meter, inverse: Triangle) -> None:
+        self._meter, self._cube = meter, meter.layout.n**3
         #: L^-1 and its transpose, by (lower, precision), as they come to be needed.
         self._forms = {(True, inverse.dtype): inverse}
         self._first = inverse
@@ -36,11 +35,11 @@ class CholeskyFactor(Factor[np.ndarray]):
     def to_orthonormal(self, rows: Rows, threshold: float, dtype: np.dtype) -> np.ndarray:
         """The work is in float64, since its rounding is magnified by cond(S)."""
         assert isinstance(rows, DenseRows)
-        with self._engine.counted(self._cube):
+        with self._meter.counted(self._cube):
             return self._form(True, DOUBLE).congruence(rows.values, np.dtype(dtype))
 
     def from_orthonormal(self, matrix: np.ndarray, threshold: float) -> np.ndarray:
-        with self._engine.counted(self._cube):
+        with self._meter.counted(self._cube):
             return self._form(False, matrix.dtype).congruence(matrix, matrix.dtype)
 
     def times(self, vectors: np.ndarray, threshold: float | None = None) -> np.ndarray:
@@ -50,23 +49,22 @@ class CholeskyFactor(Factor[np.ndarray]):
         return self._form(True, vectors.dtype).times(vectors)
 
     def inverse(self, dtype: np.dtype = DOUBLE) -> np.ndarray:
-        """S^-1 = Z Z^T"""
-        with self._engine.counted(self._cube / 3):
+        with self._meter.counted(self._cube / 3):
             return self._form(False, np.dtype(dtype)).gram()
 
 
 def cholesky_factor(
-    engine: DenseEngine, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE
+    meter: Meter, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE
 ) -> CholeskyFactor:
     """That of rows + shift I. Raises LinAlgError on all ranks if it is not positive definite."""
     assert isinstance(rows, DenseRows)
-    with engine.counted(2 / 3 * engine.layout.n**3):
-        return CholeskyFactor(engine, _eliminate(engine, rows.values, shift, dtype))
+    with meter.counted(2 / 3 * meter.layout.n**3):
+        return CholeskyFactor(meter, _eliminate(meter, rows.values, shift, dtype))
 
 
-def _eliminate(engine: DenseEngine, values: np.ndarray, shift: float, dtype: np.dtype) -> Triangle:
+def _eliminate(meter: Meter, values: np.ndarray, shift: float, dtype: np.dtype) -> Triangle:
     """Gaussian elimination takes [I | S] to [L^-1 | L^T], a panel of rows at a time."""
-    layout = engine.layout
+    layout = meter.layout
     everyone = panel_rows(layout.n)
     right = dealt(layout, values, dtype)
     for panel in right.values():
@@ -92,7 +90,7 @@ def _eliminate(engine: DenseEngine, values: np.ndarray, shift: float, dtype: np.
                 work.append((right[i][:, moved(run, -start)], multipliers, pivot[:, run]))
         work.sort(key=lambda item: -item[0].size)
         tiles.in_threads(layout.team, subtract, work)
-        engine.progress(rows.stop / layout.n)
+        meter.progress(rows.stop / layout.n)
     return Triangle(layout, True, dtype, left)
 
 

@@ -1,17 +1,17 @@
 """The dense twin of the block engine, on BLAS. A matrix is an array of this rank's rows."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 
 from ...parallel.communicator import Communicator
-from ..interface import DOUBLE, Arrays, Engine, Operator, Rows, Terms
+from .. import tiles
+from ..interface import DOUBLE, Arrays, Eigenbasis, Engine, Factor, Operator, Rows, Terms
 from ..layout import Layout, balanced_cuts, by_owner
 from ..team import Team
-from . import tall, tiles
+from .cholesky import CholeskyFactor, cholesky_factor
+from .eigenbasis import diagonalise
 from .rows import DenseOperator, DenseRows, row_dots
 from .symmetric import Pairs, passed_round, symmetric_product
 
@@ -19,21 +19,12 @@ from .symmetric import Pairs, passed_round, symmetric_product
 class DenseEngine(Engine[np.ndarray]):
     """For small or full matrices. It keeps the user's order, and screens nothing."""
 
-    name, screens = "dense", False
+    screens = False
 
     def __init__(self, comm: Communicator, team: Team, n: int, unit: int) -> None:
         """Ranks own runs of `unit` rows."""
         cuts = unit * balanced_cuts(np.ones(n // unit), comm.size)
         super().__init__(Layout(comm, team, np.arange(n, dtype=np.int32), cuts, unit))
-
-    @contextmanager
-    def counted(self, flop: float) -> Iterator[None]:
-        """Book the block as matrix products of `flop` operations on all ranks together."""
-        start = time.perf_counter()
-        yield
-        self.flop += flop / self.layout.comm.size
-        self.kernel_seconds += time.perf_counter() - start
-        self.progress(1.0)
 
     def distribute(self, share: scipy.sparse.csc_array) -> Rows:
         return DenseRows.of(self.layout, share)
@@ -107,18 +98,16 @@ class DenseEngine(Engine[np.ndarray]):
             return self._symmetric([pair], 1, [(1, matrix)])
 
     def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
-        """C C^T of a block of vectors C, or (C D^T + D C^T) / 2 with another one."""
         pairs = [(block, block)] if other is None else [(block, other), (other, block)]
         return self._symmetric(pairs, 1 / len(pairs))
 
-    def orthonormalise(self, block: np.ndarray, roughly: bool = False) -> np.ndarray:
-        """Orthonormal vectors with the same span, in the same precision.
+    def inverse_factor(
+        self, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE
+    ) -> CholeskyFactor:
+        return cholesky_factor(self, rows, shift, dtype)
 
-        `roughly` is for a block that need only be well conditioned, and takes half of the time.
-        Raises LinAlgError if the block is not finite.
-        """
-        with self.part_of_progress(0, 0), self.counted(2 * self.layout.n * block.shape[1] ** 2):
-            return tall.orthonormalise(self.layout, block, roughly)
+    def eigh(self, h: Rows, s: Rows | None = None, factor: Factor | None = None) -> Eigenbasis:
+        return diagonalise(self, h, s, factor)
 
     def diagonal(self, matrix: np.ndarray) -> np.ndarray:
         return matrix.diagonal(self.columns.start).astype(float)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import tiles
 from ..team import Team
-from . import tiles
 
 # LAPACK's reflections are joined in blocks of this many, and turn this many vectors at a time.
 _REFLECTIONS, _VECTORS = 256, 768

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from .. import tiles
 from ..interface import DOUBLE, SINGLE, Operator, Rows, Term
 from ..layout import Layout
-from . import tiles
 from .symmetric import PIECE
 
 # SciPy takes about as long to set up a sparse strip as to spread out a tenth of this many elements.

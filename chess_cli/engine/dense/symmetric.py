@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from .. import tiles
 from ..layout import Layout
-from . import tiles
-from .tiles import common, length, moved, parts
+from ..tiles import common, length, moved, parts
 
 # Rows travel in pieces of this many: enough for BLAS's full rate, and a small part of a matrix.
 PIECE = 1024

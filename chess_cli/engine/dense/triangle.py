@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
+from .. import tiles
 from ..layout import Layout
-from . import tiles
+from ..tiles import common, length, moved
 from .rows import gathered
 from .symmetric import Assembly, from_rank, passed_round, rows_of
-from .tiles import common, length, moved
 
 # Taller panels bring BLAS nearer its full rate, but multiply more zeros next to the diagonal.
 PANEL = 256

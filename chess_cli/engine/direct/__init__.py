@@ -1,5 +1,16 @@
 """The direct engine: sparse factorisations of H - sigma S, real or complex, on one rank."""
 
-from .interface import IndefiniteOverlap
+from . import library
+from .interface import TOO_LARGE, IndefiniteOverlap
+from .operator import Operator
+from .pencil import Action, Factor, SparsePencil
 
-__all__ = ["IndefiniteOverlap"]
+__all__ = [
+    "TOO_LARGE",
+    "Action",
+    "Factor",
+    "IndefiniteOverlap",
+    "Operator",
+    "SparsePencil",
+    "library",
+]

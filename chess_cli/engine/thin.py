@@ -5,7 +5,7 @@ That saves up to a third of the time.
 
 import numpy as np
 
-from ..jit import summing_kernel
+from .jit import summing_kernel
 
 # The sums of three rows with four vectors, and their operands, fill sixteen registers.
 _ROWS, _VECTORS = 3, 4

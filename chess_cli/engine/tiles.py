@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..team import Team
+from .team import Team
 
 Item = TypeVar("Item")
 

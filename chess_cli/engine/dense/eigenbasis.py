@@ -13,33 +13,26 @@ import numpy as np
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from ..engine.dense import tiles
-from ..engine.dense.cholesky import CholeskyFactor, cholesky_factor
-from ..engine.dense.eigen import tridiagonal_eigenpairs
-from ..engine.dense.engine import DenseEngine
-from ..engine.dense.reflectors import Reflectors
-from ..engine.dense.rows import DenseRows
-from ..engine.interface import DOUBLE, Engine, Factor, Rows
-from ..engine.team import Team
-from ..parallel.communicator import Communicator
-from ..parallel.first_rank import node_threads, on_node_cores
+from ...parallel.communicator import Communicator
+from ...parallel.first_rank import node_threads, on_node_cores
+from .. import tiles
+from ..eigen import tridiagonal_eigenpairs
+from ..interface import DOUBLE, Eigenbasis, Engine, Factor, Meter, Rows
+from ..layout import Layout
+from ..team import Team
+from .cholesky import CholeskyFactor, cholesky_factor
+from .reflectors import Reflectors
+from .rows import DenseRows
+from .symmetric import symmetric_product
 
 Result = TypeVar("Result")
 
-# Besides H and S: the factor twice, the eigenvectors, and LAPACK's workspace of two matrices,
-# whose place a result and its sparse copy take later.
-_BYTES_PER_ELEMENT = 40
 # Random mixtures of the eigenvectors show the residuals of all of them.
 _MIXTURES = 8
 # Below this size, BLAS loses more by waiting for its threads than it gains.
 _THREADED_LAPACK = 600
 # A weight below this part of the largest changes nothing but the rounding.
 _NEGLIGIBLE = 1e-18
-
-
-def diagonalisation_bytes(n: int) -> int:
-    """What the first rank needs besides a full H and S."""
-    return _BYTES_PER_ELEMENT * n * n
 
 
 class FirstRank:
@@ -49,7 +42,11 @@ class FirstRank:
         self.engine, self.layout = engine, engine.layout
         threads = node_threads(self.layout.comm, self.layout.team.size)
         self.team = self.layout.team if threads == self.layout.team.size else Team(threads)
-        self.dense = DenseEngine(Communicator(), self.team, self.layout.n, 1)
+        self.dense = Meter(
+            Layout(
+                Communicator(), self.team, np.arange(self.layout.n), np.array([0, self.layout.n]), 1
+            )
+        )
 
     def run(self, work: Callable[[], Result]) -> Result | None:
         """Collective. Do the work on the first rank. A LinAlgError is raised on all."""
@@ -104,9 +101,9 @@ class Reduction:
 
     def __init__(self, engine: Engine, h: Rows, s: Rows | None, known: Factor | None) -> None:
         self.first = first = FirstRank(engine)
-        self._h, self._shared = h, isinstance(engine, DenseEngine)
+        self._h, self._shared = h, not engine.screens
         self._z: Factor | None = None
-        if s is not None and isinstance(engine, DenseEngine):
+        if s is not None and not engine.screens:
             self._z = known if isinstance(known, CholeskyFactor) else cholesky_factor(engine, s)
         elif s is not None:
             whole = first.gather_rows(s)
@@ -119,7 +116,7 @@ class Reduction:
             return first.gather(z.to_orthonormal(self._h, 0, DOUBLE))
         whole = first.gather_rows(self._h)
         reduced = first.run(
-            lambda: z.to_orthonormal(whole, 0, DOUBLE) if z else first.dense.load(whole, 0, DOUBLE)
+            lambda: z.to_orthonormal(whole, 0, DOUBLE) if z else whole.values.copy()
         )
         return whole.values if reduced is None else cast(np.ndarray, reduced)
 
@@ -144,13 +141,15 @@ class Reduction:
         """C C^T for C = Z times the first rank's vectors."""
         first, engine = self.first, self.first.engine
         block = self.outward(whole)
-        if isinstance(engine, DenseEngine):
-            return DenseRows(engine.layout, engine.outer(block))
+        if not engine.screens:
+            return DenseRows(engine.layout, symmetric_product(engine.layout, [(block, block)]))
         block = first.gather(block)
-        return first.scatter_rows(first.run(lambda: first.dense.outer(block)))
+        return first.scatter_rows(
+            first.run(lambda: symmetric_product(first.dense.layout, [(block, block)]))
+        )
 
 
-class Eigenbasis:
+class _Eigenbasis(Eigenbasis):
     """Every rank has the `energies`, in ascending order. All methods are collective."""
 
     def __init__(self, reduction: Reduction, h: Rows, s: Rows | None) -> None:
@@ -253,22 +252,8 @@ def _eigh(first: FirstRank, held: list[np.ndarray]) -> tuple[np.ndarray, np.ndar
     return energies, states, q
 
 
-def _eigenvalues(first: FirstRank, matrix: np.ndarray) -> np.ndarray:
-    from scipy.linalg import eigvalsh_tridiagonal
-
-    _, diagonal, below, _ = _tridiagonal(first, matrix)
-    return eigvalsh_tridiagonal(diagonal, below, check_finite=False, lapack_driver="sterf")
-
-
 def diagonalise(
     engine: Engine, h: Rows, s: Rows | None = None, known: Factor | None = None
 ) -> Eigenbasis:
     """Raises LinAlgError on all ranks if S is not positive definite."""
-    return Eigenbasis(Reduction(engine, h, s, known), h, s)
-
-
-def all_eigenvalues(engine: Engine, h: Rows, s: Rows | None = None) -> np.ndarray:
-    """The energies of `diagonalise` alone, in about half of its time."""
-    reduction = Reduction(engine, h, s, None)
-    first, reduced = reduction.first, reduction.matrix()
-    return engine.layout.comm.broadcast(first.run(lambda: _eigenvalues(first, reduced)))
+    return _Eigenbasis(Reduction(engine, h, s, known), h, s)

@@ -5,9 +5,8 @@ Fukaya et al., SIAM J. Sci. Comput. 42, A477 (2020), have the shift for ill-cond
 
 import numpy as np
 
-from ..interface import DOUBLE
-from ..layout import Layout
 from . import tiles
+from .layout import Layout
 
 # Below this size, halving a Cholesky factor once more costs more in calls than it saves.
 _SMALLEST_FACTOR = 48
@@ -48,13 +47,13 @@ def orthonormalise(layout: Layout, block: np.ndarray, roughly: bool) -> np.ndarr
 
 def _factor(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, float]:
     """L^-1, and about cond(Y)^2 for columns of one length."""
-    for dtype in dict.fromkeys((block.dtype, DOUBLE)):
+    for dtype in dict.fromkeys((block.dtype, np.dtype(float))):
         gram, eps = _gram(layout, block, dtype), float(np.finfo(dtype).eps)
         lengths = np.sqrt(gram.diagonal())
         if not (np.isfinite(lengths).all() and lengths.all()):
             continue
         gram /= np.outer(lengths, lengths)
-        for shift in (0, 10 * eps * layout.n * len(gram)) if dtype == DOUBLE else (0,):
+        for shift in (0, 10 * eps * layout.n * len(gram)) if dtype == np.float64 else (0,):
             gram[np.diag_indices_from(gram)] += shift
             try:
                 inverse = inverse_cholesky(gram)
