@@ -233,7 +233,7 @@ class Solver:
         gap open. The tolerance is relative to the highest peak and is 1e-2 by default.
         """
         from ..dos.curves import Grid, Projections
-        from ..dos.solver import DEFAULT_TOLERANCE, solve
+        from ..dos.solve import DEFAULT_TOLERANCE, solve
 
         given = _given(spin_degeneracy, kpoint, kmesh)
         with self._call("dos", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:

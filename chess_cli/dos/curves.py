@@ -12,7 +12,11 @@ import scipy.sparse
 from ..arguments import ordered_pair, positive
 from ..chebyshev.series import Interval
 from ..errors import InputError, ToleranceError
-from .probing import Rule
+from ..kpoints import Mesh
+from ..linalg.stacks import AllLevels
+
+#: Nodes, and [node, curve]: the weights of the total, and then of each group.
+Rule = tuple[np.ndarray, np.ndarray]
 
 # The default range goes this many widths beyond the spectrum, with this many points to a width.
 _MARGIN, _POINTS_A_WIDTH = 4, 4
@@ -55,6 +59,17 @@ class Grid:
         shown = self.interval.width if self.interval else math.inf
         width = min(max(quartiles / 40, min(span, shown) / 1000), shown / 20)
         return self.width or _round_down(width)
+
+    def width_for_levels(self, found: AllLevels, mesh: Mesh) -> float:
+        """The same, from the levels of all k-points."""
+        if self.width:
+            return self.width
+        kept = np.isfinite(found.levels)
+        weights = np.broadcast_to(mesh.weights[:, None], kept.shape)[kept]
+        quartiles = np.quantile(
+            found.levels[kept], [0.25, 0.75], weights=weights, method="inverted_cdf"
+        )
+        return self.width_for(found.span, float(np.ptp(quartiles)))
 
     def width_with_gap(self, width: float, gap: float | None) -> float:
         """The default `width`, narrowed so that it leaves a gap open."""
@@ -129,5 +144,12 @@ class Curves:
     values: np.ndarray
     #: The largest error, over the highest peak.
     error: float
+    tolerance: float
     #: What goes in the report.
     facts: dict[str, Any]
+    #: None if the trace is exact.
+    probes: int | None = None
+
+    @property
+    def excess(self) -> float:
+        return self.error / self.tolerance

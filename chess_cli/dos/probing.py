@@ -1,41 +1,117 @@
-"""A spectrum as weights at nodes, in total and on groups of basis functions, from vectors.
+"""The trace of g(A - E) for one spin at one k-point, from probe vectors. Energies are A's.
 
-    Tr g(A) = sum over probes v of v^T g(A) v
+    Tr g(A) ~ sum over probes v of v^T g(A) v
 
 A probe has random signs on every `colours`-th row, and a set of probes covers each row once. It
-errs only by the elements that join rows of one colour, which the engine's order keeps far apart.
-With a colour for each row, the trace is exact.
-
-Mulliken's part on a basis function is the diagonal of Z g(A) Z^T S, and so the sum over probes of
-(Z g(A) v) (S Z v) in its row.
+errs only by the elements that join rows of one colour, which the engine's order keeps far apart
+(Bekas, Kokiopoulou and Saad, Appl. Numer. Math. 57, 1214). With a colour for each row, the trace is
+exact.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from ..chebyshev.series import Interval
-from ..chebyshev.spectrum import Spectrum
-from ..engine.eigen import tridiagonal_eigenpairs
 from ..engine.interface import Operator
 from ..engine.layout import Layout
-from ..linalg.lanczos import Lanczos
-from ..linalg.vectors import Action, polynomials
+from ..errors import ToleranceError
+from ..problem.accuracy import ROUNDING
+from ..problem.space import Space
+from .curves import REACH, Rule, broadened, peak
+from .quadrature import GaussRules, Mulliken
 
-#: Nodes, and [node, curve]: the weights of the total, and then of each group.
-Rule = tuple[np.ndarray, np.ndarray]
+#: The most of the tolerance that goes to the polynomial and to screening. The probes' noise has
+#: what they leave.
+POLYNOMIAL, SCREENING = 0.15, 0.15
+#: Probes that are multiplied together. More would no longer stay in the cache.
+BATCH = 32
+#: The rule of so many steps takes a gigabyte.
+MOST_STEPS = 10_000
+# Independent sets of probes, whose scatter measures the noise, and the standard errors quoted.
+_SETS, _SIGMAS = 8, 3.0
+# The widths over which the variance is averaged.
+_SMOOTHING = 3.0
+# More colours lower the noise faster than more probes would, so it is measured again by then.
+_MOST_GROWTH = 4
+# Lanczos goes on by this factor until the curves of this many probes stand still.
+_FIRST_STEPS, _MORE_STEPS, _WATCHED = 12, 1.15, 8
+
+
+class Trace(NamedTuple):
+    """[energy, curve], with its errors in the same terms."""
+
+    values: np.ndarray
+    polynomial: float
+    noise: float
+    degree: int
+    #: 0 where the trace is exact.
+    probes: int
 
 
 @dataclass(frozen=True)
-class Mulliken:
-    z: Action
-    times_overlap: Action
-    #: A row for each group, with ones at this rank's rows of its functions.
-    groups: scipy.sparse.csr_array
+class Task:
+    space: Space
+    a: Operator
+    mulliken: Mulliken | None
+    energies: np.ndarray
+    width: float
+    #: The error that is allowed, and the part of it that screening has taken, over the peak.
+    target: float
+    screening: float
+    #: How many times more noise is allowed, since it averages out over the k-points.
+    averaging: float
+    #: As they were forecast.
+    expected_steps: float
+    expected_probes: float
+    seed: int
+
+
+def expected_steps(extent: float, width: float, target: float) -> float:
+    """A Gauss rule of m nodes leaves ripples of exp(-(m width / radius)^2) on a smooth curve."""
+    return _FIRST_STEPS + extent / 2 / width * math.sqrt(math.log(1 / (POLYNOMIAL * target)))
+
+
+def expected_probes(height: float, typical: float, target: float) -> float:
+    """For that many states in the highest peak, and in a typical one, which sets the variance."""
+    allowed = (1 - POLYNOMIAL) * target * max(height, typical, 1)
+    return max((_SIGMAS / allowed) ** 2 * max(typical, 1), BATCH / 2)
+
+
+def too_narrow(steps: float) -> str:
+    return (
+        f"Peaks this narrow take about {steps:.2g} Lanczos steps, and the limit is {MOST_STEPS}. "
+        "Give a larger --width."
+    )
+
+
+def trace(task: Task) -> Trace:
+    """In rounds of ever more colours, until the noise is allowed or exact traces are as cheap."""
+    n, colours, used = task.space.n, _first_colours(task), 0
+    steps, polynomial, first = task.space.stages.remember("First probes", lambda: _first(task))
+    sets, degree = np.array(first), steps * (1 if task.mulliken else 2)
+    total, variance, weights = np.zeros_like(sets[0]), np.zeros_like(sets[0]), 0.0
+    while True:
+        used += _SETS * colours
+        scatter = sets.var(axis=0, ddof=1) / _SETS
+        weight = 1 / max(scatter.mean(), ROUNDING**2)
+        weights += weight
+        total += weight * sets.mean(axis=0)
+        variance += weight**2 * scatter
+        values = total / weights
+        noise = _SIGMAS * math.sqrt(_smoothed(variance, values, task).max()) / weights
+        left = task.target - task.screening - polynomial / peak(values)
+        allowed = task.averaging * max(left, task.target / 2) * peak(values)
+        excess = math.inf if task.space.exact else noise / allowed
+        if excess <= 1:
+            return Trace(values, polynomial, noise, degree, used)
+        more = used * min(excess**2 - 1, _MOST_GROWTH)
+        if used + more >= n or task.space.exact:
+            return Trace(_sets(task, n, 1, steps, 0)[0], polynomial, 0, degree, 0)
+        colours = BATCH // _SETS * math.ceil(max(more, used / 4) / BATCH)
+        sets = _sets(task, colours, _SETS, steps, used)
 
 
 def probes(layout: Layout, colours: int, numbers: range, seed: tuple[int, int]) -> np.ndarray:
@@ -52,64 +128,87 @@ def probes(layout: Layout, colours: int, numbers: range, seed: tuple[int, int]) 
     return block
 
 
-class GaussRules:
-    """The rules of a block of probes, from Lanczos recurrences that can be taken further.
+def _first_colours(task: Task) -> int:
+    count = BATCH // 2 if task.expected_probes < BATCH else BATCH
+    return min(count // _SETS, task.space.n)
 
-    m steps hold the Chebyshev moments up to degree 2m, as m of Chebyshev's own would, but need no
-    bounds, and spend few steps on a far outlier. The parts on groups are exact up to degree m.
-    """
 
-    def __init__(self, a: Operator, block: np.ndarray, mulliken: Mulliken | None) -> None:
-        self._comm, self._mulliken = a.layout.comm, mulliken
-        self._norms = np.sqrt(a.layout.dots(block, block))
-        self._lanczos, self._parts = Lanczos(a, start=block), list[np.ndarray]()
-        if mulliken:
-            self._left = mulliken.times_overlap(mulliken.z(block))
+def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarray:
+    """A few sets show the variance only roughly, and its largest value comes out far too high. It
+    follows the density, so its ratio to that is averaged over the neighbouring energies."""
+    density = np.maximum(values[:, :1], 1e-6 * peak(values))
+    every = max(int(task.width / (task.energies[1] - task.energies[0]) / 2), 1)
+    rule = task.energies[::every], np.hstack((density, variance))[::every]
+    sums = broadened([rule], task.energies, _SMOOTHING * task.width)
+    return np.asarray(sums[:, 1:] / sums[:, :1] * density)
 
-    def after(self, steps: int, count: int | None = None) -> Iterator[Rule]:
-        """Collective. For each of the first `count` probes."""
-        lanczos, mulliken = self._lanczos, self._mulliken
-        while mulliken and lanczos.steps < steps and not lanczos.exhausted:
-            by_row = self._left * mulliken.z(lanczos.vectors)
-            self._parts.append(self._comm.sum(mulliken.groups @ by_row))
-            lanczos.extend(lanczos.steps + 1)
-        found = lanczos.extend(steps)
-        return (
-            self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))[:count]
+
+def _first(task: Task) -> tuple[int, float, np.ndarray]:
+    """One batch, taken until it converges: its steps, its error, and its sets' curves."""
+    layout, colours = task.a.layout, _first_colours(task)
+    rules = GaussRules(
+        task.a,
+        probes(layout, colours, range(_SETS * colours), (task.seed, 0)),
+        task.mulliken,
+    )
+    watched, last = min(_WATCHED // colours, _SETS), math.inf
+    steps = _FIRST_STEPS
+    if task.space.exact:  # Its steps cost little, so it takes all that were forecast.
+        steps = max(math.floor((task.expected_steps - 2) / _MORE_STEPS), 1)
+    with task.space.stages.stage("First probes") as record:
+        before = list(rules.after(steps, watched * colours))
+        while True:
+            steps = record["degree"] = math.ceil(_MORE_STEPS * steps) + 2
+            now = list(rules.after(steps, watched * colours))
+            height = peak(broadened(now, task.energies, task.width) / watched)
+            change = _change(before, now, task) / watched
+            stalled = last / 2 < change < 1e-9 * height  # Rounding is all that is left.
+            if change <= POLYNOMIAL * task.target * height or stalled:
+                break
+            if steps > MOST_STEPS:
+                raise ToleranceError(too_narrow(steps))
+            before, last = now, change
+        every = list(rules.after(steps))
+    sets = [every[first : first + colours] for first in range(0, len(every), colours)]
+    return steps, change, np.array([broadened(each, task.energies, task.width) for each in sets])
+
+
+def _change(before: list[Rule], now: list[Rule], task: Task) -> float:
+    """At the nodes in the range and next to it: a range between two nodes is empty only once they
+    have stopped moving."""
+    reach, places = REACH * task.width, []
+    for nodes, _ in now:
+        first, stop = nodes.searchsorted([task.energies[0] - reach, task.energies[-1] + reach])
+        places.append(nodes[max(first - 2, 0) : stop + 2])
+    places = np.unique(np.concatenate(places) // (task.width / 2)) * (task.width / 2)
+    old, new = (broadened(rules, places, task.width) for rules in (before, now))
+    return float(np.abs(new - old).max())
+
+
+def _sets(task: Task, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
+    """[set, energy, curve]"""
+    a, stages, numbers = task.a, task.space.stages, range(count * colours)
+
+    def batch(some: range) -> list[np.ndarray]:
+        rules = list(
+            GaussRules(a, probes(a.layout, colours, some, (task.seed, seed)), task.mulliken).after(
+                steps
+            )
         )
+        sets = np.array(some) // colours
+        own = (
+            [r for r, s in zip(rules, sets, strict=True) if s == each] for each in np.unique(sets)
+        )
+        return [broadened(each, task.energies, task.width) for each in own]
 
-    def _rule(self, alphas: np.ndarray, betas: np.ndarray, v: int) -> Rule:
-        size = int(np.append(betas[:-1], 0).argmin()) + 1  # A recurrence may have ended early.
-        nodes, u = tridiagonal_eigenpairs(alphas[:size], betas[: size - 1])
-        first = self._norms[v] * u[0]
-        parts = [u.T @ np.array([step[:, v] for step in self._parts[:size]])] if self._parts else []
-        return nodes, first[:, None] * np.column_stack((first, *parts))
-
-
-def strided_moments(
-    a: Operator,
-    stride: Operator,
-    m: int,
-    bounds: Interval,
-    degree: int,
-    block: np.ndarray,
-    mulliken: Mulliken | None,
-) -> np.ndarray:
-    """[k, curve] for T_k, where `stride` is T_m, from 2 sqrt(degree) products if m^2 is the degree.
-
-    T_(jm + i) = 2 T_j(T_m) T_i - T_(jm - i)
-    """
-    z, s = (mulliken.z, mulliken.times_overlap) if mulliken else (np.copy, np.asarray)
-    steps = islice(polynomials(a, bounds, block), m + 1)
-    right = np.stack([s(z(each).copy()) for each in steps], axis=1)
-    moments: list[np.ndarray] = []
-    for left in islice(polynomials(stride, Interval(-1, 1), block), math.ceil(degree / m)):
-        by_row = (right @ z(left)[:, :, None])[:, :, 0]
-        dots = np.vstack((by_row.sum(axis=0), *([mulliken.groups @ by_row] if mulliken else []))).T
-        moments += list(2 * dots[1:] - moments[-2 : -m - 2 : -1] if moments else dots)
-    return np.asarray(a.layout.comm.sum(np.array(moments)))
-
-
-def rule_from_moments(moments: np.ndarray, bounds: Interval) -> Rule:
-    spectra = [Spectrum.from_moments(column, bounds) for column in moments.T]
-    return spectra[0].energies, np.column_stack([spectrum.weights for spectrum in spectra])
+    curves: dict[int, np.ndarray] = {}
+    with stages.stage(f"{len(numbers)} probes", steps):
+        for first in numbers[::BATCH]:
+            some, name = numbers[first : first + BATCH], f"Probes from {seed + first}, {colours}"
+            found = (
+                stages.remember(name, partial(batch, some)) if stages.checkpoint else batch(some)
+            )
+            for number, curve in enumerate(found, first // colours):
+                curves[number] = curves.get(number, 0) + np.array(curve)
+            task.space.engine.progress(some.stop / len(numbers))
+    return np.array(list(curves.values()))

@@ -1,233 +1,146 @@
-"""The density of states of one spin at one k-point, from polynomials of A. Energies are A's."""
+"""The density of states from polynomials of A, which are applied to vectors at each k-point.
+
+    sum_i g(e_i - E) = Tr g(A - E),      g(x) = exp(-(x / W)^2)
+
+This is stochastic Lanczos quadrature (Lin, Saad and Yang, SIAM Rev. 58, 34). `probing` takes the
+trace, and `quadrature` gives each of its terms.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..chebyshev.series import DegreeTooHigh, Interval, Series, fit
-from ..chebyshev.smearing import ERF
-from ..linalg.bounds import checked_bounds, padded
-from ..linalg.expansion import expand
-from ..problem.accuracy import ROUNDING
-from ..problem.space import Space
-from .curves import REACH, broadened, peak
-from .probing import GaussRules, Mulliken, Rule, probes, rule_from_moments, strided_moments
-from .reduction import Reduced
+from ..chebyshev.series import Interval
+from ..choose import OVERSPENT, Budget, Failure
+from ..k_loop import at_each, works_together
+from ..problem.accuracy import Accuracy
+from . import cost, probing
+from .curves import Curves, peak
+from .job import Job
+from .quadrature import Mulliken
 
-#: The most of the tolerance that goes to the polynomial and to screening. The probes' noise has
-#: what they leave.
-POLYNOMIAL, SCREENING = 0.15, 0.15
-#: Probes that are multiplied together. More would no longer stay in the cache.
-BATCH = 32
-#: The rule of so many steps takes a gigabyte.
-MOST_STEPS = 10_000
-# Independent sets of probes, whose scatter measures the noise, and the standard errors quoted.
-_SETS, _SIGMAS = 8, 3.0
-# The widths over which the variance is averaged.
-_SMOOTHING = 3.0
-# More colours lower the noise faster than more probes would, so it is measured again by then.
-_MOST_GROWTH = 4
-# Lanczos goes on by this factor until the curves of this many probes stand still.
-_FIRST_STEPS, _MORE_STEPS, _WATCHED = 12, 1.15, 8
-# Exact moments get their series this much more accurately, for a quarter more terms.
-_EXACT_BONUS = 1e-3
-# The numbers that the strides of a block of unit vectors may hold.
-_STRIDE_ELEMENTS = 2**24
-
-
-class Part(NamedTuple):
-    """[energy, curve], with its errors in the same terms."""
-
-    values: np.ndarray
-    polynomial: float
-    noise: float
-    degree: int
-    #: 0 where the trace is exact.
-    probes: int
-
-
-class Wanted(NamedTuple):
-    width: float
-    target: float
-    #: How many times more noise is allowed, since it averages out over the k-points.
-    averaging: float
-    seed: int
+# A k-point's errors are relative to its own peak, which the sum over a mesh flattens.
+_MESH_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Task:
-    space: Space
-    reduced: Reduced
-    mulliken: Mulliken | None
-    energies: np.ndarray
-    #: The error that screening brings, in the target's terms; and the probes to begin with.
+class _Summary:
+    """Of one k-point's curves. The errors are in the terms of its values."""
+
+    polynomial: float
     screening: float
-    first_probes: int
-    #: As in `Wanted`.
-    width: float
-    target: float
-    averaging: float
-    seed: int
+    noise: float
+    ends: Interval
+    degree: int
+    probes: int
+    facts: dict[str, Any]
 
 
-def expected_steps(extent: float, width: float, target: float) -> float:
-    """A Gauss rule of m nodes leaves ripples of exp(-(m width / radius)^2) on a smooth curve."""
-    return _FIRST_STEPS + extent / 2 / width * math.sqrt(math.log(1 / (POLYNOMIAL * target)))
+def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves | Failure:
+    run, mesh, width = job.run, job.mesh, job.width
+    if (steps := cost.steps(job, width)) > probing.MOST_STEPS:
+        return Failure(probing.too_narrow(steps))
+    if width < job.expected_width and not budget.allows(cost.at_width(job, width).seconds):
+        return OVERSPENT
+    together = works_together(run, job.crystal, mesh.points)
+    weights, own_sum = mesh.weights / mesh.size, 0.0
+    energies = _common_energies(job, together)
+
+    def work(k: int) -> _Summary:
+        nonlocal own_sum, energies
+        energies, values, summary = _at_point(job, k, accuracy, energies)
+        own_sum = own_sum + weights[k] * values
+        return summary
+
+    summaries = at_each(run, "Curves at k-points", len(weights), work, together)
+    assert energies is not None
+    total = np.asarray(own_sum if together else run.comm.sum(own_sum))
+    height = peak(total, 1 / mesh.size)
+    polynomial = weights @ [each.polynomial for each in summaries] / height
+    screening = weights @ [each.screening for each in summaries] / height
+    noise = math.hypot(*weights * [each.noise for each in summaries]) / height
+    hardest = max(summaries, key=lambda each: each.degree)
+    ends = np.array([each.ends for each in summaries])
+    facts = hardest.facts | {
+        "npl": hardest.degree,
+        "bounds": [ends.min(), ends.max()],
+        "errors": {"polynomial": polynomial},
+    }
+    error = polynomial + screening + noise
+    return Curves(energies, width, total, error, run.tolerance, facts, hardest.probes or None)
 
 
-def expected_probes(height: float, typical: float, target: float) -> float:
-    """For that many states in the highest peak, and in a typical one, which sets the variance."""
-    allowed = (1 - POLYNOMIAL) * target * max(height, typical, 1)
-    return max((_SIGMAS / allowed) ** 2 * max(typical, 1), BATCH / 2)
+def _common_energies(job: Job, together: bool) -> np.ndarray | None:
+    """None for a single k-point without an interval, which finds its own range."""
+    grid, count = job.grid, len(job.mesh.points)
+    if grid.interval:
+        return grid.energies(grid.interval, job.width)
+    if count == 1:
+        return None
+
+    def ends_at(k: int) -> Interval:
+        with job.at(k) as point, point.space.stages.part("Range: "):
+            reduction = point.reduced(job.width, probing.SCREENING, allows_single=True)
+            return point.ends([reduction.operator(spin) for spin in range(job.crystal.spins)])
+
+    ends = np.array(at_each(job.run, "Ends of the spectrum", count, ends_at, together))
+    return grid.energies(Interval(ends.min(), ends.max()), job.width)
 
 
-def series_degree(bounds: Interval, width: float, target: float) -> float:
-    return ERF.degree(bounds, width, _state_error(bounds, width, target))
+def _at_point(
+    job: Job, k: int, accuracy: Accuracy, energies: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, _Summary]:
+    """The energies, and the values there as [spin, energy, curve]."""
+    run, mesh, width, spins = job.run, job.mesh, job.width, job.crystal.spins
+    if len(mesh.points) > 1:
+        screening_target = target = _MESH_SHARE * accuracy.target
+    else:  # The probes go on until they have met their target, so only screening can miss it.
+        screening_target, target = accuracy.target, run.tolerance
+    is_first = accuracy.target == run.tolerance
+    attempt = "" if is_first else f"Attempt {run.attempts}: "
+    with job.at(k) as point, point.space.stages.part(attempt):
+        pencil, layout, stages = point.pencil, point.pencil.layout, point.space.stages
+        stages.records.clear()
+        reduction = point.reduced(width, probing.SCREENING * screening_target, is_first)
+        operators = [reduction.operator(spin) for spin in range(spins)]
+        ends = point.ends(operators)
+        screening = point.screening_error(reduction, ends, width)
+        if energies is None:
+            energies = job.grid.energies(ends, width)
+        mulliken = None
+        if job.projections.labels:
+            groups = job.projections.groups[:, layout.order[layout.own] // layout.unit]
+            mulliken = Mulliken(reduction.to_basis, pencil.times_overlap, groups)
 
-
-def _state_error(bounds: Interval, width: float, target: float) -> float:
-    """The peak is at least the mean density."""
-    return _EXACT_BONUS * POLYNOMIAL * target * width / max(bounds.width, 2 * width)
-
-
-def by_strides(task: Task, ends: Interval) -> Part:
-    """From exact Chebyshev moments of a dense A."""
-    space, a, width, layout = task.space, task.reduced.a, task.width, task.reduced.a.layout
-    bounds = checked_bounds([a], ends, padded(ends))
-    error = _state_error(bounds, width, task.target)
-    # The peak at mid-spectrum takes a higher degree than any other.
-    series = fit(
-        lambda e: np.exp(-(((e - bounds.centre) / width) ** 2)),
-        bounds,
-        error,
-        series_degree(bounds, width, task.target),
-    )
-    degree = series.degree + 2
-    m = math.ceil(math.sqrt(degree))
-    size = max(_STRIDE_ELEMENTS // (m * layout.n), BATCH)
-
-    def moments() -> Any:
-        assert task.reduced.matrix is not None
-        last_only = Series((np.arange(m + 1) == m).astype(float), bounds)
-        stride = expand(space.engine, task.reduced.matrix, bounds).evaluate(last_only, 0)
-        rows, functions = space.engine.unload(stride, 0), range(space.n)
-        blocks = (
-            probes(layout, space.n, functions[i : i + size], (0, 0)) for i in functions[::size]
-        )
-        return sum(strided_moments(a, rows, m, bounds, degree, b, task.mulliken) for b in blocks)
-
-    name = f"Moments to degree {degree}"
-    with space.stages.stage(name, degree):
-        rule = rule_from_moments(np.array(space.stages.remember(name, moments)), bounds)
-    return Part(broadened([rule], task.energies, width), 2 * space.n * series.error, 0, degree, 0)
-
-
-def by_probes(task: Task) -> Part:
-    """In rounds of ever more colours, until the noise is allowed or exact traces are as cheap."""
-    n, colours, used = task.space.n, _first_colours(task), 0
-    steps, polynomial, first = task.space.stages.remember("First probes", lambda: _first(task))
-    sets, degree = np.array(first), steps * (1 if task.mulliken else 2)
-    total, variance, weights = np.zeros_like(sets[0]), np.zeros_like(sets[0]), 0.0
-    while True:
-        used += _SETS * colours
-        scatter = sets.var(axis=0, ddof=1) / _SETS
-        weight = 1 / max(scatter.mean(), ROUNDING**2)
-        weights += weight
-        total += weight * sets.mean(axis=0)
-        variance += weight**2 * scatter
-        values = total / weights
-        noise = _SIGMAS * math.sqrt(_smoothed(variance, values, task).max()) / weights
-        left = task.target - task.screening - polynomial / peak(values)
-        allowed = task.averaging * max(left, task.target / 2) * peak(values)
-        if (excess := noise / allowed) <= 1:
-            return Part(values, polynomial, noise, degree, used)
-        more = used * min(excess**2 - 1, _MOST_GROWTH)
-        if used + more >= n:
-            return Part(_sets(task, n, 1, steps, 0)[0], polynomial, 0, degree, 0)
-        colours = BATCH // _SETS * math.ceil(max(more, used / 4) / BATCH)
-        sets = _sets(task, colours, _SETS, steps, used)
-
-
-def _first_colours(task: Task) -> int:
-    return min(task.first_probes // _SETS, task.space.n)
-
-
-def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarray:
-    """A few sets show the variance only roughly, and its largest value comes out far too high. It
-    follows the density, so its ratio to that is averaged over the neighbouring energies."""
-    density = np.maximum(values[:, :1], 1e-6 * peak(values))
-    every = max(int(task.width / (task.energies[1] - task.energies[0]) / 2), 1)
-    rule = task.energies[::every], np.hstack((density, variance))[::every]
-    sums = broadened([rule], task.energies, _SMOOTHING * task.width)
-    return np.asarray(sums[:, 1:] / sums[:, :1] * density)
-
-
-def _first(task: Task) -> tuple[int, float, np.ndarray]:
-    """One batch, taken until it converges: its steps, its error, and its sets' curves."""
-    layout, colours = task.reduced.a.layout, _first_colours(task)
-    rules = GaussRules(
-        task.reduced.a,
-        probes(layout, colours, range(_SETS * colours), (task.seed, 0)),
-        task.mulliken,
-    )
-    steps, watched, last = _FIRST_STEPS, min(_WATCHED // colours, _SETS), math.inf
-    with task.space.stages.stage("First probes") as record:
-        before = list(rules.after(steps, watched * colours))
-        while True:
-            steps = record["degree"] = math.ceil(_MORE_STEPS * steps) + 2
-            now = list(rules.after(steps, watched * colours))
-            height = peak(broadened(now, task.energies, task.width) / watched)
-            change = _change(before, now, task) / watched
-            stalled = last / 2 < change < 1e-9 * height  # Rounding is all that is left.
-            if change <= POLYNOMIAL * task.target * height or stalled:
-                break
-            if steps > MOST_STEPS:
-                raise DegreeTooHigh(2 * steps, "Give a larger --width, or use --method lapack.")
-            before, last = now, change
-        every = list(rules.after(steps))
-    sets = [every[first : first + colours] for first in range(0, len(every), colours)]
-    return steps, change, np.array([broadened(each, task.energies, task.width) for each in sets])
-
-
-def _change(before: list[Rule], now: list[Rule], task: Task) -> float:
-    """At the nodes in the range and next to it: a range between two nodes is empty only once they
-    have stopped moving."""
-    reach, places = REACH * task.width, []
-    for nodes, _ in now:
-        first, stop = nodes.searchsorted([task.energies[0] - reach, task.energies[-1] + reach])
-        places.append(nodes[max(first - 2, 0) : stop + 2])
-    places = np.unique(np.concatenate(places) // (task.width / 2)) * (task.width / 2)
-    old, new = (broadened(rules, places, task.width) for rules in (before, now))
-    return float(np.abs(new - old).max())
-
-
-def _sets(task: Task, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
-    """[set, energy, curve]"""
-    a, stages, numbers = task.reduced.a, task.space.stages, range(count * colours)
-
-    def batch(some: range) -> list[np.ndarray]:
-        rules = list(
-            GaussRules(a, probes(a.layout, colours, some, (task.seed, seed)), task.mulliken).after(
-                steps
+        traces = []
+        for spin, a in enumerate(operators):
+            task = probing.Task(
+                point.space,
+                a,
+                mulliken,
+                pencil.from_user(energies),
+                width / pencil.energy_unit,
+                target,
+                screening,
+                # The noise of independent probes averages out over the k-points.
+                averaging=mesh.size / math.hypot(*mesh.weights),
+                expected_steps=cost.steps(job, width),
+                expected_probes=cost.probes(job, width),
+                seed=k,
             )
-        )
-        sets = np.array(some) // colours
-        own = (
-            [r for r, s in zip(rules, sets, strict=True) if s == each] for each in np.unique(sets)
-        )
-        return [broadened(each, task.energies, task.width) for each in own]
-
-    curves: dict[int, np.ndarray] = {}
-    with stages.stage(f"{len(numbers)} probes", steps):
-        for first in numbers[::BATCH]:
-            some, name = numbers[first : first + BATCH], f"Probes from {seed + first}, {colours}"
-            found = (
-                stages.remember(name, partial(batch, some)) if stages.checkpoint else batch(some)
-            )
-            for number, curve in enumerate(found, first // colours):
-                curves[number] = curves.get(number, 0) + np.array(curve)
-            task.space.engine.progress(some.stop / len(numbers))
-    return np.array(list(curves.values()))
+            with point.run.timed("moments"), stages.part(f"Spin {spin + 1}: " * (spins > 1)):
+                traces.append(probing.trace(task))
+        facts = point.describe(reduction)
+    values = np.array([each.values for each in traces])
+    summary = _Summary(
+        polynomial=max(each.polynomial for each in traces),
+        screening=screening * peak(values),
+        noise=max(each.noise for each in traces),
+        ends=ends,
+        degree=max(each.degree for each in traces),
+        probes=max(each.probes for each in traces),
+        facts=facts,
+    )
+    return energies, values, summary

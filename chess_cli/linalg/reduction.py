@@ -21,6 +21,8 @@ from ..problem.accuracy import Accuracy
 from ..problem.pencil import Pencil
 from .basis import Basis
 from .inverse_root import BENIGN_CONDITION
+from .sparse_inverse_factor import SparseInverseFactor
+from .vectors import Composed
 
 #: The name of the stage that makes A.
 REDUCING = "S^-1/2 H S^-1/2"
@@ -136,3 +138,26 @@ class Reduction:
         """For the report."""
         facts = self.pencil.space.stages.describe() | self.basis.describe()
         return facts | {"precision": self.dtype.name}
+
+
+class ImplicitReduction(Reduction):
+    """A is never formed: Z, H and Z^T are applied to vectors in turn. Without a Z, A is H."""
+
+    def __init__(
+        self, pencil: Pencil, basis: Basis, budget: Budget, z: SparseInverseFactor | None
+    ) -> None:
+        super().__init__(pencil, basis, budget)
+        self._sparse_z = z
+        self.threshold, self.dtype = 0.0, z.dtype if z else DOUBLE
+
+    def operator(self, spin: int, threshold: float = 0) -> Operator:
+        h = self.pencil.hamiltonians[spin]
+        if self._sparse_z is None:
+            return h
+        return Composed(h.layout, lambda vectors: self.from_basis(h @ self.to_basis(vectors)))
+
+    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
+        return self._sparse_z.times(vectors) if self._sparse_z else vectors
+
+    def from_basis(self, vectors: np.ndarray) -> np.ndarray:
+        return self._sparse_z.transpose_times(vectors) if self._sparse_z else vectors

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..chebyshev.series import Interval
-from ..engine.direct import Action, Factor, IndefiniteOverlap, SparsePencil
+from ..engine.direct import Action, Factor, IndefiniteOverlap, SparsePencil, library
 from .shift_invert import block_lanczos
 
 # A factor in float32 serves up to this relative error. Vectors in float32 then stay orthogonal too.
@@ -18,6 +19,24 @@ TRUSTED = 0.4
 SINGULAR = 1e-13
 # Lanczos steps that find the largest eigenvalue of S, and of its inverse, to about a tenth.
 _FEW_STEPS, _FEW_STEPS_MARGIN = 6, 1.2
+# Pardiso's speed grows as this power of the threads.
+_THREAD_SCALING = 0.75
+
+
+class FactorCost(NamedTuple):
+    seconds: float
+    #: A forward and a backward solve, for each vector of a block.
+    solve_seconds: float
+    bytes: float
+
+
+def factor_cost(pencil: SparsePencil, definite: bool = False) -> FactorCost:
+    """In float32, from the symbolic analysis, which is kept, and rates measured on this host."""
+    size = pencil.analysis(single=True, definite=definite).size()
+    rates = library.rates(pencil.precision(single=True), library.is_fast())
+    speedup = pencil.threads**_THREAD_SCALING if library.is_fast() else 1
+    seconds = size.operations / rates.factorise + size.entries / rates.entries
+    return FactorCost(seconds / speedup, 4 * size.entries / rates.solve / speedup, size.bytes)
 
 
 class OverlapFactor:

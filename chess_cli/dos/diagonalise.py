@@ -5,27 +5,28 @@ import threading
 import numpy as np
 
 from ..chebyshev.series import Interval
-from ..kpoints import Mesh
+from ..choose import Budget, Cost
 from ..linalg import stacks
-from ..problem.accuracy import ROUNDING
-from ..problem.crystal import Crystal
-from ..runtime.run import Run
-from .curves import SLOPE, Curves, Grid, Projections, broadened
-from .fermi_level import FermiSearch
+from ..problem.accuracy import ROUNDING, Accuracy
+from .curves import SLOPE, Curves, broadened
+from .job import Job
 
 
-def by_lapack(
-    run: Run,
-    crystal: Crystal,
-    mesh: Mesh,
-    grid: Grid,
-    projections: Projections,
-    threshold: float | None,
-    fermi: FermiSearch,
-    like: Curves | None = None,
-) -> Curves:
+def cost(job: Job) -> Cost:
+    groups = len(job.projections.labels)
+    return Cost(*stacks.cost(job.run, job.crystal, job.mesh.points, groups > 0, groups))
+
+
+def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves:
+    job.close()
+    return diagonalised(job)
+
+
+def diagonalised(job: Job, like: Curves | None = None) -> Curves:
     """Collective. At the energies and with the width of the curves `like`, if any."""
-    crystal, points, groups = crystal.gathered(run.comm, False), mesh.points, projections.groups
+    run, mesh, grid, threshold = job.run, job.mesh, job.grid, job.overlap_threshold
+    crystal = job.crystal.gathered(run.comm, everywhere=False)
+    points, groups = mesh.points, job.projections.groups
     parts: dict[int, np.ndarray] = {}
 
     def project(stack: stacks.Stack) -> None:
@@ -38,7 +39,7 @@ def by_lapack(
     found = stacks.all_levels(run, crystal, points, threshold, project if groups.shape[0] else None)
     kept, shares = np.isfinite(found.levels), mesh.weights / mesh.size
     if like is None:
-        width = grid.width_with_gap(width_from_levels(grid, found, mesh), fermi.gap(found))
+        width = grid.width_with_gap(grid.width_for_levels(found, mesh), job.fermi.gap(found))
         energies = grid.energies(Interval(*found.facts["bounds"]), width)
     else:
         width, energies = like.width, like.energies
@@ -59,16 +60,4 @@ def by_lapack(
     stacks.over_stacks(run, crystal, len(points), "Summing", work)
     values = run.comm.sum(own)
     error = max(SLOPE * found.errors[kept].max() / width, ROUNDING)
-    return Curves(energies, width, values, error, found.facts | {"probes": None})
-
-
-def width_from_levels(grid: Grid, found: stacks.AllLevels, mesh: Mesh) -> float:
-    """The width that was asked for, or the default for the levels of all k-points."""
-    if grid.width:
-        return grid.width
-    kept = np.isfinite(found.levels)
-    weights = np.broadcast_to(mesh.weights[:, None], kept.shape)[kept]
-    quartiles = np.quantile(
-        found.levels[kept], [0.25, 0.75], weights=weights, method="inverted_cdf"
-    )
-    return grid.width_for(found.span, float(np.ptp(quartiles)))
+    return Curves(energies, width, values, error, run.tolerance, found.facts)

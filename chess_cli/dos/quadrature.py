@@ -1,0 +1,63 @@
+"""The Gauss rule of a vector v, from Lanczos's recurrence (Golub and Welsch, Math. Comp. 23, 221):
+
+    v^T g(A) v ~ |v|^2 sum_j u_1j^2 g(x_j)
+
+x and u are the eigenvalues and eigenvectors of the tridiagonal matrix of the recurrence.
+
+Mulliken's part on a basis function is the diagonal of Z g(A) Z^T S, and so the sum over probes v of
+(Z g(A) v) (S Z v) in its row. That has the same nodes x, with other weights.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..engine.eigen import tridiagonal_eigenpairs
+from ..engine.interface import Operator
+from ..linalg.lanczos import Lanczos
+from ..linalg.vectors import Action
+from .curves import Rule
+
+
+@dataclass(frozen=True)
+class Mulliken:
+    z: Action
+    times_overlap: Action
+    #: A row for each group, with ones at this rank's rows of its functions.
+    groups: scipy.sparse.csr_array
+
+
+class GaussRules:
+    """The rules of a block of probes, from Lanczos recurrences that can be taken further.
+
+    m steps hold the Chebyshev moments up to degree 2m, as m of Chebyshev's own would, but need no
+    bounds, and spend few steps on a far outlier. The parts on groups are exact up to degree m.
+    """
+
+    def __init__(self, a: Operator, block: np.ndarray, mulliken: Mulliken | None) -> None:
+        self._comm, self._mulliken = a.layout.comm, mulliken
+        self._norms = np.sqrt(a.layout.dots(block, block))
+        self._lanczos, self._parts = Lanczos(a, start=block), list[np.ndarray]()
+        if mulliken:
+            self._left = mulliken.times_overlap(mulliken.z(block))
+
+    def after(self, steps: int, count: int | None = None) -> Iterator[Rule]:
+        """Collective. For each of the first `count` probes."""
+        lanczos, mulliken = self._lanczos, self._mulliken
+        while mulliken and lanczos.steps < steps and not lanczos.exhausted:
+            by_row = self._left * mulliken.z(lanczos.vectors)
+            self._parts.append(self._comm.sum(mulliken.groups @ by_row))
+            lanczos.extend(lanczos.steps + 1)
+        found = lanczos.extend(steps)
+        return (
+            self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))[:count]
+        )
+
+    def _rule(self, alphas: np.ndarray, betas: np.ndarray, v: int) -> Rule:
+        size = int(np.append(betas[:-1], 0).argmin()) + 1  # A recurrence may have ended early.
+        nodes, u = tridiagonal_eigenpairs(alphas[:size], betas[: size - 1])
+        first = self._norms[v] * u[0]
+        parts = [u.T @ np.array([step[:, v] for step in self._parts[:size]])] if self._parts else []
+        return nodes, first[:, None] * np.column_stack((first, *parts))
