@@ -93,6 +93,11 @@ class Budget:
             self._forecast = total
         return True
 
+    def divided(self, parts: int) -> "Budget":
+        """Collective. The budget of one of so many equal parts, which a rank may consult alone."""
+        rival = self._rival(_WRONG_FORECAST * self._forecast) / parts
+        return Budget(self._run, math.inf, lambda _: rival)
+
 
 @dataclass(frozen=True)
 class Method(Generic[Job, Answer]):
@@ -235,7 +240,9 @@ class _Candidates(Generic[Job, Answer]):
 
     def _refuse(self) -> NoReturn:
         asked = self._run.options.method
-        raise InputError(f"--method {asked} does not apply to this job. Leave out --method.")
+        raise InputError(
+            f"--method {asked} does not go with the other options. Leave out --method {asked}."
+        )
 
 
 def until_accurate(

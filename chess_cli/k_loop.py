@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .arguments import positive
 from .errors import OverlapError, ToleranceError
 from .kpoints import Mesh
 from .linalg.overlap_faults import refusal
@@ -18,6 +18,9 @@ from .problem.crystal import Crystal
 from .runtime.run import Run
 
 Result = TypeVar("Result")
+
+#: A sparse solver takes this long for its bounds and its check, however small the matrix.
+CALL_SECONDS = 0.15
 
 
 def own_range(count: int, comm: Communicator) -> range:
@@ -28,6 +31,18 @@ def own_range(count: int, comm: Communicator) -> range:
 def works_together(run: Run, crystal: Crystal, points: np.ndarray) -> bool:
     """Whether all ranks take each point in turn, since there are too few to share out."""
     return crystal.in_shares or len(points) < max(run.comm.size, 2)
+
+
+def turns(run: Run, crystal: Crystal, points: np.ndarray) -> int:
+    """How many of the points a rank takes part in."""
+    together = works_together(run, crystal, points)
+    return len(points) if together else math.ceil(len(points) / run.comm.size)
+
+
+def check_overlap_threshold(run: Run, threshold: float | None) -> None:
+    if threshold is not None:
+        positive(threshold, "--overlap-threshold")
+        run.note("Diagonalising, since --overlap-threshold needs the eigenvectors of S.")
 
 
 def at_each(
@@ -110,15 +125,13 @@ def hardest(crystal: Crystal, points: np.ndarray) -> int:
 
 def merged(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """What the reports of several k-points say together of the method."""
-    method = Counter(report["method"] for report in reports).most_common(1)[0][0]
-    lead = max((r for r in reports if r["method"] == method), key=lambda r: r["npl"] or 0)
+    lead = max(reports, key=lambda report: report["npl"] or 0)
     facts = {
         key: lead[key] for key in ("npl", "engine", "precision", "stages", "overlap") if key in lead
     }
     bounds = np.array([report["bounds"] for report in reports])
     polynomial = max(report["errors"]["polynomial"] or 0.0 for report in reports)
     return facts | {
-        "method": method,
         "bounds": [bounds.min(), bounds.max()],
         "errors": {"polynomial": polynomial},
     }

@@ -132,9 +132,9 @@ class Solver:
         in `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by
         atom. `spectrum` asks for a rough density of states. The default tolerance is 1e-5.
         """
+        from ..density.one_point import at_one_point
         from ..density.records import Extras
         from ..density.solve import solve
-        from ..levels.one_point import at_one_point
 
         def checked(n: int, spins: int) -> tuple[Request, Extras]:
             extras = Extras(None if atoms is None else checked_atoms(atoms, n), spectrum)
@@ -190,23 +190,17 @@ class Solver:
         makes it 1e-8, and so does `vectors`, which adds the eigenvectors. A `width` asks for the
         paper's half occupation with that smearing.
         """
-        from ..levels.one_point import at_one_point, without_null_space
-        from ..levels.solve import DEFAULT_TOLERANCE, Question, solve
+        from ..levels.eigs import eigenvalues
+        from ..levels.selection import DEFAULT_TOLERANCE, Question
 
         given = _given(spin_degeneracy, kpoint, None)
         with self._call("eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
             run, electrons = call.run, call.electrons(electrons)
             how = call.system.spin_degeneracy, width, bool(refine), bool(vectors)
             question = Question(indices, interval, electrons, *how)
-            problem = run, *call.matrices, kpoint
-            if overlap_threshold is None:
-                found = at_one_point(*problem, lambda h, s: solve(run, h, s, question, self._warm))
-            else:
-                found = without_null_space(
-                    *problem,
-                    overlap_threshold,
-                    lambda own, h: solve(own, h, None, question, WarmStart()),
-                )
+            crystal = accept_crystal(run, *call.matrices)
+            mesh = crystal.mesh(run, kpoint, None)
+            found = eigenvalues(run, crystal, mesh, question, overlap_threshold, self._warm)
             return call.stated(found)
 
     def density_of_states(
@@ -276,7 +270,7 @@ class Solver:
             request = Request(electrons, None, moment, call.system.spin_degeneracy, *smeared, False)
             request = request.checked(crystal.n, crystal.spins, run.options.units)
             mesh = crystal.mesh(run, kpoint, kmesh)
-            return call.stated(fermi.solve(run, crystal, mesh, request, overlap_threshold))
+            return call.stated(fermi.fermi_level(run, crystal, mesh, request, overlap_threshold))
 
     def bands(
         self,
@@ -321,7 +315,7 @@ class Solver:
                 )
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
             wanted = path, indices, request, mu, kmesh, overlap_threshold
-            return call.stated(bands.solve(run, crystal, *wanted))
+            return call.stated(bands.band_structure(run, crystal, *wanted))
 
 
 def _given(spin_degeneracy: int | None, kpoint: Any, kmesh: Any) -> dict[str, Any]:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..choose import fits
-from ..engine.interface import Rows
+from ..engine.interface import DOUBLE, Rows
 from ..forecast import lapack_prediction
+from ..linalg.basis import Basis
+from ..problem.pencil import Pencil
 from ..problem.space import Space
 
 
@@ -39,3 +41,12 @@ def compare(
         totals += (difference.local().multiply(stored).data ** 2).sum(), stored.nnz
     squares, count = ours[0].layout.comm.sum(totals)
     return {name: worst / largest, f"{name}_mean": math.sqrt(squares) / max(count, 1)}
+
+
+def round_trip_of_factor(pencil: Pencil, basis: Basis) -> dict[str, float | None]:
+    """An occupation or a level cannot be undone, so the round trip is that of Z^T S Z = I."""
+    if not (basis.overlap and basis.latest):
+        return {"round_trip": 0.0, "round_trip_mean": 0.0}
+    engine = pencil.space.engine
+    back = basis.latest.to_orthonormal(basis.overlap.rows, basis.threshold / 8, DOUBLE)
+    return compare("round_trip", *([engine.unload(m, 0)] for m in (back, engine.identity(DOUBLE))))

@@ -12,9 +12,8 @@ import scipy.sparse
 
 from .. import choose
 from ..choose import Method, missed_tolerance
-from ..k_loop import sampling
+from ..k_loop import check_overlap_threshold, sampling
 from ..kpoints import Mesh
-from ..levels.choice import check_threshold
 from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
 from ..periodic import PeriodicMatrix
@@ -48,8 +47,7 @@ def solve(
     warm: WarmStart,
 ) -> DensityResult:
     """On a single k-point, which is no mesh, the result is the whole of K(k)."""
-    if threshold is not None:
-        check_threshold(run, threshold)
+    check_overlap_threshold(run, threshold)
     job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found.setdefault("mesh", {}))
     accuracy, has_many = Accuracy(run.tolerance), len(mesh.points) > 1
     method, solution = choose.solve(run, MESH_METHODS, job, accuracy, takes_fastest=has_many)
@@ -70,7 +68,7 @@ def solve(
     spins = 0 if crystal.spins == 1 else slice(None)
     by_atom = extras.atoms is not None and [np.bincount(extras.atoms, p) for p in populations]
     result = DensityResult(
-        run.report(solution.facts, facts, place, {"errors": errors}),
+        run.report(solution.facts, facts, {"method": method}, place, {"errors": errors}),
         _delivered(run, mesh, s, kernels[0]),
         _delivered(run, mesh, s, kernels[1]) if request.energy_kernel else None,
         populations[spins],

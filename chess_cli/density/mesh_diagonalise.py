@@ -7,7 +7,6 @@ import numpy as np
 from ..choose import Cost, fits
 from ..kpoints import Mesh
 from ..levels import fermi
-from ..levels.over_k import Diagonalised
 from ..linalg import bloch, stacks
 from ..problem.crystal import Crystal
 from ..problem.occupation import FermiLevel
@@ -40,7 +39,7 @@ def solve(job: MeshJob, *_: object) -> MeshSolution:
     keeps = len(points) <= run.comm.size or kept_numbers(run, crystal, points)
     keep = (lambda stack: kept.update({stack.points.start: stack})) if keeps else None
     found = stacks.all_levels(run, crystal, points, threshold, keep)
-    filled = fermi.fill_bands(Diagonalised(run, crystal, points, found), mesh, request)
+    filled = fermi.of_all_levels(run, crystal, mesh, request, found)
     by_spin = [each.level for each in filled for _ in each.spins]
     sums = Sums(pattern, crystal, mesh, request)
 

@@ -11,13 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from ..choose import Budget, Cost, Failure, Method, fits
+from ..choose import Budget, Cost, Method, fits
 from ..errors import ToleranceError
-from ..k_loop import PartRun, PointRun, at_each, hardest, merged, works_together
+from ..k_loop import (
+    CALL_SECONDS,
+    PointRun,
+    at_each,
+    hardest,
+    merged,
+    turns,
+    works_together,
+)
 from ..kpoints import Mesh
 from ..levels import fermi
-from ..levels.choice import CALL_SECONDS
-from ..levels.over_k import plan_bands
 from ..linalg.warm_start import WarmStart
 from ..parallel.resources import peak_memory
 from ..problem.accuracy import Accuracy
@@ -26,7 +32,6 @@ from ..problem.filling import Request, band_edges
 from ..problem.occupation import DEGENERATE
 from ..results import DensityResult
 from ..runtime.run import Run
-from . import mesh_diagonalise
 from .mesh_sums import MeshJob, MeshSolution, Sums, physics
 from .records import Extras
 from .solve import METHODS, prepare, solve
@@ -51,20 +56,13 @@ Tasks = list[tuple[list[int], Request]]
 
 def at_each_point(name: str) -> Method[MeshJob, MeshSolution]:
     """The method of that name, for one matrix, as one for a whole mesh."""
-    return Method(partial(_cost, name), partial(_solve, name))
+    return Method(partial(_cost, name), partial(_solve, name), least=_least)
 
 
 def _cost(name: str, job: MeshJob) -> Cost | None:
     run, crystal, points, request = job.run, job.crystal, job.mesh.points, job.request
     if job.overlap_threshold is not None:
         return None
-    turns = len(points)
-    if not works_together(run, crystal, points):
-        turns = math.ceil(turns / run.comm.size)
-    least = Cost(CALL_SECONDS * turns * crystal.spins, 0)
-    is_hopeless = least.seconds > mesh_diagonalise.cost(job).seconds
-    if run.options.is_auto and is_hopeless and len(points) > 1:
-        return least
     k = hardest(crystal, points)
     warm = job.warm_starts.setdefault((k, *range(crystal.spins)), WarmStart())
     with PointRun(run, crystal, points, k, "foe", dry_run=True, method=name) as own:
@@ -73,27 +71,27 @@ def _cost(name: str, job: MeshJob) -> Cost | None:
     if one is None:
         return None
     # With a smearing, the levels that give mu cost about as much again.
-    seconds = one.seconds * turns * (2 if request.width and request.mu is None else 1)
-    return replace(one, seconds=max(seconds, least.seconds))
+    seconds = one.seconds * turns(run, crystal, points)
+    seconds *= 2 if request.width and request.mu is None else 1
+    return replace(one, seconds=max(seconds, _least(job)))
 
 
-def _solve(name: str, job: MeshJob, accuracy: Accuracy, budget: Budget) -> MeshSolution | Failure:
+def _least(job: MeshJob) -> float:
+    return CALL_SECONDS * turns(job.run, job.crystal, job.mesh.points) * job.crystal.spins
+
+
+def _solve(name: str, job: MeshJob, accuracy: Accuracy, budget: Budget) -> MeshSolution:
     run, crystal, request = job.run, job.whole, job.request
     states, tolerance = (request.electrons or 0) / request.per_state, _SHARE * accuracy.target
     may_be_insulator = request.width is None and request.moment is None and states.is_integer()
-    try:
-        if request.mu is not None or may_be_insulator:
-            tasks = [(list(range(crystal.spins)), request)]
-            solution = _summed(job, name, tasks, tolerance, request.mu is None)
-            if solution is not None and (request.width or not _touches_mu(solution.facts)):
-                return solution
-            run.note(
-                "The bands meet or overlap, so they are filled from the levels of all k-points."
-            )
-        tasks, facts, from_mu = _tasks_with_one_mu(run, crystal, job.mesh, request)
-        solution = _summed(job, name, tasks, tolerance, False)
-    except ToleranceError as failure:  # The run at one k-point has ended with no result.
-        return Failure(str(failure))
+    if request.mu is not None or may_be_insulator:
+        tasks = [(list(range(crystal.spins)), request)]
+        solution = _summed(job, name, tasks, tolerance, request.mu is None)
+        if solution is not None and (request.width or not _touches_mu(solution.facts)):
+            return solution
+        run.note("The bands meet or overlap, so they are filled from the levels of all k-points.")
+    tasks, facts, from_mu = _tasks_with_one_mu(run, crystal, job.mesh, request)
+    solution = _summed(job, name, tasks, tolerance, False)
     assert solution is not None
     return replace(solution, facts=solution.facts | facts, from_mu=from_mu)
 
@@ -129,17 +127,14 @@ def _tasks_with_one_mu(
     run: Run, crystal: Crystal, mesh: Mesh, request: Request
 ) -> tuple[Tasks, dict[str, Any], float]:
     """Also the physics for the report, and the error that mu's own brings to the kernel."""
-    with PartRun(run, "fermi", method="auto", verify=False) as own:
-        bands = plan_bands(own, crystal, mesh.points, None, fermi.near_edge(crystal, request))[1]()
-        bands.tolerance = _LEVEL_TOLERANCE
-        filled = fermi.fill_bands(bands, mesh, request)
+    answer = fermi.within_job(run, crystal, mesh, request, _LEVEL_TOLERANCE, method="auto")
     tasks, from_mu = [], 0.0
-    for each in filled:
+    for each in answer.value:
         level = each.level
         fixed = replace(request, electrons=None, moment=None, mu=level.mu, width=level.width)
         tasks.append((each.spins, fixed))
         from_mu = max(from_mu, _STEEPEST * each.error / (level.width or math.inf))
-    return tasks, physics(run, filled, request, bands.span), from_mu
+    return tasks, physics(run, answer.value, request, answer.finder.span), from_mu
 
 
 def _summed(

@@ -9,7 +9,7 @@ from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..check.kernel import largest_elements
 from ..choose import missed_tolerance
-from ..engine.interface import DOUBLE, SINGLE
+from ..engine.interface import SINGLE
 from ..problem.accuracy import ratio
 from ..problem.filling import Request, band_edges
 from ..problem.kernel import Claim, Kernel
@@ -115,14 +115,8 @@ def _traces_lost(pencil: Pencil, per_state: int, whole: list[Kernel], cut: list[
 
 
 def _verified(job: Job, filled: list[Filled], rows: list[Any]) -> dict[str, Any]:
-    """An occupation cannot be undone, so the round trip is that of the factor: Z^T S Z = I."""
-    pencil, basis = job.pencil, job.basis
-    engine, errors = pencil.space.engine, verify.not_measured("lapack")
-    errors |= {"round_trip": 0.0, "round_trip_mean": 0.0}
-    if basis.overlap and basis.latest:
-        back = basis.latest.to_orthonormal(basis.overlap.rows, basis.threshold / 8, DOUBLE)
-        pair = ([engine.unload(each, 0)] for each in (back, engine.identity(DOUBLE)))
-        errors |= verify.compare("round_trip", *pair)
+    pencil = job.pencil
+    errors = verify.not_measured("lapack") | verify.round_trip_of_factor(pencil, job.basis)
     if verify.can_diagonalise(pencil.space):
         widths = [each.claim.level.width for each in filled]
         exact = [kernel.rows for kernel in diagonalised(job, False, widths).kernels]

@@ -4,10 +4,8 @@ import math
 from typing import Any
 
 from ..errors import MachineError, ToleranceError
-from ..k_loop import PartRun
 from ..kpoints import Mesh
 from ..levels import fermi
-from ..levels.over_k import Diagonalised, plan_bands
 from ..linalg import stacks
 from ..problem.crystal import Crystal
 from ..problem.filling import Request
@@ -49,15 +47,12 @@ class FermiSearch:
         return gap if gap and math.isfinite(gap) and not self.facts["metallic"] else None
 
     def _search(self, request: Request, found: stacks.AllLevels | None) -> None:
-        crystal, points = self._crystal, self._mesh.points
-        settings = {"method": "auto", "tolerance": fermi.DEFAULT_TOLERANCE, "bounds": None}
-        with PartRun(self._run, "fermi", verify=False, checkpoint=None, **settings) as own:
-            if found is None:
-                bands = plan_bands(own, crystal, points, None, fermi.near_edge(crystal, request))[
-                    1
-                ]()
-            else:
-                bands = Diagonalised(own, crystal, points, found)
-            filled = fermi.fill_bands(bands, self._mesh, request)
+        run, crystal, mesh = self._run, self._crystal, self._mesh
+        if found is None:
+            options = {"method": "auto", "bounds": None, "checkpoint": None}
+            tolerance = fermi.DEFAULT_TOLERANCE
+            filled = fermi.within_job(run, crystal, mesh, request, tolerance, None, **options).value
+        else:
+            filled = fermi.of_all_levels(run, crystal, mesh, request, found)
         facts = fermi.describe(filled, request)
         self.facts = {key: facts[key] for key in _KEYS} | fermi.edge_kpoints(filled, crystal)

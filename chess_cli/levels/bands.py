@@ -16,8 +16,11 @@ from ..problem.occupation import DEGENERATE
 from ..results import BandsResult
 from ..runtime.run import Run
 from . import fermi
-from .over_k import Bands, diagonalised, plan_bands
+from .diagonalise import Diagonalised
+from .finder import Finder
+from .job import Job
 from .selection import Selection, occupied_states
+from .solve import Answer, solve
 
 #: As `eigs --refine`.
 DEFAULT_TOLERANCE = 1e-8
@@ -35,7 +38,7 @@ _COARSE_MESH = (
 )
 
 
-def solve(
+def band_structure(
     run: Run,
     crystal: Crystal,
     path: KPath,
@@ -59,34 +62,36 @@ def solve(
     mesh = None if kmesh is None else crystal.mesh(run, None, kmesh)
     points, where = _distinct(path.points)
     homo = None if request is None else _homo(request, crystal.spins)
-    wanted = [_resolved(selection, crystal.n, homo)] * crystal.spins
-    method, start = plan_bands(run, crystal, points, threshold, wanted[0])
-    if run.options.dry_run:
+    likely = _resolved(selection, crystal.n, homo)
+
+    def ask(finder: Finder) -> Answer[tuple[list[list[int]], dict[str, Any]]]:
+        """The indices for each spin, and what the report says of the filling."""
+        wanted, facts = [likely] * crystal.spins, dict[str, Any](mu=mu)
+        if crystal.spins == 1:  # The Fermi level then finds its bands among these.
+            finder.get(0, likely)
+        if request is not None and (mu is None or crystal.spins == 2):
+            facts, homos = _filling(finder, mesh, request, warn=mu is None)
+            facts["mu"] = facts["mu"] if mu is None else mu
+            if crystal.spins == 2:
+                wanted = [_resolved(selection, crystal.n, each, clip=True) for each in homos]
+        return Answer(finder, (wanted, facts), max(finder.error(*e) for e in enumerate(wanted)))
+
+    method, answer = solve(Job(run, crystal, points, likely, run.tolerance, threshold), ask)
+    if answer is None:
         return BandsResult(run.report({"method": method}))
-
-    bands, facts = start(), dict[str, Any](mu=mu)
-    if crystal.spins == 1:  # The Fermi level then finds its bands among these.
-        bands.get(0, wanted[0])
-    if request is not None and (mu is None or crystal.spins == 2):
-        facts, homos = _filling(bands, mesh, request, threshold, warn=mu is None)
-        facts["mu"] = facts["mu"] if mu is None else mu
-        if crystal.spins == 2:
-            wanted = [_resolved(selection, crystal.n, each, clip=True) for each in homos]
-    levels = _levels(bands, wanted)
-
-    error = max(bands.error(spin, indices) for spin, indices in enumerate(wanted))
-    errors = {"estimate": error}
-    if run.options.verify and (exact := diagonalised(bands)):
+    wanted, facts = answer.value
+    levels, errors = _levels(answer.finder, wanted), {"estimate": answer.error}
+    if run.options.verify and (exact := Diagonalised.to_compare_with(answer.finder)):
         errors["lapack"] = np.nanmax(np.abs(levels - _levels(exact, wanted)), initial=0)
     numbers, counts = np.concatenate(wanted).astype(int), list(map(len, wanted))
     spins = np.repeat([1, 2], counts) if crystal.spins == 2 else None
     distances = path.distances(crystal.hamiltonians[0].structure.lattice)
     facts |= {"indices": numbers, "spins": spins, "bands": levels[where], "kpoints": path.points}
     facts |= {"labels": path.labels, "distances": distances, "errors": errors}
-    facts["converged"] = error <= run.tolerance * bands.span
-    report = run.report(bands.describe(), facts)
+    facts |= {"method": method, "converged": answer.excess <= 1}
+    report = run.report(answer.finder.describe(), facts)
     result = BandsResult(report, levels[where], numbers, spins, path.points, path.labels, distances)
-    bands.require(error, result)
+    answer.require_tolerance(result)
     return result
 
 
@@ -118,18 +123,18 @@ def _resolved(
 
 
 def _filling(
-    bands: Bands, mesh: Mesh | None, request: Request, threshold: float | None, warn: bool
+    finder: Finder, mesh: Mesh | None, request: Request, warn: bool
 ) -> tuple[dict[str, Any], list[int]]:
     """On the mesh, or else on the path's own points. Also the last band that each spin fills."""
-    run, crystal, on_path = bands.run, bands.crystal, mesh is None
+    run, crystal, on_path = finder.run, finder.crystal, mesh is None
     if mesh is None:
-        mesh = Mesh(bands.points, np.ones(len(bands.points), int))
-        filled = fermi.fill_bands(bands, mesh, request)
+        mesh = Mesh(finder.points, np.ones(len(finder.points), int))
+        filled = fermi.fill_bands(finder, mesh, request)
     else:
-        edge = fermi.near_edge(crystal, request)
-        on_mesh = plan_bands(run, crystal, mesh.points, threshold, edge)[1]()
-        filled = fermi.fill_bands(on_mesh, mesh, request)
-        filled = [_with_path(each, bands, DEGENERATE * on_mesh.bulk, warn) for each in filled]
+        threshold = finder.job.overlap_threshold
+        on_mesh = fermi.within_job(run, crystal, mesh, request, run.tolerance, threshold)
+        close = DEGENERATE * on_mesh.finder.bulk
+        filled = [_with_path(each, finder, close, warn) for each in on_mesh.value]
     facts = fermi.describe(filled, request) | fermi.edge_kpoints(filled, crystal)
     if on_path and warn and facts["metallic"]:
         run.warn(_ROUGH_MU)
@@ -138,7 +143,7 @@ def _filling(
     return facts | ({} if on_path else sampling(crystal, mesh)), homos
 
 
-def _with_path(filled: fermi.Filled, path: Bands, close: float, warn: bool) -> fermi.Filled:
+def _with_path(filled: fermi.Filled, path: Finder, close: float, warn: bool) -> fermi.Filled:
     """The mesh's filling with the band edges of the path too, which often passes nearer to them."""
     if filled.crosses:
         return filled
@@ -162,7 +167,7 @@ def _with_path(filled: fermi.Filled, path: Bands, close: float, warn: bool) -> f
     return replace(filled, level=level, homo_kpoint=homo_kpoint, lumo_kpoint=lumo_kpoint)
 
 
-def _levels(bands: Bands, wanted: Sequence[list[int]]) -> np.ndarray:
+def _levels(finder: Finder, wanted: Sequence[list[int]]) -> np.ndarray:
     """[k, band], with spin up first, and NaN where a direction of S was dropped."""
-    levels = np.hstack([bands.get(spin, indices) for spin, indices in enumerate(wanted)])
+    levels = np.hstack([finder.get(spin, indices) for spin, indices in enumerate(wanted)])
     return np.where(np.isinf(levels), np.nan, levels)

@@ -1,40 +1,50 @@
-"""What the Chebyshev ways to the levels will take: before any look at the spectrum, and after."""
+"""What each method will take for the levels of a job.
+
+Pricing polynomials needs a spectral estimate, and pricing a factorisation its symbolic analysis.
+Both can take long, so each also has a lower limit from the sparsity of the inputs alone.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .. import forecast
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import ERF
+from ..choose import SHORT_SECONDS, Cost, fits
+from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import PANEL
-from ..forecast import Costs, Prediction
-from ..linalg.basis import ILL_CONDITIONED, Basis
+from ..forecast import SURELY_NEEDED, Costs
+from ..k_loop import CALL_SECONDS, hardest, turns
+from ..linalg import stacks
+from ..linalg.basis import ILL_CONDITIONED
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.purification import expected_folds
-from ..problem.inputs import Inputs
-from ..problem.pencil import Pencil
-from ..problem.space import SMALL
-from ..runtime.run import Run
+from ..problem.space import SMALL, forced_engine
+from ..quantities import duration
+from . import factorisation
+from .direct import Factorisations
 from .filter import MOST_LEVELS, WIDE, reach_in_states, stretches
-from .half_occupation import count_series
-from .moments import in_strides
-from .selection import REFINED, Request
+from .job import Job
+from .moments import count_series, stores_polynomials
+from .polynomials import Point
+from .selection import REFINED
 from .subspace import ARRAYS
 
 # Operations a column in making A and counting: at least this many times n^2 on full matrices, and
 # else the square of the inputs' entries a column times the second figure, up to the third.
-_DENSE_JOB, _BLOCK_JOB, _MOST_BLOCK_JOB = 30, 1500, 2e9
-# Without a count it is this many times less; in an ill-conditioned basis, this many times more.
-_WITHOUT_A_COUNT, _IN_A_REAL_BASIS = 4, 2
-# A small problem in such a basis is done in float64, with S^-1/2, in about this many times n^3.
+_FULL_JOB, _SPARSE_JOB, _MOST_SPARSE_JOB = 30, 1500, 2e9
+# Levels at the ends of the spectrum need no count, which makes that this many times less.
+_WITHOUT_A_COUNT = 4
+# A small problem in an ill-conditioned basis is done in float64, in about this many times n^3.
 _SMALL_JOB = 800
 # The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
 _WIDTH = 1 / 3000
-# Lanczos steps of the look, and the part of S's lowest eigenvalue that H may lack in it.
-_STEPS, _LOOK_THRESHOLD = 40, 1e-4
+# Lanczos steps of the estimate, and the part of S's lowest eigenvalue that H may lack in it.
+_STEPS, _ESTIMATE_THRESHOLD = 40, 1e-4
 # About the threshold of an exact count.
 _COUNT_THRESHOLD = 5e-4
 # The products that S^-1/2 and Z^T H Z take, and the entries of that over those of H.
@@ -43,122 +53,178 @@ _ROOT_PRODUCTS, _FILL_IN, _FILL_IN_A_REAL_BASIS = 3, 2, 6
 _BUFFER, _BUFFER_IN_A_BAND = 32, 200
 # The logarithm of what a filter gains in a round.
 _GAIN_A_ROUND = 3
+# Bytes for each entry of the inputs that the analysis of a factor holds, and that it moves.
+_ANALYSIS_BYTES, _ANALYSIS_TRAFFIC = 50, 1500
+# Factorising and solving take at least this many times as long as that analysis.
+_OVER_ANALYSIS = 4
+# Every method keeps as much of each k-point as LAPACK does of a cell of this size.
+_KEPT_LEVELS = 100
+
+
+def of_lapack(job: Job) -> Cost | None:
+    if _keeps_to_polynomials(job):
+        return None
+    return Cost(*stacks.cost(job.run, job.crystal, job.points, job.is_eigs))
+
+
+def least_of_direct(job: Job) -> float:
+    analysis = _ANALYSIS_TRAFFIC * sum(job.entries) * job.copies * job.run.comm.size
+    analysis /= forecast.rates(job.run).bandwidth * (1 if library.is_fast() else 1 / 3)
+    return _own_points(job) * max(_OVER_ANALYSIS * analysis, CALL_SECONDS)
+
+
+def of_direct(job: Job) -> Cost | None:
+    if job.overlap_threshold is not None or _keeps_to_polynomials(job):
+        return None
+    run, spins, least = job.run, job.crystal.spins, least_of_direct(job)
+    if not fits(run, analysis := _ANALYSIS_BYTES * sum(job.entries) * job.copies):
+        return Cost(least, analysis)
+    how_many = len(job.indices), len(stretches(job.indices, job.crystal.n))
+    one, with_pardiso = Factorisations.of(job).ask(
+        0,
+        lambda slicer: factorisation.cost(slicer.pencil, *how_many),
+        hardest(job.crystal, job.points),
+    )
+    seconds, with_pardiso = (
+        spins * _own_points(job) * each for each in (one.seconds, with_pardiso)
+    )
+    if not library.is_fast() and seconds > max(2 * with_pardiso, SHORT_SECONDS):
+        time = duration(max(with_pardiso, 1), 0)
+        run.note(f"With Pardiso, factorising would take about {time}. {library.ADVICE}")
+    memory = one.memory * (1 + (spins - 1) / 4) + _kept_bytes(job)
+    return replace(one, seconds=max(seconds, least), memory=memory)
+
+
+def least_of_polynomials(job: Job) -> float:
+    n, size, flop = job.crystal.n, job.crystal.n * job.copies, 0.0
+    if job.crystal.overlap is not None and size > SMALL:
+        a_column = max(job.entries) * job.copies / n
+        flop = size * min(_FULL_JOB * size**2, _SPARSE_JOB * a_column**2, _MOST_SPARSE_JOB)
+        if not (job.interval or any(_is_inner(*each, n) for each in stretches(job.indices, n))):
+            flop /= _WITHOUT_A_COUNT
+    seconds = flop / forecast.rates(job.run).float32 * len(job.points)
+    return job.crystal.spins * max(seconds, CALL_SECONDS * turns(job.run, job.crystal, job.points))
+
+
+def of_polynomials(job: Job) -> Cost | None:
+    if job.overlap_threshold is not None:
+        return None
+    if job.is_single:
+        point = Point.first(job)
+    else:
+        point = Point(job, hardest(job.crystal, job.points), job.indices, dry_run=True)
+    with point.run, job.run.timed("forecast", "Estimating the spectrum"):
+        one = job.run.comm.broadcast(_Polynomials(job, point).cost())
+        job.foreseen = point.pencil.space.stages.describe() | point.basis.describe()
+    seconds = max(one.seconds * turns(job.run, job.crystal, job.points), least_of_polynomials(job))
+    return replace(one, seconds=seconds, memory=one.memory + _kept_bytes(job))
+
+
+def _keeps_to_polynomials(job: Job) -> bool:
+    is_free = job.overlap_threshold is None and job.run.options.is_auto
+    return is_free and job.is_eigs and forced_engine() is not None
+
+
+def _own_points(job: Job) -> int:
+    return math.ceil(len(job.points) / job.run.comm.size)
+
+
+def _kept_bytes(job: Job) -> float:
+    return stacks.levels_bytes(job.crystal, job.points) * min(_KEPT_LEVELS / job.crystal.n, 1)
 
 
 def _is_inner(first: int, last: int, n: int) -> bool:
+    """Whether these levels are too far from the ends of the spectrum to be numbered from there."""
     return min(first, n - last) > reach_in_states(n) or last - first > MOST_LEVELS / 2
 
 
-def least_seconds(run: Run, inputs: Inputs, request: Request, basis: Basis | None = None) -> float:
-    """From the inputs' sparsity alone."""
-    n, a_column = inputs.size, max(inputs.entries) * inputs.copies / inputs.n
-    if not inputs.overlaps:
-        return 0.0
-    if n <= SMALL:
-        flop = _SMALL_JOB * n**3 if basis and basis.condition > ILL_CONDITIONED else 0.0
-        return len(inputs.channels) * flop / forecast.rates(run).float64
-    flop = n * min(_DENSE_JOB * n * n, _BLOCK_JOB * a_column**2, _MOST_BLOCK_JOB)
-    inner = (_is_inner(*each, inputs.n) for each in stretches(request.likely_indices, inputs.n))
-    flop /= 1 if request.interval or any(inner) else _WITHOUT_A_COUNT
-    flop *= _IN_A_REAL_BASIS if basis and basis.starts_rough else 1
-    return len(inputs.channels) * flop / forecast.rates(run).float32
+class _Polynomials:
+    """The work at one k-point, from a spectral estimate."""
 
-
-class Look:
-    """A few Lanczos steps on a rough A, and what they let one expect."""
-
-    def __init__(self, pencil: Pencil, basis: Basis, request: Request) -> None:
-        self._pencil, self._basis, self._request, space = pencil, basis, request, pencil.space
-        threshold = _LOOK_THRESHOLD / space.size**0.5
-        preview = SpectralEstimate.of_pencil(pencil, basis, _STEPS, threshold=threshold)
-        self._quadrature, self._costs = preview.quadrature, Costs.of(space)
-        self._bounds = bounds = preview.bounds
-        self._fill = preview.fill(ERF.about(bounds.centre, bounds.width / 16), _COUNT_THRESHOLD)
+    def __init__(self, job: Job, point: Point) -> None:
+        pencil, basis, space = point.pencil, point.basis, point.pencil.space
+        self._job, self._point, self._space, self._costs = job, point, space, Costs.of(space)
+        threshold = _ESTIMATE_THRESHOLD / space.size**0.5
+        estimate = SpectralEstimate.of_pencil(pencil, basis, _STEPS, threshold=threshold)
+        self._quadrature, self._bounds = estimate.quadrature, estimate.bounds
+        smeared_step = ERF.about(self._bounds.centre, self._bounds.width / 16)
+        self._fill = estimate.fill(smeared_step, _COUNT_THRESHOLD)
         self._dtype = DOUBLE if space.exact else SINGLE
+        #: About those of A.
         self._entries = space.size**2
         if space.engine.screens:
-            fill_in = (
-                _FILL_IN_A_REAL_BASIS if basis.starts_rough else _FILL_IN if basis.overlap else 1
-            )
-            entries = fill_in * space.run.comm.sum(pencil.hamiltonians[0].entries)
-            self._entries = min(entries, self._entries)
-        #: That of half occupation, in the user's units.
-        self.width: float = request.width or space.stages.remember(
-            "Width", lambda: _WIDTH * bounds.width * pencil.energy_unit
-        )
+            fill_in = _FILL_IN_A_REAL_BASIS if basis.starts_rough else _FILL_IN
+            entries = space.run.comm.sum(pencil.hamiltonians[0].entries)
+            self._entries = min(entries * (fill_in if basis.overlap else 1), self._entries)
+        default_width = _WIDTH * self._bounds.width * pencil.energy_unit
+        point.width = point.width or space.stages.remember("Width", lambda: default_width)
+        if job.interval:
+            job.indices = self._indices_in(job.interval)
 
-    @property
-    def indices(self) -> Sequence[int]:
-        """About those that are wanted."""
-        if not self._request.interval:
-            return self._request.likely_indices
-        n, quadrature = self._pencil.space.n, self._quadrature
-        below = (Interval(-math.inf, self._pencil.from_user(end)) for end in self._request.interval)
+    def _indices_in(self, interval: Interval) -> Sequence[int]:
+        ends = self._point.pencil.from_user(np.array(interval))
         low, high = (
-            round(n * quadrature.weight(each) / quadrature.weights.sum()) for each in below
+            self._quadrature.counts_below(ends) * self._space.n / self._quadrature.weights.sum()
         )
-        return range(max(low, 1), min(high + 1, n) + 1)
+        return range(max(round(low), 1), min(round(high) + 1, self._space.n) + 1)
 
-    def prediction(self, inputs: Inputs) -> Prediction:
-        costs, spins, basis = self._costs, len(inputs.channels), self._basis
-        degree, seconds, held = self._moments() if self._request.by_moments else self._filters()
+    def cost(self) -> Cost:
+        costs, spins, basis = self._costs, self._job.crystal.spins, self._point.basis
+        own = self._of_moments() if self._job.by_moments else self._of_filters()
+        seconds = own.seconds
         if basis.overlap:
             dtype = DOUBLE if basis.is_exact else self._dtype
             seconds += _ROOT_PRODUCTS * costs.product_seconds(self._fill, dtype)
-        seconds = spins * seconds + costs.handling_seconds(sum(inputs.entries), 0)
-        held += (3 + spins) * costs.matrix_bytes(self._fill, self._dtype)
-        held += 24 * self._entries / costs.ranks * costs.screens
-        return forecast.chebyshev_prediction(costs, "series", degree, seconds, held)
+        if costs.n <= SMALL and basis.condition > ILL_CONDITIONED:
+            seconds = max(seconds, _SMALL_JOB * costs.n**3 / costs.rates.float64)
+        seconds = spins * seconds + costs.handling_seconds(sum(self._job.entries), 0)
+        memory = own.memory + (3 + spins) * costs.matrix_bytes(self._fill, self._dtype)
+        if not costs.screens:
+            return Cost(seconds, memory, own.degree)
+        return Cost(seconds, memory + 24 * self._entries / costs.ranks, own.degree, SURELY_NEEDED)
 
-    def _moments(self) -> tuple[float, float, float]:
-        """The degree, the seconds and the bytes for one spin."""
-        space, costs = self._pencil.space, self._costs
-        degree = count_series(self._bounds, self.width / self._pencil.energy_unit, space.n).degree
-        if not in_strides(space, degree):  # The recurrence is four times as fast as on vectors.
-            return (
-                degree,
-                costs.block_seconds(self._entries, degree * space.size / PANEL / 4, PANEL),
-                0,
-            )
+    def _of_moments(self) -> Cost:
+        space, costs, point = self._space, self._costs, self._point
+        assert point.width
+        degree = count_series(self._bounds, point.width / point.pencil.energy_unit, space.n).degree
+        if not stores_polynomials(space, degree):
+            # The recurrence on panels of columns is four times as fast as on vectors.
+            products = degree * space.size / PANEL / 4
+            return Cost(costs.block_seconds(self._entries, products, PANEL), 0, degree)
         seconds = 2 * math.sqrt(degree) * costs.product_seconds(1, DOUBLE) * (1 + costs.screens)
-        return degree, seconds, min(math.sqrt(2 * degree), 30) * costs.matrix_bytes(1, DOUBLE)
+        return Cost(seconds, min(math.sqrt(2 * degree), 30) * costs.matrix_bytes(1, DOUBLE), degree)
 
-    def _filters(self) -> tuple[float, float, float]:
-        """The same for windows and counts. A filter gains a factor of e in the degree
-        width / 2 sqrt(d (d + gap)), where d is the range of its buffer of levels."""
-        space, costs, width, quadrature = (
-            self._pencil.space,
-            self._costs,
-            self._bounds.width,
-            self._quadrature,
-        )
-        n, total, vectors = space.n, quadrature.weights.sum(), self._request.vectors
+    def _of_filters(self) -> Cost:
+        """A filter gains a factor of e in the degree width / 2 sqrt(d (d + gap)), where d is the
+        range of its buffer of levels. Levels far from all known ones need a count as well."""
+        job, costs, quadrature = self._job, self._costs, self._quadrature
+        n, total, width = self._space.n, quadrature.weights.sum(), self._bounds.width
         middle = quadrature.quantile(0.75 * total) - quadrature.quantile(0.25 * total)
         spacing = 2 * (middle if middle > 1e-9 * width else width) / n
-        tolerance = min(space.run.tolerance, REFINED if space.exact else 1)
-        gain = math.log(n / tolerance ** (1 + (vectors or space.exact))) / 2
+        tolerance = min(job.tolerance, REFINED) if self._space.exact else job.tolerance
+        # A level's error is the square of its residual, so vectors take twice the digits.
+        digits = 2 if job.vectors or self._space.exact else 1
+        rounds = math.log(n / tolerance**digits) / 2 / _GAIN_A_ROUND
         degree = seconds = largest = before = 0.0
-        for first, last in stretches(self.indices, n):
+        for first, last in stretches(job.indices, n):
             gap = self._gap(first, last) if _is_inner(first, last, n) else 4 * width
             if gap < width and first - before > reach_in_states(n):
                 folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
                 seconds += folds * costs.product_seconds(self._fill if gap else 1, self._dtype)
             size = min(1.5 * (last - first + 1) + (_BUFFER if gap else _BUFFER_IN_A_BAND), n)
             buffer = spacing * size / 2.5
-            a_round = (
-                _GAIN_A_ROUND * width / 2 / math.sqrt(buffer * (buffer + gap)) * (size < 0.9 * n)
-            )
-            rounds = gain / _GAIN_A_ROUND
+            steps = _GAIN_A_ROUND * width / 2 / math.sqrt(buffer * (buffer + gap))
+            steps = steps if size < 0.9 * n else 0
             sides = 2 if 0 < gap < width else 1
-            seconds += sides * rounds * costs.block_seconds(self._entries, a_round, size)
-            degree, largest, before = max(degree, rounds * a_round), max(largest, size), last
-        held = ARRAYS * largest + 4 * len(self.indices) * vectors
-        return degree, seconds, 8 * costs.n * held / costs.ranks
+            seconds += sides * rounds * costs.block_seconds(self._entries, steps, size)
+            degree, largest, before = max(degree, rounds * steps), max(largest, size), last
+        vectors = ARRAYS * largest + 4 * len(job.indices) * job.vectors
+        return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
 
     def _gap(self, first: int, last: int) -> float:
         """The width of a wide gap among these levels, or 0."""
         bounds, quadrature = self._bounds, self._quadrature
-        states = (first + last) / 2 * quadrature.weights.sum() / self._pencil.space.n
+        states = (first + last) / 2 * quadrature.weights.sum() / self._space.n
         seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
         resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / _STEPS
         return seen.width if resolved and seen.width > WIDE * bounds.width else 0.0

@@ -1,57 +1,74 @@
-"""Levels from LAPACK: for `--method lapack`, `auto` and `--verify`."""
+"""The method `lapack`: all levels of every k-point. `--verify` compares with it too."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..linalg.basis import Basis
-from ..problem.pencil import Pencil
-from .channel import Channel
-from .finder import Finder, Level
+from ..linalg import stacks
+from ..linalg.warm_start import WarmStart
+from .finder import Finder, Vectors, dealt_out, middle_half
+from .job import Job
 
 
 class Diagonalised(Finder):
-    def __init__(self, pencil: Pencil, basis: Basis, spin: int) -> None:
-        space, s = pencil.space, pencil.overlap.rows if pencil.overlap else None
-        self._channel, self._basis = Channel(pencil, spin), basis
-        with space.run.timed("lapack", "Diagonalising"):
-            self._all = found = space.engine.eigh(pencil.hamiltonians[spin], s, basis.cholesky)
-            self._error = found.residual + found.skew * np.abs(found.energies).max()
-        self._values = found.energies.reshape(-1, space.copies).mean(axis=1)
-        self.values: np.ndarray = pencil.to_user(self._values)
-        super().__init__(space.n, self.values[[0, -1]], self.values[[0, -1]])
+    def __init__(self, job: Job, found: stacks.AllLevels) -> None:
+        super().__init__(job)
+        self._all, self.cause = found, found.doubt or self.cause
+        self.middle = middle_half(found.levels[0])
+        for spin, levels in enumerate(found.levels):
+            self._widen(spin, (levels.min(), levels[np.isfinite(levels)].max()))
 
-    def likely_count(self, energy: float) -> int:
-        return int(np.searchsorted(self.values, energy))
+    @classmethod
+    def of(cls, job: Job, *_: object) -> "Diagonalised":
+        job.opened.clear()  # What the other methods' forecasts have made would only take room.
+        job.warm.forget()
+        whole = job.crystal.gathered(job.run.comm, everywhere=False)
+        kept: list[stacks.Stack] = []
+        keep = kept.append if job.is_eigs else None
+        self = cls(job, stacks.all_levels(job.run, whole, job.points, job.overlap_threshold, keep))
+        self._whole, self._kept = whole, kept
+        return self
 
-    def find(self, indices: Sequence[int]) -> None:
-        channel, pencil = self._channel, self._channel.pencil
-        if not (missing := [index for index in indices if index not in self.levels]):
-            return
-        values, block = self._values[np.array(missing) - 1], self._block(missing)
-        residuals = channel.hamiltonian @ block - values * pencil.times_overlap(block)
-        errors = self._error + channel.rounding(values, block)
-        for index, *numbers in zip(
-            missing, values, errors, channel.user_norms(residuals), strict=True
-        ):
-            self.levels[index] = Level.of(pencil, *numbers)
+    @classmethod
+    def to_compare_with(cls, finder: Finder) -> "Finder | None":
+        """None if the dense matrices do not fit."""
+        if isinstance(finder, cls):
+            return finder
+        fits = stacks.can_verify(finder.run, finder.crystal, finder.points)
+        return cls.of(replace(finder.job, warm=WarmStart(), opened={})) if fits else None
 
-    def eigenvectors(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._channel.eigenvectors(self._block(indices))
+    @property
+    def size(self) -> int:
+        """Directions of S that were dropped have no level."""
+        return int(np.isfinite(self._all.levels[0]).sum(axis=1).max())
 
-    def _block(self, indices: Sequence[int]) -> np.ndarray:
-        """Of the two real vectors of a complex level, a random mixture is taken. Only those are
-        independent as complex vectors, whichever basis LAPACK gave a degenerate level."""
-        copies, places = self._channel.pencil.space.copies, np.array(indices, int) - 1
-        if not len(places):
-            return np.empty((len(self._channel.layout.rows), 0))
-        with self._channel.pencil.space.run.timed("lapack"):
-            parts = [self._all.vectors(copies * places + k) for k in range(copies)]
-        angles = np.random.default_rng(0).uniform(0, 1.5, len(places)) * (copies - 1)
-        return np.ascontiguousarray(parts[0] * np.cos(angles) + parts[-1] * np.sin(angles))
+    def around(self, spin: int, index: int) -> range:
+        return range(1, self.crystal.n + 1)
+
+    def likely_count(self, spin: int, energy: float) -> int:
+        return int(np.searchsorted(self._all.levels[spin, 0], energy))
+
+    def _find(self, spin: int, indices: list[int]) -> np.ndarray:
+        places = np.array(indices) - 1
+        levels, errors = self._all.levels[spin][:, places], self._all.errors[spin][:, places]
+        errors = np.where(np.isfinite(levels), errors, 0)
+        return np.stack((levels, errors, np.full_like(levels, np.nan)), axis=-1)
+
+    def residuals(self, spin: int, indices: Sequence[int]) -> np.ndarray:
+        return self.eigenvectors(spin, indices).residuals
+
+    def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
+        comm, found = self.run.comm, None
+        if comm.rank == 0:
+            c = self._kept[0].vectors[spin][0][:, np.array(indices, int) - 1]
+            hamiltonians, s = self._whole.at(self.points[0])
+            weighted = (c if s is None else s @ c) * self._all.levels[
+                spin, 0, np.array(indices, int) - 1
+            ]
+            found = c, np.linalg.norm(hamiltonians[spin] @ c - weighted, axis=0)
+        return dealt_out(comm, found)
 
     def describe(self) -> dict[str, Any]:
-        facts = self._channel.pencil.space.stages.describe() | self._basis.describe()
-        facts["overlap"]["npl"] = facts["overlap"]["npl"] or 0
-        return facts | {"method": "lapack", "precision": "float64"}
+        return self._all.facts

@@ -1,120 +1,143 @@
-"""Levels from sparse factorisations, on the first rank with all the cores of its node."""
+"""The method `direct`: levels from sparse factorisations of H - sigma S (`slicing.py`).
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+K-points are shared out over the ranks, and each starts from the levels of the one before. A single
+k-point is solved by the first rank, with all the cores of its node.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.sparse import csc_array
 from threadpoolctl import threadpool_limits
 
 from ..chebyshev.series import Interval
+from ..k_loop import at_each, blaming
 from ..linalg.shift_invert import rayleigh_ritz
-from ..linalg.warm_start import WarmStart
+from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
-from ..problem.inputs import Inputs, Share
-from ..runtime.run import Run
-from .factorisation import Cost, DirectSolver
-from .finder import Finder, Level, spectral_width
+from ..problem.occupation import DEGENERATE
+from ..runtime.checkpoint import Checkpoint, digest
+from .factorisation import Slicers
+from .finder import Finder, Vectors, dealt_out, hull, label, middle_half
+from .job import Job
 from .slicing import Slicer
 
 Result = TypeVar("Result")
 
-# Levels have to be told apart to be numbered, and from there on digits cost little.
-_COARSEST = 1e-7
-# An outlier widens the spectrum, and with it the tolerance. The levels are converged as if it were
-# at most this many times as wide as its middle half, but not below this part of its real width.
-_BULK, _LEAST_BULK = 30, 1e-4
 
+class Factorisations:
+    """A job's H(k) and S(k) with their symbolic analysis, which its forecast has to make."""
 
-class FirstRankPencil:
-    """H and S, whole on the first rank. All methods are collective."""
-
-    def __init__(self, run: Run, inputs: Inputs, warm: WarmStart) -> None:
-        self.run, self.n, self._inputs, self._warm = run, inputs.n, inputs, warm
-        self.threads = node_threads(run.comm, run.threads)
-
-    def do(self, spin: int, work: Callable[[Slicer], Result], shared: bool = True) -> Result:
-        """Every rank gets the result, if it is `shared`."""
-        (solver, hamiltonians, s), comm = self._solver, self.run.comm
-        result: Any = None
-        with self.run.timed("direct"), comm.together():
-            if comm.rank == 0:
-                with on_node_cores(comm), threadpool_limits(1, user_api="blas"):
-                    result = work(solver.slicer(hamiltonians[spin], s))
-        return comm.broadcast(result) if shared else result
-
-    def cost(self, levels: int, windows: int) -> Cost:
-        solver, hamiltonians, s = self._solver
-        return self.do(0, lambda _: solver.cost(hamiltonians[0], s, levels, windows))
-
-    @cached_property
-    def _solver(self) -> tuple[DirectSolver, list[Share], Share | None]:
-        """The last call's, with its analysis, and with its factor of S if S is the same."""
-        run, inputs = self.run, self._inputs
+    def __init__(self, job: Job) -> None:
+        self._job, run = job, job.run
         with run.timed("distribution"):
-            hamiltonians = [self._gathered(h) for h in inputs.channels]
-            s = self._gathered(inputs.overlaps[0]) if inputs.overlaps else None
-        solver, last_s, last_signature = self._warm.found.get("eigs") or (None, None, np.nan)
-        if solver is None or solver.threads != self.threads:
-            solver = DirectSolver(threads=self.threads)
-        solver.progress = lambda label: run.progress(label, 0)
-        signature = _signature(s)
-        # The caller may have changed the last S in place.
-        if all(np.array_equal(signature, each) for each in (last_signature, _signature(last_s))):
-            s = last_s
-        self._warm.found["eigs"] = solver, s, signature
-        return solver, hamiltonians, s
+            self._whole = job.crystal.gathered(run.comm, everywhere=False)
+        self.matrices = functools.lru_cache(1)(lambda k: self._whole.at(job.points[k]))
+        threads = node_threads(run.comm, run.threads) if job.is_single else run.threads
+        self._slicers: Slicers = job.warm.found.get("levels") or Slicers(threads)
+        self._slicers.threads = threads
+        self._slicers.forget_matrices()
+        self._slicers.progress = lambda text: run.progress(text, 0) if job.is_single else None
+        job.warm.found["levels"] = self._slicers
 
-    def _gathered(self, share: Share) -> Share:
-        if self.run.comm.size == 1:
-            return Share(share)
-        entries = share.tocoo()
-        parcels = self.run.comm.exchange({0: [entries.data, *entries.coords]}).values()
-        if not parcels:
-            return Share(share.shape)
-        data, rows, columns = map(np.concatenate, zip(*parcels, strict=True))
-        return Share((data, (rows, columns)), shape=share.shape)
+    @classmethod
+    def of(cls, job: Job) -> "Factorisations":
+        """Collective."""
+        if cls not in job.opened:
+            job.opened[cls] = cls(job)
+        return job.opened[cls]  # type: ignore[no-any-return]
 
-    def forget(self) -> None:
-        vars(self).pop("_solver", None)
-        self._warm.found.pop("eigs", None)
+    @contextmanager
+    def at(self, k: int, spin: int) -> Iterator[Slicer]:
+        """For work on this rank alone."""
+        job, (hamiltonians, s) = self._job, self.matrices(k)
+        cores = on_node_cores(job.run.comm) if job.is_single else nullcontext()
+        with (
+            job.run.timed("direct"),
+            blaming(job.run, self._whole, job.points[k]),
+            cores,
+            threadpool_limits(1, user_api="blas"),
+        ):
+            yield self._slicers.of(hamiltonians[spin], s)
 
+    def on_first_rank(
+        self, spin: int, work: Callable[[Slicer], Result], k: int = 0
+    ) -> Result | None:
+        """Collective. The other ranks get None."""
+        result = None
+        with self._job.run.comm.together():
+            if self._job.run.comm.rank == 0:
+                with self.at(k, spin) as slicer:
+                    result = work(slicer)
+        return result
 
-def _signature(s: Share | None) -> np.ndarray:
-    return np.empty(0) if s is None else s @ np.random.default_rng(0).random(s.shape[0])
+    def ask(self, spin: int, work: Callable[[Slicer], Result], k: int = 0) -> Result:
+        """Collective. As `on_first_rank`, for a small result that all ranks get."""
+        return self._job.run.comm.broadcast(self.on_first_rank(spin, work, k))  # type: ignore[return-value]
 
 
 class Factorised(Finder):
-    def __init__(self, pencil: FirstRankPencil, spin: int, vectors: bool) -> None:
-        self._pencil, self._spin, self._with_vectors, n = pencil, spin, vectors, pencil.n
-        ends, middle = pencil.do(
-            spin, lambda s: (s.ends, s.overview.energy(0.75 * n) - s.overview.energy(0.25 * n))
+    def __init__(self, job: Job, *_: object) -> None:
+        super().__init__(job)
+        self._factors = Factorisations.of(job)
+        job.opened.clear()  # What a forecast of polynomials has made would only take room.
+        job.warm.engine = job.warm.basis = None
+        self._bounds = []
+        for spin in range(self.crystal.spins):
+            ends, bounds, self.middle = self._factors.ask(spin, _extent)
+            self._widen(spin, ends)
+            self._bounds.append(bounds)
+
+    def likely_count(self, spin: int, energy: float) -> int:
+        return self._factors.ask(spin, lambda slicer: slicer.count(energy))
+
+    def within(self, spin: int, interval: Interval) -> tuple[list[int], float]:
+        """The counts at its ends prove that no level is missing."""
+        return list(self._factors.ask(spin, lambda slicer: slicer.between(*interval))), 0.0
+
+    def _find(self, spin: int, indices: list[int]) -> np.ndarray:
+        # Levels have to be told apart to be numbered, and from there on digits cost little.
+        allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
+        name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
+        is_run = indices[-1] - indices[0] + 1 == len(indices)
+
+        def work(k: int) -> np.ndarray:
+            checkpoint = self._checkpoint(k) if is_run and not self.job.is_eigs else None
+            if saved := checkpoint and checkpoint.value(name):
+                return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
+            with self._factors.at(k, spin) as slicer:
+                slicer.find(indices, allowed, self.job.vectors)
+                levels = np.array([slicer.found[index][:3] for index in indices])
+            if checkpoint:
+                checkpoint.save_value(name, [*levels[:, 0].tolist(), float(levels[:, 1].max())])
+            return levels
+
+        found = np.array(at_each(self.run, label(indices), len(self.points), work))
+        if not self.job.is_single:  # The spectrum was seen at one k, where the hoppings may cancel.
+            values = found[..., 0]
+            self._widen(spin, (values.min(), values.max()))
+            self.middle = max(self.middle, middle_half(values))
+        return found
+
+    def _checkpoint(self, k: int) -> Checkpoint | None:
+        """That of a k-point holds its levels, followed by their largest error."""
+        if self.run.options.checkpoint is None:
+            return None
+        folder, alone = (
+            os.path.join(self.run.options.checkpoint, f"k-point-{k + 1}"),
+            Communicator(),
         )
-        super().__init__(n, ends, pencil.do(spin, lambda slicer: slicer.bounds))
-        width = spectral_width([ends])
-        bulk = min(max(_BULK * middle, _LEAST_BULK * width), width)
-        self._error = min(pencil.run.tolerance * width, _COARSEST * bulk)
+        hamiltonians, s = self._factors.matrices(k)
+        matrices: list[csc_array] = hamiltonians if s is None else [*hamiltonians, s]
+        digests = [digest(part.copy(), alone) for m in matrices for part in (m.real, m.imag)]
+        return Checkpoint(folder, ["levels", digests], alone)
 
-    def likely_count(self, energy: float) -> int:
-        return self._pencil.do(self._spin, lambda slicer: slicer.count(energy))
-
-    def find(self, indices: Sequence[int]) -> None:
-        def work(slicer: Slicer) -> dict[int, Level]:
-            slicer.find(indices, self._error, self._with_vectors)
-            found = [slicer.found[index] for index in indices]
-            return {
-                i: Level(f.value, f.error, f.residual) for i, f in zip(indices, found, strict=True)
-            }
-
-        self.levels |= self._pencil.do(self._spin, work)
-
-    def within(self, interval: Interval) -> list[int]:
-        indices = self._pencil.do(self._spin, lambda slicer: slicer.between(*interval))
-        self.find(indices)
-        return list(indices)
-
-    def eigenvectors(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those of different windows are projected together once more, and dealt out by rows."""
+    def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
+        """Those of different shifts are projected together once more."""
 
         def work(slicer: Slicer) -> tuple[np.ndarray, np.ndarray]:
             block = slicer.vectors(indices)
@@ -123,13 +146,21 @@ class Factorised(Finder):
             pairs = rayleigh_ritz(slicer.pencil.hamiltonian, slicer.pencil.overlap, block)
             return pairs.vectors, np.linalg.norm(pairs.residuals, axis=0)
 
-        comm, outgoing = self._pencil.run.comm, {}
-        if found := self._pencil.do(self._spin, work, shared=False):
-            pieces = enumerate(np.array_split(np.arange(self.n), comm.size))
-            outgoing = {rank: [found[0][rows], rows, found[1]] for rank, rows in pieces}
-        vectors, rows, residuals = comm.exchange(outgoing)[0]
-        return vectors, rows, residuals
+        return dealt_out(self.run.comm, self._factors.on_first_rank(spin, work))
 
     def describe(self) -> dict[str, Any]:
-        facts = self._pencil.do(self._spin, Slicer.describe)
-        return facts | {"method": "direct", "engine": "direct"}
+        facts = {
+            "npl": 0,
+            "engine": "direct",
+            "precision": "float64",
+            "errors": {"polynomial": 0.0},
+        }
+        facts |= {"bounds": hull(*self._bounds, self.ends)}
+        facts |= {"overlap": {"npl": 0, "bounds": None, "stages": []}}
+        return facts | (self._factors.ask(0, Slicer.describe) if self.job.is_single else {})
+
+
+def _extent(slicer: Slicer) -> tuple[Interval, Interval, float]:
+    """The ends of the spectrum, bounds on it, and the width of its middle half."""
+    low, high = (slicer.overview.energy(part * slicer.pencil.n) for part in (0.25, 0.75))
+    return slicer.ends, slicer.bounds, high - low

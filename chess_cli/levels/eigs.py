@@ -1,164 +1,144 @@
-"""From finders to the levels that were asked for, and from those to the user's result."""
+"""The command `eigs`: levels of one k-point, by their numbers or in an interval."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import forecast
 from ..check import verify
-from ..engine.interface import DOUBLE
-from ..errors import ToleranceError
-from ..linalg.basis import Basis
-from ..problem.inputs import Inputs
-from ..problem.pencil import Pencil
+from ..k_loop import sampling
+from ..kpoints import Mesh
+from ..linalg.warm_start import WarmStart
+from ..problem import filling
+from ..problem.crystal import Crystal
 from ..results import EigenvalueResult
 from ..runtime.run import Run
 from .diagonalise import Diagonalised
-from .finder import Finder, Level, hull, likely_split, spectral_width, split_by_spin
-from .selection import Request
+from .fermi import fill_bands
+from .finder import Finder, Vectors
+from .job import Job
+from .selection import Question, Request
+from .solve import Answer, solve
+
+# Levels within this many of the HOMO are found together with it.
+_NEAR_HOMO = 32
+
+#: The indices for each spin.
+Chosen = Answer[list[list[int]]]
 
 
-@dataclass(frozen=True)
-class Found:
-    finders: Sequence[Finder]
-    #: For each spin.
-    indices: list[list[int]]
-    #: The largest error and what the tolerance allows, as energies.
-    estimate: float
-    allowed: float
-
-    @classmethod
-    def of(cls, run: Run, request: Request, finders: Sequence[Finder]) -> "Found":
-        run.attempts += 1
-        errors = [0.0]
-        if request.interval:
-            (low, high), indices = request.interval, [f.within(request.interval) for f in finders]
-            # A level that was left out counts as far as it may lie inside.
-            levels = (level for finder in finders for level in finder.levels.values())
-            errors += [each.error - max(low - each.value, each.value - high, 0) for each in levels]
-        else:
-            indices = request.indices(_occupied(request, finders), run.note)
-        for finder, own in zip(finders, indices, strict=True):
-            finder.find(own)
-            errors += [finder.levels[index].error for index in own]
-        allowed = run.tolerance * spectral_width(finder.ends for finder in finders)
-        return cls(finders, indices, max(errors), allowed if request.held else math.inf)
-
-    @property
-    def converged(self) -> bool:
-        return self.estimate <= self.allowed
-
-    @property
-    def levels(self) -> list[Level]:
-        pairs = zip(self.finders, self.indices, strict=True)
-        return [finder.levels[index] for finder, own in pairs for index in own]
-
-
-def _occupied(request: Request, finders: Sequence[Finder]) -> list[int]:
-    """The number of each spin's HOMO."""
-    states = request.occupied
-    if not request.shares_mu:
-        return [states] * len(finders)
-    up, down = finders
-    guess = likely_split(up, down, states)
-    for finder, count in ((up, guess), (down, states - guess)):  # One window then serves all.
-        near = {count, count + 1, *(i for i in request.about(count) if abs(i - count) < 32)}
-        finder.find(sorted(i for i in near if 1 <= i <= finder.n))
-    ups = split_by_spin(up, down, states, guess)
-    return [ups, states - ups]
-
-
-def verified(
-    run: Run, found: Found, lapack: forecast.Prediction, opened: Callable[[], tuple[Pencil, Basis]]
-) -> dict[str, Any]:
-    """The round trip Z^T S Z = I, and the paper's measure: the mean difference from LAPACK."""
-    errors = verify.not_measured("lapack") | {"round_trip": 0.0, "round_trip_mean": 0.0}
-    if not forecast.fits(run, lapack.memory):
-        run.warn("The comparison with LAPACK was left out, since the dense matrices do not fit.")
-        return {"errors": errors | verify.not_measured("round_trip")}
-    pencil, basis = opened()
-    if basis.overlap and basis.latest:
-        engine = pencil.space.engine
-        back = basis.latest.to_orthonormal(basis.overlap.rows, basis.threshold / 8, DOUBLE)
-        pair = ([engine.unload(each, 0)] for each in (back, engine.identity(DOUBLE)))
-        errors |= verify.compare("round_trip", *pair)
-    exact = [
-        Diagonalised(pencil, basis, spin).values[np.array(own, int) - 1]
-        for spin, own in enumerate(found.indices)
-    ]
-    sizes = np.abs([level.value for level in found.levels] - np.concatenate(exact))
-    mean = sizes.sum() / max(len(sizes), 1)
-    return {"errors": errors | {"lapack": sizes.max(initial=0), "lapack_mean": mean}}
-
-
-def eigenvalue_result(
-    run: Run, inputs: Inputs, request: Request, found: Found | None, more: dict[str, Any]
+def eigenvalues(
+    run: Run,
+    crystal: Crystal,
+    mesh: Mesh,
+    question: Question,
+    overlap_threshold: float | None,
+    warm: WarmStart,
 ) -> EigenvalueResult:
-    """Nothing is `found` in a dry run."""
+    request = Request(question, run, crystal, mesh.points)
+    job = Job(
+        run, crystal, mesh.points, request.likely_indices, run.tolerance, overlap_threshold, warm
+    )
+    job.interval, job.vectors, job.settings = request.interval, question.vectors, request.settings
+    job.by_moments, job.width = request.by_moments, request.width
+    method, answer = solve(job, partial(_chosen, request))
+
     facts: dict[str, Any] = dict.fromkeys(("spins", "residuals", "width"))
     facts |= {"indices": [], "eigenvalues": [], "overlap": {"npl": 0, "bounds": None, "stages": []}}
-    if found is None:
-        return EigenvalueResult(run.report(facts, more))
-    finders, levels = found.finders, found.levels
-    values = np.array([level.value for level in levels])
-    indices = np.array([index for own in found.indices for index in own], int)
-    spins = np.repeat([1, 2], list(map(len, found.indices))) if len(finders) == 2 else None
-    residuals: Any = [level.residual for level in levels]
-    vectors = rows = None
-    if request.vectors:
-        with run.timed("assembly"):
-            vectors, rows, residuals = _vectors(run, found, inputs.is_complex)
-    method = finders[0].describe()
-    facts |= {
-        "indices": indices,
-        "eigenvalues": values,
-        "spins": spins,
-        "residuals": None if method.get("width") else residuals,
-        "npl": max(finder.degree for finder in finders),
-        "bounds": hull(finder.bounds for finder in finders),
-        "nnz": inputs.nnz,
-        "converged": found.converged,
-        "errors": {
-            "estimate": found.estimate,
-            "tolerance": run.tolerance if request.held else None,
-            "polynomial": 0.0,  # A filter stands for no function.
-        },
-    }
-    result = EigenvalueResult(
-        run.report(facts, method, more), values, indices, vectors, rows, spins
-    )
-    if not found.converged:
-        low, high = result.report["overlap"]["bounds"]
-        remedy = (
-            "Rounding sets the limit, the more so the higher the overlap's condition number, "
-            f"{high / low:.1e}. Use a --tolerance above that, without --refine."
-        )
-        if method.get("width"):
-            remedy = "Half occupation does not resolve them. Use --refine, or --method auto."
-        raise ToleranceError(
-            f"The tolerance {run.tolerance:g} was not reached: the eigenvalues may be off by "
-            f"{found.estimate:.3g} {run.options.units}, which is "
-            f"{run.tolerance * found.estimate / found.allowed:.1e} of the spectral width. {remedy}",
-            result,
-        )
+    facts |= sampling(crystal, mesh) | {"method": method}
+    if answer is None:
+        return EigenvalueResult(run.report(facts, job.foreseen))
+    result = _result(answer, facts)
+    low, high = result.report["overlap"]["bounds"] or (1, 1)
+    if result.report["width"] is None and crystal.overlap is not None:
+        answer.finder.cause += f" The overlap's condition number, {high / low:.1e}, amplifies it."
+    answer.require_tolerance(result)
     return result
 
 
-def _vectors(run: Run, found: Found, is_complex: bool) -> tuple[np.ndarray, ...]:
-    """In the user's order, each with its largest element positive; their rows; their residuals."""
-    comm, pairs = run.comm, zip(found.finders, found.indices, strict=True)
-    blocks, (rows, *_), residuals = zip(*(f.eigenvectors(own) for f, own in pairs), strict=True)
-    vectors = np.hstack(blocks, dtype=complex if is_complex else float)
+def _chosen(request: Request, finder: Finder) -> Chosen:
+    spins, errors = range(finder.crystal.spins), [0.0]
+    if request.interval:
+        found = [finder.within(spin, request.interval) for spin in spins]
+        indices, errors = [own for own, _ in found], [overlap for _, overlap in found]
+    else:
+        homos = (
+            _common_homos(request, finder) if request.shares_mu else [request.occupied] * len(spins)
+        )
+        indices = request.indices(finder.size, homos, finder.run.note)
+    errors += [finder.error(spin, indices[spin]) for spin in spins]
+    return Answer(finder, indices, max(errors), request.held)
+
+
+def _common_homos(request: Request, finder: Finder) -> list[int]:
+    """Those of two spins with one Fermi level. Levels that are equal are shared evenly."""
+    states, n = request.occupied, finder.size
+    for spin, homo in enumerate(finder.likely_homos([0, 1], states)):
+        near = {homo, homo + 1, *(i for i in request.about(homo) if abs(i - homo) < _NEAR_HOMO)}
+        finder.get(spin, sorted(i for i in near if 1 <= i <= n))
+    at_zero_kelvin = filling.Request(states, None, None, 1, None, None, None, False)
+    (filled,) = fill_bands(finder, Mesh(finder.points, np.ones(1, int)), at_zero_kelvin)
+    ups = int(filled.states[0] + 0.5 + 1e-3)
+    return [ups, states - ups]
+
+
+def _result(answer: Chosen, facts: dict[str, Any]) -> EigenvalueResult:
+    finder, by_spin = answer.finder, list(enumerate(answer.value))
+    run, crystal = finder.run, finder.crystal
+    values = np.concatenate([finder.get(*each)[0] for each in by_spin])
+    indices = np.concatenate(answer.value).astype(int)
+    spins = np.repeat([1, 2], list(map(len, answer.value))) if crystal.spins == 2 else None
+    if finder.job.vectors:
+        with run.timed("assembly"):
+            vectors, rows, residuals = _assembled(
+                finder, [finder.eigenvectors(*e) for e in by_spin]
+            )
+    else:
+        vectors, rows, residuals = (
+            None,
+            None,
+            np.concatenate([finder.residuals(*e) for e in by_spin]),
+        )
+    facts |= finder.describe()
+    errors = {"estimate": answer.error}
+    errors["tolerance"] = run.tolerance if answer.is_held_to_tolerance else None  # type: ignore[assignment]
+    if run.options.verify:
+        errors |= _verified(answer, values)
+    found = {
+        "indices": indices,
+        "eigenvalues": values,
+        "spins": spins,
+        "residuals": None if facts["width"] else residuals,
+        "nnz": crystal.nnz_at(finder.points[0], run.comm),
+        "converged": answer.excess <= 1,
+        "errors": errors,
+    }
+    return EigenvalueResult(run.report(facts, found), values, indices, vectors, rows, spins)
+
+
+def _verified(answer: Chosen, values: np.ndarray) -> dict[str, Any]:
+    """The round trip Z^T S Z = I, and the paper's measure: the mean difference from LAPACK."""
+    errors = verify.not_measured("lapack") | answer.finder.round_trip()
+    if exact := Diagonalised.to_compare_with(answer.finder):
+        theirs = np.concatenate([exact.get(*each)[0] for each in enumerate(answer.value)])
+        differences = np.abs(values - theirs)
+        errors["lapack"] = differences.max(initial=0)
+        errors["lapack_mean"] = differences.sum() / max(len(values), 1)
+    return errors
+
+
+def _assembled(finder: Finder, by_spin: list[Vectors]) -> Vectors:
+    """In the user's order, each with its largest element positive."""
+    comm, rows = finder.run.comm, by_spin[0].rows
+    dtype = complex if finder.crystal.is_complex_at(finder.points) else float
+    vectors = np.hstack([each.block for each in by_spin], dtype=dtype)
 
     def largest(block: np.ndarray) -> np.ndarray:
         return np.take_along_axis(block, np.abs(block).argmax(axis=0)[None], axis=0)
 
     (peaks,) = largest(np.concatenate(comm.allgather(largest(vectors) if len(rows) else vectors)))
     vectors /= peaks / np.abs(peaks)
-    if not run.options.distributed:
+    if not finder.run.options.distributed:
         rows, vectors = comm.concatenate(rows), comm.concatenate(vectors)
     order = np.argsort(rows)
-    return vectors[order], rows[order], np.concatenate(residuals)
+    return Vectors(vectors[order], rows[order], np.concatenate([e.residuals for e in by_spin]))

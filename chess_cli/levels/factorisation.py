@@ -1,19 +1,16 @@
-"""Counts and numbered levels by sparse factorisation, for one pair of matrices after another."""
+"""What the sparse factorisations of one pair of matrices hand to the next, and what they cost."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_info
 
-from ..chebyshev.series import Interval
-from ..choose import SHORT_SECONDS
-from ..engine.direct import Action, Factor, SparsePencil, library
+from ..choose import Cost
+from ..engine.direct import library
+from ..engine.direct.pencil import SparsePencil
 from ..engine.rates import host_rates
-from ..linalg.sparse_cholesky import OverlapFactor, defects
-from ..quantities import duration
-from ..runtime.run import Run
+from ..linalg.sparse_cholesky import OverlapFactor
 from .locking import BLOCK
 from .slicing import WINDOW, Slicer
 
@@ -30,157 +27,83 @@ _ORTHOGONALISING = 8e3
 _VECTORS = 2500
 # Bytes for each entry of the upper triangle: H, S, their difference, and the pattern.
 _BYTES_AN_ENTRY = 32
+# The part of the memory that is the factors', and so is certain.
+_SURELY_NEEDED = 0.7
 # Pardiso factorises at about this part of the rate of BLAS.
 _PARDISO = 0.4
 # Its speed grows as this power of the threads.
 _SHARING = 0.75
-_MUCH_FASTER = 2.0
 
 
-class Levels(NamedTuple):
-    """Numbered from 1. Each value is within its error of the exact one."""
+class Slicers:
+    """New matrices keep the symbolic analysis if their pattern is the same, and the factor of S if
+    that is the same. Their first shifts go where the last ones' levels were."""
 
-    indices: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray
-    #: S-orthonormal columns, as far as they have converged.
-    vectors: np.ndarray
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self.progress: Callable[[str], None] = lambda label: None
+        self._last: Slicer | None = None
+        #: The last S, and its product with a fixed vector at the time.
+        self._overlap, self._signature = None, np.empty(0)
+        #: Each H that goes with it. Both spins are kept, since their counts are asked for in turns.
+        self._known: list[tuple[Any, Slicer]] = []
 
+    def of(self, hamiltonian: Any, overlap: Any) -> Slicer:
+        """The same objects are taken for the same matrices, until `forget_matrices`."""
+        for known, slicer in self._known:
+            if known is hamiltonian and overlap is self._overlap:
+                return slicer
+        last = self._last if self._last and self._last.pencil.threads == self.threads else None
+        self._known = self._known[-1:] if overlap is self._overlap else []
+        pencil = SparsePencil(hamiltonian, overlap, self.threads, last.pencil if last else None)
+        # The factor rests on the last S, which its owner may have changed in place.
+        signatures = _signature(overlap), _signature(self._overlap)
+        is_same = all(np.array_equal(each, self._signature) for each in signatures)
+        if last and is_same and (last.pencil.n, last.pencil.dtype) == (pencil.n, pencil.dtype):
+            root = last.root
+        else:
+            root, self._known = OverlapFactor(pencil, self._progress), []
+        earlier = last.seen if last and last.pencil.n == pencil.n else {}
+        self._last = Slicer(pencil, root, self._progress, earlier)
+        self._overlap, self._signature = overlap, signatures[0]
+        self._known.append((hamiltonian, self._last))
+        return self._last
 
-class Cost(NamedTuple):
-    #: Of a call of `levels` that starts from nothing.
-    seconds: float
-    bytes: float
-    factor_seconds: float
-    #: For each vector of a block.
-    solve_seconds: float
-    #: What `seconds` would be with Pardiso.
-    fast_seconds: float
-
-
-class DirectSolver:
-    """H and S are Hermitian SciPy matrices, and S may be None.
-
-    The same objects are taken for the same matrices, so they must not be changed in place. New ones
-    keep the symbolic analysis if their pattern is the same, and start from the last ones' levels.
-    Without `threads`, as many are used as BLAS may use.
-    """
-
-    def __init__(
-        self, progress: Callable[[str], None] | None = None, threads: int | None = None
-    ) -> None:
-        self.progress, self.threads = progress or (lambda text: None), threads
-        self._overlap: Any = None
-        #: The latest last. Both spins are kept, since their counts are asked for in turns.
-        self._slicers: list[tuple[Any, Slicer]] = []
+    def forget_matrices(self) -> None:
+        self._known = []
 
     def _progress(self, label: str) -> None:
         self.progress(label)
 
-    def slicer(self, hamiltonian: Any, overlap: Any) -> Slicer:
-        same_overlap = bool(self._slicers) and overlap is self._overlap
-        for known, slicer in self._slicers:
-            if same_overlap and known is hamiltonian:
-                return slicer
-        last = self._slicers[-1][1] if self._slicers else None
-        self._slicers = self._slicers[-1:] if same_overlap else []
-        threads = self.threads or _blas_threads()
-        pencil = SparsePencil(hamiltonian, overlap, threads, last.pencil if last else None)
-        shared = last and same_overlap and last.pencil.dtype == pencil.dtype
-        root = last.root if last and shared else OverlapFactor(pencil, self._progress)
-        if not shared:
-            self._slicers = []
-        earlier = last.seen if last and last.pencil.n == pencil.n else {}
-        slicer = Slicer(pencil, root, self._progress, earlier)
-        self._overlap, self._slicers = overlap, [*self._slicers, (hamiltonian, slicer)]
-        return slicer
 
-    def count(self, hamiltonian: Any, overlap: Any, energy: float) -> int:
-        """The levels below an energy. One that equals it to rounding may fall on either side."""
-        return self.slicer(hamiltonian, overlap).count(energy)
-
-    def levels(
-        self,
-        hamiltonian: Any,
-        overlap: Any,
-        first: int,
-        last: int,
-        tolerance: float,
-        *,
-        residuals: bool = False,
-    ) -> Levels:
-        """Levels `first` to `last`. `tolerance` is an energy, and limits their errors.
-
-        With `residuals` it limits |H c - e S c| too. Where rounding stops it, errors are larger.
-        """
-        slicer, indices = self.slicer(hamiltonian, overlap), range(first, last + 1)
-        slicer.find(indices, tolerance, residuals)
-        found = [slicer.found[index] for index in indices]
-        values, errors = np.reshape([(each.value, each.error) for each in found], (-1, 2)).T
-        return Levels(np.array(indices, int), values, errors, slicer.vectors(indices))
-
-    def within(
-        self,
-        hamiltonian: Any,
-        overlap: Any,
-        low: float,
-        high: float,
-        tolerance: float,
-        *,
-        residuals: bool = False,
-    ) -> Levels:
-        indices = self.slicer(hamiltonian, overlap).between(low, high)
-        first, last = indices.start, indices.stop - 1
-        return self.levels(hamiltonian, overlap, first, last, tolerance, residuals=residuals)
-
-    def ends(self, hamiltonian: Any, overlap: Any) -> Interval:
-        """The lowest level and the highest, from inside."""
-        return self.slicer(hamiltonian, overlap).ends
-
-    def overlap_factor(self, hamiltonian: Any, overlap: Any, single: bool = False) -> Factor:
-        """S = L L^H. `single` accepts a factor in float32, if that is good to three digits."""
-        return self.slicer(hamiltonian, overlap).root.factor(single)
-
-    def overlap_solver(self, hamiltonian: Any, overlap: Any) -> Action:
-        """x -> S^-1 x"""
-        if overlap is None:
-            return lambda block: block
-        return self.overlap_factor(hamiltonian, overlap).solve
-
-    def overlap_defects(self, hamiltonian: Any, overlap: Any, threshold: float = 0.0) -> int:
-        """How many eigenvalues of S, scaled to a unit diagonal, lie below the threshold."""
-        return defects(self.slicer(hamiltonian, overlap).pencil, threshold)
-
-    def cost(self, hamiltonian: Any, overlap: Any, levels: int = 40, stretches: int = 1) -> Cost:
-        """From the symbolic analysis, which is kept, and rates that are measured on this host."""
-        pencil = self.slicer(hamiltonian, overlap).pencil
-        size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
-        rates, host = library.rates(dtype, library.is_fast()), host_rates(pencil.threads)
-        sharing = pencil.threads**_SHARING if library.is_fast() else 1
-        factorise = (size.operations / rates.factorise + size.entries / rates.entries) / sharing
-        solve, flop = 4 * size.entries / rates.solve / sharing, 4 if dtype.kind == "c" else 1
-        products = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * pencil.n
-        products *= flop / host.float32
-        windows = max(math.ceil(levels / WINDOW), stretches if levels else 0)
-        factors = _FIRST_FACTORISATIONS + windows * _FACTORISATIONS_A_WINDOW
-        vectors = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
-        seconds = factors * factorise + vectors * (solve + products)
-        fast = flop * (factors * size.operations + vectors * 4 * size.entries) / host.float32
-        memory = (1 + pencil.has_overlap) * size.bytes
-        memory += (_VECTORS + 4 * levels) * pencil.n * dtype.itemsize
-        memory += _BYTES_AN_ENTRY * len(pencil.pattern.indices) * dtype.itemsize / 4
-        return Cost(seconds, memory, factorise, solve, fast / _PARDISO + vectors * products)
+def _signature(overlap: Any) -> np.ndarray:
+    if overlap is None:
+        return np.empty(0)
+    return np.asarray(overlap @ np.random.default_rng(0).random(overlap.shape[0]))
 
 
-def advise(run: Run, seconds: float, cost: Cost) -> None:
-    """Say so if Pardiso is missing, and would take far less than the planned `seconds`."""
-    if not library.is_fast() and seconds > max(_MUCH_FASTER * cost.fast_seconds, SHORT_SECONDS):
-        run.note(
-            f"With Pardiso this would take about {duration(max(cost.fast_seconds, 1), 0)}. "
-            f"{library.ADVICE}"
-        )
+def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float]:
+    """That of so many levels in so many stretches of the spectrum, and its seconds with Pardiso.
 
+    It rests on the symbolic analysis, which is kept, and on rates that are measured on this host.
+    """
+    size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
+    rates, host = library.rates(dtype, library.is_fast()), host_rates(pencil.threads)
+    sharing = pencil.threads**_SHARING if library.is_fast() else 1
+    factorising = (size.operations / rates.factorise + size.entries / rates.entries) / sharing
+    solving = 4 * size.entries / rates.solve / sharing
+    flop_seconds = (4 if dtype.kind == "c" else 1) / host.float32
+    multiplying = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * pencil.n
 
-def _blas_threads() -> int:
-    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    return min((pool["num_threads"] for pool in pools), default=1)
+    windows = max(math.ceil(levels / WINDOW), stretches)
+    factors = _FIRST_FACTORISATIONS + windows * _FACTORISATIONS_A_WINDOW
+    vectors = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
+    besides = vectors * multiplying * flop_seconds
+    with_pardiso = (
+        (factors * size.operations + vectors * 4 * size.entries) * flop_seconds / _PARDISO
+    )
+    memory = (1 + pencil.has_overlap) * size.bytes
+    memory += (_VECTORS + 4 * levels) * pencil.n * dtype.itemsize
+    memory += _BYTES_AN_ENTRY * len(pencil.pattern.indices) * dtype.itemsize / 4
+    seconds = factors * factorising + vectors * solving + besides
+    return Cost(seconds, memory, surely=_SURELY_NEEDED), with_pardiso + besides

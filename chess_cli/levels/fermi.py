@@ -8,20 +8,25 @@ window widens until that bracket closes.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..chebyshev.smearing import SMEARINGS
 from ..errors import InputError
-from ..k_loop import sampling
+from ..k_loop import PartRun, sampling
 from ..kpoints import Mesh
+from ..linalg.stacks import AllLevels
 from ..problem.crystal import Crystal
 from ..problem.filling import Filling, Request, band_edges
 from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill
 from ..results import FermiResult
 from ..runtime.run import Run
-from .over_k import Bands, diagonalised, plan_bands
+from .diagonalise import Diagonalised
+from .finder import Finder
+from .job import Job
+from .solve import Answer, solve
 
 # A window grows by at least this many bands, since a few cost as much as one; and by at most this
 # factor, since the density of states ahead is only guessed from that behind.
@@ -72,27 +77,59 @@ def groups(request: Request, spins: int, mesh: Mesh) -> list[tuple[list[int], Fi
     return [([0], filling(up)), ([1], filling(down))]
 
 
-def solve(
-    run: Run, crystal: Crystal, mesh: Mesh, request: Request, threshold: float | None
+def fermi_level(
+    run: Run, crystal: Crystal, mesh: Mesh, request: Request, overlap_threshold: float | None
 ) -> FermiResult:
-    method, start = plan_bands(run, crystal, mesh.points, threshold, near_edge(crystal, request))
-    if run.options.dry_run:
+    job = Job(
+        run, crystal, mesh.points, near_edge(crystal, request), run.tolerance, overlap_threshold
+    )
+    method, answer = solve(job, partial(_answer, mesh, request))
+    if answer is None:
         return FermiResult(run.report({"method": method}))
-    bands = start()
-    filled = fill_bands(bands, mesh, request)
-    facts, error = describe(filled, request), max(each.error for each in filled)
-    facts |= edge_kpoints(filled, crystal)
+    facts = describe(answer.value, request) | edge_kpoints(answer.value, crystal)
     if facts["metallic"] and request.width is None:
         run.warn(METALLIC)
-    errors = {"estimate": error}
-    if run.options.verify and (exact := diagonalised(bands)):
+    errors = {"estimate": answer.error}
+    if run.options.verify and (exact := Diagonalised.to_compare_with(answer.finder)):
         theirs = describe(fill_bands(exact, mesh, request), request)
         differences = np.hstack([np.subtract(facts[k], theirs[k]) for k in ("mu", "homo", "lumo")])
         errors["lapack"] = np.nanmax(np.abs(differences))
-    converged = {"converged": error <= run.tolerance * bands.span, "errors": errors}
-    result = FermiResult(run.report(bands.describe(), sampling(crystal, mesh), facts, converged))
-    bands.require(error, result)
+    facts |= {"method": method, "converged": answer.excess <= 1, "errors": errors}
+    result = FermiResult(run.report(answer.finder.describe(), sampling(crystal, mesh), facts))
+    answer.require_tolerance(result)
     return result
+
+
+def within_job(
+    run: Run,
+    crystal: Crystal,
+    mesh: Mesh,
+    request: Request,
+    tolerance: float,
+    overlap_threshold: float | None = None,
+    **options: Any,
+) -> Answer[list[Filled]]:
+    """Collective. The Fermi level as a step of another job, whose `options` may be changed."""
+    with PartRun(run, "fermi", verify=False, dry_run=False, **options) as own:
+        job = Job(
+            own, crystal, mesh.points, near_edge(crystal, request), tolerance, overlap_threshold
+        )
+        _, answer = solve(job, partial(_answer, mesh, request))
+    assert answer is not None
+    return answer
+
+
+def of_all_levels(
+    run: Run, crystal: Crystal, mesh: Mesh, request: Request, found: AllLevels
+) -> list[Filled]:
+    """Collective. For a job that has diagonalised."""
+    job = Job(run, crystal, mesh.points, range(1, crystal.n + 1), run.tolerance)
+    return fill_bands(Diagonalised(job, found), mesh, request)
+
+
+def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]]:
+    filled = fill_bands(finder, mesh, request)
+    return Answer(finder, filled, max(each.error for each in filled))
 
 
 def near_edge(crystal: Crystal, request: Request) -> range:
@@ -102,24 +139,31 @@ def near_edge(crystal: Crystal, request: Request) -> range:
     return range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
 
 
-def fill_bands(bands: Bands, mesh: Mesh, request: Request) -> list[Filled]:
+def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[Filled]:
     """Collective."""
-    return [_search(bands, mesh, *group) for group in groups(request, bands.crystal.spins, mesh)]
+    return [_search(finder, mesh, *group) for group in groups(request, finder.crystal.spins, mesh)]
 
 
-def _search(bands: Bands, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
-    n, states = bands.crystal.n, (wanted.states or 0) / mesh.size
-    starts = dict(zip(spins, bands.highest_filled(spins, states, wanted.mu), strict=True))
-    windows = [bands.around(spin, start) for spin, start in starts.items()]
+def _search(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
+    n, states = finder.crystal.n, (wanted.states or 0) / mesh.size
+    if wanted.mu is None:
+        starts = dict(zip(spins, finder.likely_homos(spins, states), strict=True))
+    else:
+        starts = {spin: finder.likely_count(spin, wanted.mu) for spin in spins}
+    windows = [finder.around(spin, start) for spin, start in starts.items()]
     while True:
-        known = [bands.get(spin, window) for spin, window in zip(spins, windows, strict=True)]
+        known = [finder.get(spin, window) for spin, window in zip(spins, windows, strict=True)]
         _check_room(known, windows, n, mesh, wanted)
-        blur = max(bands.error(spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items())
-        scale = Scale(bands.bulk, max(DEGENERATE * bands.bulk, 2 * blur))
+        level_error = max(
+            finder.error(spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items()
+        )
+        scale = Scale(
+            min(finder.bulk, finder.span_of(spins)), max(DEGENERATE * finder.bulk, 2 * level_error)
+        )
         level = low = high = _fill(known, windows, n, mesh, wanted, scale, 0)
         if any(len(window) < n for window in windows):
             low, high = (_fill(known, windows, n, mesh, wanted, scale, side) for side in (-1, 1))
-        allowed = bands.tolerance * bands.span / 2
+        allowed = finder.job.tolerance * finder.span / 2
         depth = _depth(wanted, n, allowed) + 2 * scale.close
         bottom, top = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
         wider = [_widened(*each, n, bottom, top) for each in zip(windows, known, strict=True)]
@@ -128,8 +172,8 @@ def _search(bands: Bands, mesh: Mesh, spins: list[int], wanted: Filling) -> Fill
         windows = wider
     for spin, window, levels in zip(spins, windows, known, strict=True):
         near = ((levels >= bottom) & (levels <= top)).any(axis=0)
-        blur = max(blur, bands.error(spin, np.array(window)[near]))
-    return _filled(spins, level, error + blur, known, windows, mesh, scale.close)
+        level_error = max(level_error, finder.error(spin, np.array(window)[near]))
+    return _filled(spins, level, error + level_error, known, windows, mesh, scale.close)
 
 
 def _fill(

@@ -17,9 +17,10 @@ from ..errors import ToleranceError
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import Reduction
 from ..problem.accuracy import Accuracy
+from ..problem.occupation import span_of
 from .channel import Channel
 from .counting import Anchor, count_below
-from .finder import Finder, Level, spectral_width
+from .finder import Level, Vectors
 from .rough_count import RoughCount
 from .subspace import Goal, Subspace, Window, in_bundles
 
@@ -62,7 +63,9 @@ def stretches(indices: Sequence[int], n: int) -> list[tuple[int, int]]:
     return found
 
 
-class Filtered(Finder):
+class Filtered:
+    """The levels of one spin at one k-point. All methods are collective."""
+
     def __init__(self, reduction: Reduction, spin: int, tolerance: float, vectors: bool) -> None:
         """With `vectors`, those are kept, and their residuals meet the tolerance too."""
         self._reduction, self._pencil = reduction, reduction.pencil
@@ -73,9 +76,11 @@ class Filtered(Finder):
             self._seen = seen = SpectralEstimate.of_matrices(
                 pencil, [reduction.matrices[spin]], Accuracy(1), _LANCZOS_STEPS
             )
-        super().__init__(space.n, map(pencil.to_user, seen.inner), map(pencil.to_user, seen.bounds))
+        #: From the lowest level to the highest, in the user's units.
+        self.ends = Interval(*map(pencil.to_user, seen.inner))
+        self.n, self.degree, self.levels = space.n, 0, dict[int, Level]()
         self._rough = RoughCount(seen.recurrences[0].extend(_LANCZOS_STEPS), space.n)
-        self._error = tolerance * spectral_width([self.ends]) / pencil.energy_unit
+        self._error = tolerance * span_of(*self.ends) / pencil.energy_unit
         self._vectors: dict[int, np.ndarray] | None = {} if vectors else None
         self._windows = 0
         self._tried: list[Interval] = []
@@ -95,7 +100,7 @@ class Filtered(Finder):
         count = anchor.count + float(rough.below(energy) - rough.below(anchor.energy))
         return min(max(round(count), 0), self.n)
 
-    def find(self, indices: Sequence[int]) -> None:
+    def find(self, indices: Sequence[int]) -> list[Level]:
         misses = 0
         with self._pencil.space.stages.part(self._part):
             while missing := [index for index in indices if index not in self.levels]:
@@ -109,18 +114,20 @@ class Filtered(Finder):
                 else:
                     self._by_guess(anchor, first, last)
                 misses = 0 if first in self.levels else misses + 1
+        return [self.levels[index] for index in indices]
 
-    def eigenvectors(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def eigenvectors(self, indices: Sequence[int]) -> Vectors:
         """Those of different windows are orthogonal only as far as they have converged, so all are
         projected together once more."""
         assert self._vectors is not None
         none = np.empty((len(self._channel.layout.rows), 0))
-        return self._channel.eigenvectors(
-            np.column_stack([none, *(self._vectors[i] for i in indices)])
-        )
+        block = np.column_stack([none, *(self._vectors[i] for i in indices)])
+        return Vectors(*self._channel.eigenvectors(block))
 
     def describe(self) -> dict[str, Any]:
-        return self._reduction.describe() | {"method": "series"}
+        facts = {"npl": self.degree, "bounds": [*map(self._pencil.to_user, self._seen.bounds)]}
+        # A filter stands for no function, and so has no error of its own.
+        return self._reduction.describe() | facts | {"errors": {"polynomial": 0.0}}
 
     def _anchor_for(self, first: int, last: int) -> Anchor:
         """The nearest anchor, after making one of a wide gap if that is nearer."""
@@ -255,7 +262,4 @@ def _distance(anchor: Anchor, first: int, last: int) -> int:
 
 
 def _unresolved() -> ToleranceError:
-    return ToleranceError(
-        "The eigenvalues could not be told apart well enough to number them. "
-        "Use --method direct or --method lapack."
-    )
+    return ToleranceError("The levels could not be told apart well enough to number them.")

@@ -12,8 +12,8 @@ import numpy as np
 from ..arguments import ordered_pair, positive
 from ..chebyshev.series import Interval
 from ..errors import InputError
+from ..problem.crystal import Crystal
 from ..problem.filling import checked_electrons, electrons_per_state
-from ..problem.inputs import Inputs
 from ..runtime.run import Run
 
 #: In parts of the spectrum's width. The paper's mean error is 6e-5.
@@ -121,7 +121,7 @@ class Question:
 class Request:
     """A question that has been checked against the inputs. It also sets the run's tolerance."""
 
-    def __init__(self, question: Question, run: Run, inputs: Inputs) -> None:
+    def __init__(self, question: Question, run: Run, crystal: Crystal, points: np.ndarray) -> None:
         if (question.indices is None) == (question.interval is None):
             raise InputError("Give either --indices or --interval, and not both.")
         self._selection = selection = (
@@ -130,16 +130,17 @@ class Request:
         interval = None if selection else ordered_pair(question.interval, "--interval")
         self.interval = Interval(*interval) if interval else None
         self.width = None if question.width is None else positive(question.width, "--width")
-        self.vectors, refine = question.vectors, question.refine or question.vectors
+        refine = question.refine or question.vectors
         if refine:
             run.tolerance = min(run.tolerance, REFINED)
-        self._n, spins, method = inputs.n, len(inputs.channels), run.options.method
+        self._n, spins = crystal.n, crystal.spins
+        size = crystal.n * (1 + crystal.is_complex_at(points))
         # A width or the series, when asked for, is the user's choice of accuracy.
-        chosen = self.width is not None or method == "series"
-        cheap = inputs.size <= _LARGEST_FOR_MOMENTS and run.tolerance >= _FINEST_FOR_MOMENTS
+        chosen = self.width is not None or run.options.follows_paper
+        cheap = size <= _LARGEST_FOR_MOMENTS and run.tolerance >= _FINEST_FOR_MOMENTS
         #: Whether the tolerance has to be met.
         self.held = refine or run.options.tolerance is not None or not chosen
-        self.by_moments = not refine and (chosen or (cheap and method == "auto"))
+        self.by_moments = not refine and (chosen or (cheap and run.options.is_auto))
         needs_electrons = bool(selection and selection.needs_electrons)
         #: Whether two spins have to find their HOMOs from a common Fermi level.
         self.shares_mu = needs_electrons and spins == 2
@@ -152,10 +153,10 @@ class Request:
                     "homo and lumo need the electron count. Give --electrons, or number the "
                     "eigenvalues from 1."
                 )
-            electrons = checked_electrons(question.electrons, per_state * spins * inputs.n)
+            electrons = checked_electrons(question.electrons, per_state * spins * crystal.n)
             self.occupied = occupied_states(electrons, per_state)
         if selection and not self.shares_mu:
-            selection.resolve(inputs.n, self.occupied)
+            selection.resolve(crystal.n, self.occupied)
         self.likely_indices = self.about(self.occupied // spins)
         #: Its repr identifies the job in checkpoints, and so has to stay.
         self.settings = [selection.ranges if selection else interval, self.occupied, self.width]
@@ -167,13 +168,18 @@ class Request:
             return self._selection.existing(self._n, homo)
         return list(range(1, min(_LEVELS_IN_AN_INTERVAL, self._n) + 1))
 
-    def indices(self, homos: Sequence[int], note: Callable[[str], None]) -> list[list[int]]:
-        """For each spin. One that is empty or full gives those of its levels that exist."""
+    def indices(self, n: int, homos: Sequence[int], note: Callable[[str], None]) -> list[list[int]]:
+        """For each spin of n levels. One that is empty or full gives those that exist."""
         assert self._selection is not None
         pairs = zip(homos, reversed(homos), strict=True)
-        found = [self._selection.resolve(self._n, *pair) for pair in pairs]
+        found = [self._selection.resolve(n, *pair) for pair in pairs]
         for name, homo in zip(("up", "down"), homos, strict=False):
-            if self.shares_mu and homo in (0, self._n):
+            if self.shares_mu and homo in (0, n):
                 state, lacking = ("full", "LUMO") if homo else ("empty", "HOMO")
                 note(f"Spin {name} is {state}, and has no {lacking}.")
         return found
+
+
+def settings_for(indices: Sequence[int], refine: bool) -> list[Any]:
+    """`Request.settings` for the levels that another command needs."""
+    return [[(Place(int(index)),) * 2 for index in indices], 0, None, refine, True]

@@ -97,7 +97,7 @@ class Slicer:
         """Of the whole spectrum, by Lanczos on S^-1 H."""
         pencil, root = self.pencil, self.root
         start = root.random_states(_OVERVIEW_BLOCK, 0).astype(pencil.dtype)
-        self._progress("Looking at the spectrum")
+        self._progress("Estimating the spectrum")
         # Without its mean, a spectrum far from zero is not lost in the rounding of S's factor.
         mean = (
             np.vdot(start, pencil.hamiltonian(start)).real
@@ -405,6 +405,4 @@ class Slicer:
 
 
 def _unresolved() -> ToleranceError:
-    return ToleranceError(
-        "The eigenvalues could not be told apart well enough to number them. Use --method lapack."
-    )
+    return ToleranceError("The levels could not be told apart well enough to number them.")

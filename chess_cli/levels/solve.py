@@ -1,121 +1,71 @@
-"""Selected eigenvalues of H c = e S c: choose a way, find the levels by their numbers, report."""
+"""Numbered levels of H c = e S c, for `eigs`, `fermi`, `bands` and whatever else needs a few.
 
-from collections.abc import Sequence
-from typing import Any
+A command says what it makes of a `Finder`. `choose.solve` picks the method, and hands the job on
+if that fails.
+"""
 
-from .. import choose, forecast
-from ..chebyshev.series import MAX_DEGREE
-from ..chebyshev.smearing import ERF
-from ..errors import ToleranceError
-from ..linalg.basis import Basis
-from ..linalg.reduction import Reduction
-from ..linalg.warm_start import WarmStart, open_pencil
-from ..problem.inputs import Inputs, accept
-from ..problem.pencil import Pencil
-from ..results import EigenvalueResult
-from ..runtime.run import Run
-from .cost import Look, least_seconds
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from .. import choose
+from ..choose import Budget, Method, missed_tolerance
+from ..k_loop import check_overlap_threshold
+from ..problem.accuracy import Accuracy
+from . import cost
 from .diagonalise import Diagonalised
 from .direct import Factorised
-from .eigs import Found, eigenvalue_result, verified
-from .filter import Filtered
-from .finder import Finder, hull
-from .half_occupation import COUNT_ERROR
-from .moments import HalfOccupation
-from .plan import Leave, Plan
-from .selection import DEFAULT_TOLERANCE, REFINED, Question, Request
+from .finder import Finder
+from .job import Job
+from .polynomials import ByPolynomials
 
-__all__ = ["DEFAULT_TOLERANCE", "Question", "solve"]
+Value = TypeVar("Value")
 
-
-def solve(
-    run: Run, hamiltonian: Any, overlap: Any, question: Question, warm: WarmStart
-) -> EigenvalueResult:
-    inputs = accept(run, hamiltonian, overlap)
-    request = Request(question, run, inputs)
-    plan, method, facts = Plan(run, inputs, request, warm), run.options.method, {}
-    if method in ("direct", "lapack"):
-        prediction = plan.direct() if method == "direct" else plan.lapack
-    else:
-        try:
-            return _by_chebyshev(run, inputs, request, plan, warm)
-        except Leave as leave:
-            prediction = leave.prediction
-        if prediction.method == "lapack":
-            plan.first_rank.forget()
-        warm.engine = warm.basis = None
-    plan.announce(prediction)
-    if run.options.dry_run:
-        return eigenvalue_result(run, inputs, request, None, {"method": prediction.method})
-
-    spins, finders = range(len(inputs.channels)), list[Finder]()
-    if prediction.method == "direct":
-        finders += [Factorised(plan.first_rank, spin, request.vectors) for spin in spins]
-    else:
-        pencil, basis = _dense_pencil(run, inputs, request, warm)
-        finders += [Diagonalised(pencil, basis, spin) for spin in spins]
-    found = Found.of(run, request, finders)
-    if run.options.verify:
-        facts = verified(
-            run, found, plan.lapack, lambda: _dense_pencil(run, inputs, request, WarmStart())
-        )
-    return eigenvalue_result(run, inputs, request, found, facts)
+METHODS: dict[str, Method[Job, Any]] = {
+    "series": Method(
+        cost.of_polynomials, ByPolynomials, least=cost.least_of_polynomials, aliases=("nested",)
+    ),
+    "direct": Method(cost.of_direct, Factorised, is_chebyshev=False, least=cost.least_of_direct),
+    "lapack": Method(cost.of_lapack, Diagonalised.of, is_chebyshev=False),
+}
+_REMEDY = "Use a node with more memory or more nodes, or ask for fewer levels."
+_MESH_REMEDY = "Give a coarser --kmesh or fewer k-points, or use a node with more memory."
 
 
-def _dense_pencil(
-    run: Run, inputs: Inputs, request: Request, warm: WarmStart
-) -> tuple[Pencil, Basis]:
-    return open_pencil(run, inputs, False, request.settings, warm)
+@dataclass(frozen=True)
+class Answer(Generic[Value]):
+    finder: Finder
+    value: Value
+    #: The largest error of the value, as an energy.
+    error: float
+    #: If not, the user has chosen the accuracy in another way.
+    is_held_to_tolerance: bool = True
+
+    @property
+    def excess(self) -> float:
+        allowed = self.finder.job.tolerance * self.finder.span
+        return self.error / allowed if self.is_held_to_tolerance else 0.0
+
+    def require_tolerance(self, result: Any) -> None:
+        if not self.excess <= 1:
+            run, relative = self.finder.run, self.error / self.finder.span
+            what = f"the levels may be off by {self.error:.3g} {run.options.units}"
+            what += f", which is {relative:.1e} of the spectral width"
+            raise missed_tolerance(run, relative, what, self.finder.cause, result)
 
 
-def _by_chebyshev(
-    run: Run, inputs: Inputs, request: Request, plan: Plan, warm: WarmStart
-) -> EigenvalueResult:
-    plan.review(least_seconds(run, inputs, request))
-    screens = forecast.should_screen(run, inputs)
-    pencil, basis = open_pencil(run, inputs, screens, request.settings, warm)
-    plan.review(least_seconds(run, inputs, request, basis))
-    with run.timed("forecast", "Looking at the spectrum"):
-        look = Look(pencil, basis, request)
-    prediction, plan.indices = look.prediction(inputs), look.indices
-    plan.review(prediction.seconds)
-    plan.announce(prediction)
-    reduction, found = Reduction(pencil, basis, choose.Budget(run, prediction.seconds)), None
-    if run.options.dry_run:
-        return eigenvalue_result(
-            run, inputs, request, None, reduction.describe() | {"method": "series"}
-        )
+def solve(job: Job, ask: Callable[[Finder], Answer[Value]]) -> tuple[str, Answer[Value] | None]:
+    """Collective. The name of the method, and its answer unless this is a dry run."""
 
-    if request.by_moments:
-        found = _by_half_occupation(run, request, reduction, look.width)
-        if not found.converged and run.options.method != "series":
-            error = f"{found.estimate:.3g} {run.options.units}"
-            run.note(
-                f"Half occupation may be off by {error}, since levels lie close together. Refining."
-            )
-            found = None
-    if found is None:
-        # The last digits of a small problem cost next to nothing.
-        tolerance = min(run.tolerance, REFINED) if pencil.space.exact else run.tolerance
-        spins = range(len(inputs.channels))
-        try:
-            finders = [Filtered(reduction, spin, tolerance, request.vectors) for spin in spins]
-            found = Found.of(run, request, finders)
-        except ToleranceError:  # A filter that cannot finish is slower than any other way.
-            plan.review(10 * max(prediction.seconds, choose.SHORT_SECONDS, plan.lapack.seconds))
-            raise
-    facts = verified(run, found, plan.lapack, lambda: (pencil, basis)) if run.options.verify else {}
-    return eigenvalue_result(run, inputs, request, found, facts)
+    def answering(method: Method[Job, Any]) -> Method[Job, Answer[Value]]:
+        def attempt(job: Job, accuracy: Accuracy, budget: Budget) -> Answer[Value]:
+            return ask(method.solve(job, accuracy, budget))
 
+        return replace(method, solve=attempt, can_improve=lambda found: found.finder.can_improve)
 
-def _by_half_occupation(run: Run, request: Request, reduction: Reduction, width: float) -> Found:
-    """The paper's way. Under --method series, the width narrows to meet a tolerance."""
-    while True:
-        spins = range(len(reduction.pencil.hamiltonians))
-        finders: Sequence[Finder] = [HalfOccupation(reduction, spin, width) for spin in spins]
-        found, bounds = Found.of(run, request, finders), hull(each.bounds for each in finders)
-        narrowest = ERF.degree(bounds, 1, COUNT_ERROR / finders[0].n) / MAX_DEGREE
-        fixed = request.width or run.options.method != "series"
-        if found.converged or fixed or width <= narrowest:
-            return found
-        width = max(width / min(max(1.2 * found.estimate / found.allowed, 2), 6), narrowest)
+    check_overlap_threshold(job.run, job.overlap_threshold)
+    methods = {name: answering(method) for name, method in METHODS.items()}
+    remedy = _REMEDY if job.is_single else _MESH_REMEDY
+    return choose.solve(
+        job.run, methods, job, Accuracy(job.tolerance), None, not job.is_single, remedy
+    )

@@ -161,7 +161,7 @@ class Subspace:
         if not fits(self.run, need):
             raise MachineError(
                 f"It takes {size} vectors to hold the levels and their close neighbours, which "
-                f"need {size_text(need)} of memory a rank. Use more nodes, or --method series."
+                f"need {size_text(need)} of memory a rank. Use more nodes."
             )
         self._fresh = size - self._size
         fresh = layout.random_vectors(self._fresh, (self._seed << 32) + size)

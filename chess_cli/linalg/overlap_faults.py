@@ -5,13 +5,15 @@ import math
 
 import numpy as np
 
+from ..engine.direct.pencil import SparsePencil
 from ..errors import InputError
 from ..parallel.resources import available_memory
 from ..problem.crystal import Crystal
 from ..runtime.run import Run
+from .sparse_cholesky import defects
 
 # A message is worth a few seconds: a dense spectrum up to this size, or else a factorisation.
-_MOST_DENSE, _MOST_SPARSE, _MOST_SECONDS = 3000, 200_000, 60.0
+_MOST_DENSE, _MOST_SPARSE, _MOST_OPERATIONS = 3000, 200_000, 1e12
 # Beside a unit diagonal, an eigenvalue below this is zero to rounding.
 _ZERO = 1e-10
 # Below this, the error of a predicted H or of its single precision gives spurious levels.
@@ -30,12 +32,10 @@ def refusal(
         return InputError(rough)
     s = crystal.overlap_at(point, run.comm)
     if n > _MOST_DENSE:
-        from ..levels.factorisation import DirectSolver  # Only a refusal needs it.
-
-        solver = DirectSolver(threads=run.threads)
-        cost = solver.cost(s, s)
-        if cost.factor_seconds < _MOST_SECONDS and cost.bytes < available_memory(run.comm):
-            count = solver.overlap_defects(s, s, _ZERO)
+        pencil = SparsePencil(s, s, run.threads)
+        size = pencil.analysis(single=False).size()
+        if size.operations < _MOST_OPERATIONS and size.bytes < available_memory(run.comm):
+            count = defects(pencil, _ZERO)
             rough += f" {_directions(count, n)} at fault." if count else ""
         return InputError(f"{rough} Where the cell can be diagonalised, {_remedy(_NEARLY_ZERO)}")
     values = np.linalg.eigvalsh(s.toarray())

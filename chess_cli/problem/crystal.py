@@ -67,6 +67,11 @@ class Crystal:
     def is_complex_at(self, points: np.ndarray) -> bool:
         return not self.is_real or (self.periodic and bool((2 * points % 1).any()))
 
+    def nnz_at(self, point: np.ndarray, comm: Communicator) -> int:
+        """Collective. The entries of the first spin's H(k)."""
+        h = self.hamiltonians[0]
+        return comm.sum(len(h.values)) if self.in_shares else self.at(point)[0][0].nnz
+
     def at(self, point: np.ndarray) -> tuple[list[csc_array], csc_array | None]:
         """H(k) for each spin, and S(k)."""
         taken = [m.at(point) if len(m.cells) > 1 else m.stacked for m in self.matrices]

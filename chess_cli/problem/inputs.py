@@ -95,11 +95,11 @@ def accept(
 def _totals(run: Run, shares: Sequence[Share]) -> list[int]:
     imaginary = any(share.dtype.kind == "c" and share.data.imag.any() for share in shares)
     return run.comm.sum(
-        np.array([imaginary, shares[0].nnz, *map(_significant, shares)], int)
+        np.array([imaginary, shares[0].nnz, *map(significant_entries, shares)], int)
     ).tolist()
 
 
-def _significant(share: Share) -> int:
+def significant_entries(share: Share) -> int:
     """About how many entries will take part in products, from a sample of them."""
     sizes = np.abs(share.data[:: share.nnz // _SAMPLED + 1])
     kept = np.count_nonzero(sizes > _NEGLIGIBLE * sizes.max(initial=0))

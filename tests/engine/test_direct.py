@@ -1,5 +1,7 @@
 """Counts and levels by sparse factorisation, with each library, against dense SciPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +9,7 @@ import scipy.sparse
 
 from chess_cli.engine.direct import IndefiniteOverlap, library
 from chess_cli.engine.direct.pencil import SparsePencil
-from chess_cli.levels.factorisation import DirectSolver
+from chess_cli.levels.factorisation import Slicers
 from chess_cli.levels.locking import Locked
 from chess_cli.linalg.shift_invert import enclosures
 
@@ -36,6 +38,18 @@ def exact(h, s):
     return scipy.linalg.eigvalsh(h.toarray(), None if s is None else s.toarray())
 
 
+def slicer_of(h, s):
+    return Slicers(threads=1).of(h, s)
+
+
+def levels_of(slicer, first, last, tolerance, residuals=False):
+    indices = range(first, last + 1)
+    slicer.find(indices, tolerance, residuals)
+    values, errors = np.transpose([slicer.found[index][:2] for index in indices])
+    vectors = slicer.vectors(indices)
+    return SimpleNamespace(indices=np.array(indices), values=values, errors=errors, vectors=vectors)
+
+
 def check(levels, h, s, tolerance):
     truth = exact(h, s)
     rounding = 1e-13 * np.abs(truth).max()
@@ -46,29 +60,29 @@ def check(levels, h, s, tolerance):
 @pytest.mark.parametrize("phase", [0, 0.4])
 def test_inertia_counts_the_levels_below_an_energy(phase):
     h, s = sheet(17, phase=phase, disorder=0.1)
-    truth, solver = exact(h, s), DirectSolver()
+    truth, solver = exact(h, s), Slicers(threads=1)
     for energy in [-100, 100, 0.0, *np.linspace(truth[0], truth[-1], 12)[1:-1]]:
-        assert solver.count(h, s, energy) == (truth < energy).sum()
+        assert solver.of(h, s).count(energy) == (truth < energy).sum()
 
 
 def test_a_count_that_float32_cannot_tell_is_made_again():
     h, s = sheet(17)
     level = exact(h, s)[140]
-    assert [DirectSolver().count(h, s, level + side) for side in (-1e-10, 1e-10)] == [140, 141]
+    assert [slicer_of(h, s).count(level + side) for side in (-1e-10, 1e-10)] == [140, 141]
 
 
 @pytest.mark.parametrize("phase", [0, 0.4])
 @pytest.mark.parametrize("first, last", [(1, 3), (300, 340), (676, 676), (100, 200)])
 def test_levels_are_numbered_and_within_their_bounds(phase, first, last):
     h, s = sheet(26, first, phase)
-    levels = DirectSolver().levels(h, s, first, last, 1e-7)
+    levels = levels_of(slicer_of(h, s), first, last, 1e-7)
     assert levels.indices.tolist() == list(range(first, last + 1))
     check(levels, h, s, 1e-7)
 
 
 def test_residuals_converge_when_asked_for():
     h, s = sheet(26, phase=0.2, disorder=0)
-    levels = DirectSolver().levels(h, s, 200, 230, 1e-9, residuals=True)
+    levels = levels_of(slicer_of(h, s), 200, 230, 1e-9, residuals=True)
     x = levels.vectors
     assert np.linalg.norm(h @ x - s @ x * levels.values, axis=0).max() < 1e-9
     assert np.abs(x.conj().T @ s @ x - np.eye(31)).max() < 1e-8
@@ -77,51 +91,51 @@ def test_residuals_converge_when_asked_for():
 @pytest.mark.parametrize("first, last", [(440, 460), (410, 425), (470, 490)])
 def test_a_level_with_more_copies_than_a_block_has_vectors(first, last):
     h, s = sheet(30, disorder=0, overlap=0)  # 58 levels at zero, from number 422 on.
-    check(DirectSolver().levels(h, s, first, last, 1e-8), h, s, 1e-8)
+    check(levels_of(slicer_of(h, s), first, last, 1e-8), h, s, 1e-8)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 33, 2000])
 @pytest.mark.parametrize("value", [0.0, 3.0])
 def test_a_multiple_of_the_identity(n, value):
     h = value * scipy.sparse.eye_array(n, format="csr")
-    levels = DirectSolver().levels(h, None, n // 2 + 1, min(n // 2 + 3, n), 1e-8)
+    levels = levels_of(slicer_of(h, None), n // 2 + 1, min(n // 2 + 3, n), 1e-8)
     assert np.abs(levels.values - value).max() <= levels.errors.max() <= 1e-8
 
 
 def test_an_interval_whose_end_is_a_level():
     h = scipy.sparse.diags_array(np.arange(100.0)).tocsr()
-    assert DirectSolver().within(h, None, 10, 12.5, 1e-8).indices.tolist() == [11, 12, 13]
-    assert DirectSolver().within(h, None, 10.2, 10.5, 1e-8).indices.tolist() == []
+    assert list(slicer_of(h, None).between(10, 12.5)) == [11, 12, 13]
+    assert list(slicer_of(h, None).between(10.2, 10.5)) == []
 
 
 @pytest.mark.parametrize("outlier", [1e4, 1e8])
 def test_an_outlier_costs_few_factorisations(outlier):
     h, _ = sheet(26)
     h = (h + scipy.sparse.coo_array(([outlier], ([5], [5])), h.shape)).tocsr()
-    solver = DirectSolver()
-    check(solver.levels(h, None, 350, 354, 1e-5), h, None, 1e-5)
-    slicer, truth = solver.slicer(h, None), exact(h, None)
+    solver = Slicers(threads=1)
+    check(levels_of(solver.of(h, None), 350, 354, 1e-5), h, None, 1e-5)
+    slicer, truth = solver.of(h, None), exact(h, None)
     assert slicer.factorisations < 12
     assert all(count == (truth < energy).sum() for energy, count in slicer.counts.items())
 
 
 def test_one_solver_follows_a_path_of_k_points():
-    solver, analyses = DirectSolver(), []
+    solver, analyses = Slicers(threads=1), []
     for phase in (0, 0.01, 0.02, 0.5, 0):
         h, s = sheet(22, phase=phase)
-        check(solver.levels(h, s, 230, 250, 1e-7), h, s, 1e-7)
-        analyses.append(solver.slicer(h, s).pencil.analysis(single=True))
+        check(levels_of(solver.of(h, s), 230, 250, 1e-7), h, s, 1e-7)
+        analyses.append(solver.of(h, s).pencil.analysis(single=True))
     assert analyses[1] is analyses[3]
 
 
 @pytest.mark.parametrize("phase", [0, 0.4])
 def test_the_factor_of_the_overlap(phase):
     h, s = sheet(12, phase=phase)
-    solver, one = DirectSolver(), np.eye(144)
-    factor = solver.overlap_factor(h, s)
+    solver, one = Slicers(threads=1), np.eye(144)
+    factor = solver.of(h, s).root.factor(single=False)
     assert np.allclose(factor.lower_solve(s @ factor.upper_solve(one)), one, atol=1e-12)
-    assert np.allclose(s @ solver.overlap_solver(h, s)(one), one, atol=1e-10)
-    assert np.allclose(solver.ends(h, s), exact(h, s)[[0, -1]])
+    assert np.allclose(s @ factor.solve(one), one, atol=1e-10)
+    assert np.allclose(solver.of(h, s).ends, exact(h, s)[[0, -1]])
 
 
 @pytest.mark.parametrize("phase", [0, 0.4])
@@ -129,14 +143,14 @@ def test_an_indefinite_overlap_has_its_directions_counted(phase):
     h, s = sheet(12, phase=phase, overlap=0.28)
     negative = (np.linalg.eigvalsh(s.toarray()) < 0).sum()
     with pytest.raises(IndefiniteOverlap, match=f"{negative} of its 144") as caught:
-        DirectSolver().levels(h, s, 1, 2, 1e-8)
+        levels_of(slicer_of(h, s), 1, 2, 1e-8)
     assert caught.value.directions == negative > 1
 
 
 def test_a_singular_overlap_is_refused():
     h, s = sheet(12, overlap=0.25)
     with pytest.raises(IndefiniteOverlap, match="1 of its 144"):
-        DirectSolver().levels(h, s, 1, 2, 1e-8)
+        levels_of(slicer_of(h, s), 1, 2, 1e-8)
 
 
 def test_the_predicted_size_of_a_full_factor():
@@ -171,7 +185,7 @@ def test_a_chance_failure_in_float32_moves_the_shift_and_keeps_the_precision(mon
 
     monkeypatch.setattr(SparsePencil, "shifted", fails_once)
     h, s = sheet(26)
-    check(DirectSolver().levels(h, s, 300, 340, 1e-6), h, s, 1e-6)
+    check(levels_of(slicer_of(h, s), 300, 340, 1e-6), h, s, 1e-6)
     assert calls[2][1] and 0 < calls[2][0] - calls[1][0] < 1e-3
 
 
@@ -187,5 +201,5 @@ def test_a_level_whose_correction_stalls_is_found_again(monkeypatch):
 
     monkeypatch.setattr(Locked, "_corrected", stalls_once)
     h, s = sheet(26)
-    check(DirectSolver().levels(h, s, 300, 340, 1e-6), h, s, 1e-6)
+    check(levels_of(slicer_of(h, s), 300, 340, 1e-6), h, s, 1e-6)
     assert spoilt

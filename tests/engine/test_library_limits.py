@@ -82,7 +82,8 @@ def test_a_matrix_too_large_for_superlu_is_refused_at_the_start(small_superlu, k
 def test_auto_goes_another_way_than_a_superlu_that_is_too_small(small_superlu, monkeypatch):
     """With no run short enough to be left alone, `auto` prices every method."""
     monkeypatch.setattr("chess_cli.choose.SHORT_SECONDS", 0)
-    monkeypatch.setattr("chess_cli.levels.plan._WORTH_ANALYSING", np.inf)
+    monkeypatch.setattr("chess_cli.levels.cost._OVER_ANALYSIS", 0)
+    monkeypatch.setattr("chess_cli.levels.cost.CALL_SECONDS", 0)
     a = np.random.default_rng(0).standard_normal((750, 750))
     original = superlu.SuperLU.size
     with mock.patch.object(superlu.SuperLU, "size", autospec=True, side_effect=original) as size:

@@ -12,7 +12,7 @@ from levels_sweep import trial
 from spectra import problem
 
 from chess_cli import InputError, MachineError, Solver, eigenvalues
-from chess_cli.levels.cost import Look
+from chess_cli.levels.solve import METHODS
 
 
 def flake(nx, ny):
@@ -68,7 +68,7 @@ def test_auto_says_that_it_leaves_and_every_key_keeps_its_type(monkeypatch, capl
             return {key: types(item) for key, item in value.items() if key != "work"}
         return type(value)
 
-    monkeypatch.setattr("chess_cli.levels.solve.least_seconds", lambda *_: 100.0)
+    monkeypatch.setitem(METHODS, "series", replace(METHODS["series"], least=lambda job: 100.0))
     with caplog.at_level(logging.INFO, "chess_cli"):
         left = eigenvalues(case.h, case.s, **asked).report
     assert f'Taking method="{left["method"]}"' in caplog.text
@@ -83,8 +83,9 @@ def test_auto_says_that_it_leaves_and_every_key_keeps_its_type(monkeypatch, capl
 
 
 def test_auto_leaves_once_the_work_outruns_a_wrong_prediction(monkeypatch):
-    predict = Look.prediction
-    monkeypatch.setattr(Look, "prediction", lambda *given: replace(predict(*given), seconds=0.1))
+    series = METHODS["series"]
+    too_low = replace(series, cost=lambda job: replace(series.cost(job), seconds=0.1))
+    monkeypatch.setitem(METHODS, "series", too_low)
     monkeypatch.setattr("chess_cli.choose.SHORT_SECONDS", 0.2)
     h, exact = cut_ring(1500, 1e5)
     result = eigenvalues(h, None, "700-703")

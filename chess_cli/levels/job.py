@@ -1,0 +1,64 @@
+"""Numbered levels to be found at some k-points, and the answer that a command makes of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..chebyshev.series import Interval
+from ..linalg.warm_start import WarmStart
+from ..problem.crystal import Crystal
+from ..problem.inputs import significant_entries
+from ..runtime.run import Run
+
+
+@dataclass
+class Job:
+    """A molecule is a crystal with one k-point."""
+
+    run: Run
+    crystal: Crystal
+    points: np.ndarray
+    #: About the levels that will be asked for. Forecasts rest on them.
+    indices: Sequence[int]
+    #: What a level may be off by, as a part of the spectrum's width.
+    tolerance: float
+    #: Directions of S with an eigenvalue below this are dropped.
+    overlap_threshold: float | None = None
+    warm: WarmStart = field(default_factory=WarmStart)
+    #: The rest is for a single k-point. With an interval, `indices` are a guess that is improved.
+    interval: Interval | None = None
+    vectors: bool = False
+    #: Whether to begin with the paper's half occupation, and its width if the user gave one.
+    by_moments: bool = False
+    width: float | None = None
+    #: Its repr identifies the job in a checkpoint.
+    settings: Any = None
+    #: What a forecast has opened, and its method goes on with.
+    opened: dict[type, Any] = field(default_factory=dict)
+    #: What the forecasts have learnt for the report of a dry run.
+    foreseen: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.points) == 1
+
+    @property
+    def is_eigs(self) -> bool:
+        """Whether each level is reported with its residual, which takes its vector."""
+        return self.run.command == "eigs"
+
+    @property
+    def copies(self) -> int:
+        """The engine's rows for each of the user's."""
+        return 1 + self.crystal.is_complex_at(self.points)
+
+    @cached_property
+    def entries(self) -> list[int]:
+        """Collective. About those of each spin's H(k), and of S(k)."""
+        crystal = self.crystal
+        counts = np.array([significant_entries(each.stacked) for each in crystal.matrices])
+        counts = self.run.comm.sum(counts) if crystal.in_shares else counts
+        return np.minimum(counts, crystal.n**2).tolist()
