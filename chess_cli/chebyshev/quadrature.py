@@ -3,12 +3,12 @@
 Random vectors see every state, even a lone one in a gap, but count states only roughly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .series import EPSILON, Interval
+from .series import Interval
 from .spectrum import Spectrum
 
 
@@ -79,19 +79,23 @@ class Quadrature:
     """Gauss quadratures of the spectra of one or more matrices, taken as one spectrum."""
 
     def __init__(self, runs: Sequence[Tridiagonals]) -> None:
-        parts = []
+        parts, curves = [], []
         for run in runs:
             nodes, vectors = np.linalg.eigh(run.matrices())
             weights = vectors[:, 0] ** 2 * run.n / len(nodes)
             # A node's weight lies between its neighbours (Chebyshev, Markov and Stieltjes), and
             # once it has converged, within about its residual.
-            blur = 2 * np.abs(vectors[:, -1] * run.betas[:, -1:])
+            reach = 2 * np.abs(vectors[:, -1] * run.betas[:, -1:])
             spacing = np.diff(nodes, prepend=-np.inf, append=np.inf)
-            lowest = nodes - np.minimum(blur, spacing[:, :-1])
-            highest = nodes + np.minimum(blur, spacing[:, 1:])
+            lowest = nodes - np.minimum(reach, spacing[:, :-1])
+            highest = nodes + np.minimum(reach, spacing[:, 1:])
             parts.append(np.reshape((nodes, weights, lowest, highest), (4, -1)))
+            curves += _counting_curves(nodes, weights, reach / 2)
         self.nodes, self.weights, self._lowest, self._highest = np.hstack(parts)
         self.vectors = len(runs[0].alphas)
+        #: The corners of a continuous curve of the count of states.
+        self.energies = np.sort([energies for energies, _ in curves], axis=None)
+        self._counts = np.sum([np.interp(self.energies, *curve) for curve in curves], axis=0)
 
     @property
     def spectrum(self) -> Spectrum:
@@ -101,17 +105,30 @@ class Quadrature:
         """About how many states lie in the interval."""
         return float(self.weights[(self.nodes > interval.low) & (self.nodes < interval.high)].sum())
 
-    def counts_below(self, energies: np.ndarray) -> np.ndarray:
-        """Likewise, but continuous: a node's weight is spread over half of its blur."""
-        low, high = ((self.nodes + end) / 2 for end in (self._lowest, self._highest))
-        parts = (energies[:, None] - low) / np.maximum(high - low, EPSILON)
-        return np.clip(parts, 0, 1) @ self.weights
+    def counts_below(self, energies: np.ndarray | float) -> np.ndarray:
+        """About how many states lie below, as a continuous function."""
+        return np.asarray(np.interp(energies, self.energies, self._counts))
+
+    def energy_at(self, count: float) -> float:
+        """The inverse of `counts_below`."""
+        return float(np.interp(count, self._counts, self.energies))
+
+    def gaps(self, low: float, high: float, narrowest: float) -> Iterator[Interval]:
+        """Stretches without a state, with from `low` to `high` states below; the widest first."""
+        counts = np.arange(max(low, 0.5), min(high, self._counts[-1] - 0.5), 0.25)
+        # Nodes of little weight lie inside gaps, and half a state passes them over.
+        lows, highs = (np.interp(counts + s, self._counts, self.energies) for s in (-0.25, 0.25))
+        widths = highs - lows
+        while widths.max(initial=0) > narrowest:
+            best = int(np.argmax(widths))
+            yield Interval(float(lows[best]), float(highs[best]))
+            widths[max(best - 2, 0) : best + 3] = 0
 
     def highest_peak(self, width: float) -> float:
-        """About the most states within any `width`. A node's weight is spread over its blur."""
-        blur = np.maximum((self._highest - self._lowest) / 2, width)
-        near = np.abs(self.nodes[:, None] - self.nodes) <= blur / 2
-        return float((near @ (self.weights * width / blur)).max())
+        """About the most states within any `width`. A node's weight is spread over its range."""
+        reach = np.maximum((self._highest - self._lowest) / 2, width)
+        near = np.abs(self.nodes[:, None] - self.nodes) <= reach / 2
+        return float((near @ (self.weights * width / reach)).max())
 
     def quantile(self, states: float) -> float:
         """About the energy below which that many states lie."""
@@ -147,6 +164,21 @@ class Quadrature:
             meets = (nodes < energy) & (energy < following)
         best = int(np.argmax(np.where(meets, following - nodes, 0)))
         return Interval(float(nodes[best]), float((following if meets[best] else nodes)[best]))
+
+
+def _counting_curves(
+    nodes: np.ndarray, weights: np.ndarray, residuals: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each vector, energies and the counts below them.
+
+    A node stands for the states up to halfway to the next, or for one level if it has converged.
+    """
+    spacing = np.diff(nodes, prepend=-np.inf, append=np.inf)
+    spacing = np.clip(np.minimum(spacing[:, :-1], spacing[:, 1:]), 1e-12, 1e12)
+    spread = np.minimum(spacing / 2, residuals**2 / spacing) + 1e-9
+    edges = np.stack((nodes - spread, nodes + spread), axis=2).reshape(len(nodes), -1)
+    totals = np.repeat(np.pad(np.cumsum(weights, axis=1), ((0, 0), (1, 0))), 2, axis=1)[:, 1:-1]
+    return list(zip(np.sort(edges), totals, strict=True))
 
 
 def _crossing(values: np.ndarray, weights: np.ndarray, total: float) -> float:

@@ -1,4 +1,7 @@
-"""Exact counts of the states below an energy, by folding the spectrum into a projector."""
+"""Exact counts of the states below an energy, by purification about a gap.
+
+The count is Tr X for the projector X that scale-and-fold makes of A (`linalg/purification.py`).
+"""
 
 import math
 from dataclasses import dataclass

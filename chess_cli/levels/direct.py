@@ -162,5 +162,5 @@ class Factorised(Finder):
 
 def _extent(slicer: Slicer) -> tuple[Interval, Interval, float]:
     """The ends of the spectrum, bounds on it, and the width of its middle half."""
-    low, high = (slicer.overview.energy(part * slicer.pencil.n) for part in (0.25, 0.75))
+    low, high = (slicer.estimate.energy(part * slicer.pencil.n) for part in (0.25, 0.75))
     return slicer.ends, slicer.bounds, high - low

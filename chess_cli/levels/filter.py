@@ -1,7 +1,10 @@
-"""Levels from filtered subspaces: windows of them, numbered from energies with exact counts.
+"""Levels from filtered subspaces (`subspace.py`), numbered from energies with exact counts.
 
-The two ends of the spectrum are such anchors, and so is the rim of every numbered window. A new one
-costs about as much as a density kernel, so it is made only for levels that are far from all others.
+    number of a level = the count below an anchor + the levels between the anchor and itself
+
+A rough count by Lanczos places each window of levels. An anchor is an energy with an exact count.
+The two ends of the spectrum are anchors, and so is the rim of every numbered window. A new one
+(`counting.py`) costs as much as a density kernel, so it is made only for levels far from all others.
 """
 
 import itertools
@@ -12,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import EPSILON, Interval
 from ..errors import ToleranceError
 from ..linalg.estimate import SpectralEstimate
@@ -21,7 +25,6 @@ from ..problem.occupation import span_of
 from .channel import Channel
 from .counting import Anchor, count_below
 from .finder import Level, Vectors
-from .rough_count import RoughCount
 from .subspace import Goal, Subspace, Window, in_bundles
 
 #: The most wanted levels in a window. Filters cost the same for any number, but projecting grows.
@@ -31,7 +34,7 @@ WIDE = 0.01
 # Good enough for the filters and counts beside a wide gap, so that A is most often made once.
 _FIRST_THRESHOLD = 2e-5
 # They resolve a hundredth of the spectrum's width, but leave stretches of that size without a node
-# even inside a band. So a few candidates for a gap are looked at more closely.
+# even inside a band. So a few candidates for a gap are examined more closely.
 _LANCZOS_STEPS, _CANDIDATES = 100, 2
 # The spectrum's ends count as gaps of this many widths, from which the filter is nearly linear.
 _OUTSIDE = 8.0
@@ -73,21 +76,22 @@ class Filtered:
         self._channel, self._part = Channel(pencil, spin), f"Spin {spin + 1}: "
         reduction.sharpen(_FIRST_THRESHOLD)
         with space.stages.part(self._part):
-            self._seen = seen = SpectralEstimate.of_matrices(
+            self._estimate = estimate = SpectralEstimate.of_matrices(
                 pencil, [reduction.matrices[spin]], Accuracy(1), _LANCZOS_STEPS
             )
         #: From the lowest level to the highest, in the user's units.
-        self.ends = Interval(*map(pencil.to_user, seen.inner))
+        self.ends = Interval(*map(pencil.to_user, estimate.inner))
         self.n, self.degree, self.levels = space.n, 0, dict[int, Level]()
-        self._rough = RoughCount(seen.recurrences[0].extend(_LANCZOS_STEPS), space.n)
+        # The engine has each complex level twice, and these counts have it once.
+        self._rough = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
         self._error = tolerance * span_of(*self.ends) / pencil.energy_unit
         self._vectors: dict[int, np.ndarray] | None = {} if vectors else None
         self._windows = 0
         self._tried: list[Interval] = []
-        (low, high), outside = seen.bounds, _OUTSIDE * seen.bounds.width
+        (low, high), outside = estimate.bounds, _OUTSIDE * estimate.bounds.width
         self._anchors = [
-            Anchor(low, 0, Interval(low - outside, seen.inner.low)),
-            Anchor(high, self.n, Interval(seen.inner.high, high + outside)),
+            Anchor(low, 0, Interval(low - outside, estimate.inner.low)),
+            Anchor(high, self.n, Interval(estimate.inner.high, high + outside)),
         ]
         # If H is a multiple of S, a window would need all n vectors to find what is plain.
         if not vectors and not self._channel.hamiltonian.largest():
@@ -96,8 +100,11 @@ class Filtered:
 
     def likely_count(self, energy: float) -> int:
         energy, rough = self._pencil.from_user(energy), self._rough
-        anchor = min(self._anchors, key=lambda a: abs(rough.below(a.energy) - rough.below(energy)))
-        count = anchor.count + float(rough.below(energy) - rough.below(anchor.energy))
+        anchor = min(
+            self._anchors,
+            key=lambda a: abs(rough.counts_below(a.energy) - rough.counts_below(energy)),
+        )
+        count = anchor.count + float(rough.counts_below(energy) - rough.counts_below(anchor.energy))
         return min(max(round(count), 0), self.n)
 
     def find(self, indices: Sequence[int]) -> list[Level]:
@@ -125,7 +132,7 @@ class Filtered:
         return Vectors(*self._channel.eigenvectors(block))
 
     def describe(self) -> dict[str, Any]:
-        facts = {"npl": self.degree, "bounds": [*map(self._pencil.to_user, self._seen.bounds)]}
+        facts = {"npl": self.degree, "bounds": [*map(self._pencil.to_user, self._estimate.bounds)]}
         # A filter stands for no function, and so has no error of its own.
         return self._reduction.describe() | facts | {"errors": {"polynomial": 0.0}}
 
@@ -135,12 +142,12 @@ class Filtered:
         def nearest() -> Anchor:
             return min(self._anchors, key=lambda a: (_distance(a, first, last), -a.gap.width))
 
-        reach, wide = reach_in_states(self.n), WIDE * self._seen.bounds.width
+        reach, wide = reach_in_states(self.n), WIDE * self._estimate.bounds.width
         if _distance(nearest(), first, last) > reach:
-            margin = reach / 2 + _SIGMAS * self._rough.doubt(first)
+            margin = reach / 2 + _SIGMAS * self._rough.deviation(first)
             candidates = self._rough.gaps(first - margin, last + margin, wide)
             gaps = (
-                self._seen.gap_around(c.centre, wide)
+                self._estimate.gap_around(c.centre, wide)
                 for c in itertools.islice(candidates, _CANDIDATES)
             )
             gap = next((gap for gap in gaps if wide < gap.width < math.inf), None)
@@ -150,17 +157,19 @@ class Filtered:
 
     def _count(self, gap: Interval) -> Anchor | None:
         self._tried.append(gap)
-        anchor = count_below(self._reduction, self._channel.spin, self._seen.bounds, gap)
+        anchor = count_below(self._reduction, self._channel.spin, self._estimate.bounds, gap)
         self._anchors += [anchor] if anchor else []
         return anchor
 
     def _energy(self, index: float, anchor: Anchor) -> float:
         """About where a level lies, by the rough count from an anchor."""
-        return self._rough.energy(float(self._rough.below(anchor.energy)) + index - anchor.count)
+        return self._rough.energy_at(
+            float(self._rough.counts_below(anchor.energy)) + index - anchor.count
+        )
 
     def _from_anchor(self, anchor: Anchor, first: int, last: int) -> None:
         count, gap = anchor.count, anchor.gap
-        if first <= count < last and gap.width > WIDE * self._seen.bounds.width:
+        if first <= count < last and gap.width > WIDE * self._estimate.bounds.width:
             last = count  # Each side of a wide gap has a better filter of its own.
         below, above = max(count - first + 1, 0), max(last - count, 0)
         low, high = self._energy(first - 1, anchor), self._energy(last, anchor)
@@ -171,7 +180,7 @@ class Filtered:
         self._number(self._converge(goal, span.radius, below + above, anchor.clearance), anchor)
 
     def _by_guess(self, anchor: Anchor, first: int, last: int) -> None:
-        margin = 2 * self._rough.doubt(_distance(anchor, first, last))
+        margin = 2 * self._rough.deviation(_distance(anchor, first, last))
         span = Interval(*(self._energy(i, anchor) for i in (first - 1 - margin, last + margin)))
         window = self._converge(Goal(span.centre, span.radius), span.radius, last - first + 1)
         self._number(window, self._anchor_in(window))
@@ -191,7 +200,7 @@ class Filtered:
 
         def compute() -> list[object]:
             subspace = Subspace(
-                self._channel, self._reduction, self._seen.bounds, goal, self._windows
+                self._channel, self._reduction, self._estimate.bounds, goal, self._windows
             )
             with space.run.timed("subspace", "Refining"):
                 found = subspace.converge(*self._plan(goal.centre, radius, states), error, residual)
@@ -209,12 +218,12 @@ class Filtered:
 
     def _plan(self, centre: float, radius: float, states: int) -> tuple[int, float, float]:
         """The cheapest block: its size, and the distances of the wanted levels and of its end."""
-        rough, (low, high) = self._rough, self._seen.bounds
+        rough, (low, high) = self._rough, self._estimate.bounds
         reach, distances = (
             max(centre - low, high - centre),
             np.sort(np.abs(rough.energies - centre)),
         )
-        counts = rough.below(centre + distances) - rough.below(centre - distances)
+        counts = rough.counts_below(centre + distances) - rough.counts_below(centre - distances)
         wanted = min(max(radius, float(np.interp(states - 0.5, counts, distances))), distances[-1])
         least = 1.15 * max(float(np.interp(wanted, distances, counts)), states) + 6
         sizes = np.geomspace(least, max(least, min(max(3 * least, MOST_LEVELS), self.n / 2)), 60)

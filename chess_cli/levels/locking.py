@@ -1,5 +1,10 @@
 """Converging the levels about one shift after another. Those that are done are locked.
 
+    (H - shift S)^-1 S c = c / (e - shift)
+
+Block Lanczos on this operator finds the levels e nearest the shift first (Ericsson and Ruhe,
+Math. Comp. 35, 1251).
+
 A locked level has no number yet. Later runs of Lanczos keep orthogonal to it, so that it is never
 found twice, and so that they find the other copies of a degenerate level.
 """
@@ -23,16 +28,16 @@ from ..linalg.shift_invert import (
     shifted_solver,
 )
 from ..linalg.sparse_cholesky import OverlapFactor
-from .shifts import CONVERGED, Picture, fewest_steps
+from .shifts import CONVERGED, RitzSpectrum, fewest_steps
 
 _LOG = logging.getLogger("chess_cli")
 
 #: Solves run at nearly full speed from this many vectors on. It is also the most copies of a level
 #: that one run finds, and a sheet's symmetry gives up to 24.
 BLOCK = 32
-# Steps that picture the levels about a shift, and the range of those that converge them. Steps are
+# Steps that estimate the levels about a shift, and the range of those that converge them. Steps are
 # worth taking for as long as they cost less than another factor.
-_LOOK, _FEWEST_STEPS, _MOST_STEPS = 6, 14, 28
+_FIRST_STEPS, _FEWEST_STEPS, _MOST_STEPS = 6, 14, 28
 # A level's error is about its residual squared, over its distance from the next that is not locked.
 # That is taken to be this part of the distance from the shift to the last level that is wanted.
 _SPACING = 1 / 100
@@ -86,14 +91,14 @@ class Locked:
         self,
         shift: float,
         factor: Factor,
-        goals: Callable[[Picture], list[Goal]],
+        goals: Callable[[RitzSpectrum], list[Goal]],
         target: Target,
         sought: int,
-    ) -> tuple[Picture, bool]:
-        """Lock what Lanczos finds of the goals. With its picture comes whether it got past a limit
+    ) -> tuple[RitzSpectrum, bool]:
+        """Lock what Lanczos finds of the goals. With its Ritz values comes whether it got past a limit
         without finding as many levels, which means that copies are missing.
 
-        Without goals it only looks, in the direction of the level `sought`.
+        Without goals it only estimates, in the direction of the level `sought`.
         """
         if len(self.values) > _MOST_LOCKED:
             self.keep(np.argsort(np.abs(self.values - shift))[:_MOST_LOCKED])
@@ -101,16 +106,24 @@ class Locked:
         size = pencil.analysis(factor.dtype != pencil.dtype).size()
         steps = min(_FEWEST_STEPS + round(size.operations / size.entries / BLOCK / 6), _MOST_STEPS)
         if len(self.values) == pencil.n:
-            return self._picture(shift, factor, np.empty((3, 0))), False
+            return self._spectrum(shift, factor, np.empty((3, 0))), False
         for step, krylov in enumerate(self._lanczos(factor, steps), 1):
             self._progress("Refining")
             complete = krylov.basis.shape[1] + len(self.values) == pencil.n
-            if not complete and step < steps and (step < _LOOK or (step > 2 * _LOOK and step % 2)):
+            if (
+                not complete
+                and step < steps
+                and (step < _FIRST_STEPS or (step > 2 * _FIRST_STEPS and step % 2))
+            ):
                 continue
             nodes, turn = self._nodes(krylov, shift, complete)
-            picture = self._picture(shift, factor, nodes)
-            sides = [_Side(goal, nodes, self.values, shift, target) for goal in goals(picture)]
-            if not sides and picture.could_resolve(sought) and step < steps - _FEWEST_STEPS + _LOOK:
+            spectrum = self._spectrum(shift, factor, nodes)
+            sides = [_Side(goal, nodes, self.values, shift, target) for goal in goals(spectrum)]
+            if (
+                not sides
+                and spectrum.could_resolve(sought)
+                and step < steps - _FEWEST_STEPS + _FIRST_STEPS
+            ):
                 continue
             if all(side.done or side.fewest_steps > steps for side in sides):
                 break
@@ -127,11 +140,11 @@ class Locked:
             late &= factor.dtype != pencil.dtype and late.mean() < 0.5
             self._lock(pairs.values[~late], pairs.vectors[:, ~late])
             nodes = np.hstack((nodes, np.array([pairs.values, lengths, late])[:, late]))
-        return self._picture(shift, factor, nodes), any(side.short for side in sides)
+        return self._spectrum(shift, factor, nodes), any(side.short for side in sides)
 
-    def _picture(self, shift: float, factor: Factor, nodes: np.ndarray) -> Picture:
+    def _spectrum(self, shift: float, factor: Factor, nodes: np.ndarray) -> RitzSpectrum:
         locked = np.array([self.values, np.zeros_like(self.values), np.ones_like(self.values)])
-        return Picture.about(shift, factor.negative, np.hstack((nodes, locked)))
+        return RitzSpectrum.about(shift, factor.negative, np.hstack((nodes, locked)))
 
     def _lanczos(self, factor: Factor, steps: int) -> Iterator[Krylov]:
         pencil, unit = self._pencil, self._pencil.largest or 1.0

@@ -15,7 +15,7 @@ _ONE_LEVEL = 3.0
 _MARGIN, _MARGIN_GROWTH, _MOST_MARGIN = 10, 0.1, 28
 # It may move by this many levels, to lie in a wider gap.
 _LEEWAY = 4
-# With this many nodes a level, a picture is good enough to place a shift. Lanczos gets there, for
+# With this many nodes a level, Ritz values are good enough to place a shift. Lanczos gets there, for
 # less than another factor costs, up to this many levels from its own shift.
 _RESOLVED, _IN_SIGHT = 0.4, 400
 # The logarithm of what Lanczos has to gain, from a random start to a converged level.
@@ -23,7 +23,7 @@ _GAIN = 10.0
 
 
 @dataclass(frozen=True)
-class Picture:
+class RitzSpectrum:
     """Energies in ascending order, each for the levels whose numbers reach up to its `count`."""
 
     energies: np.ndarray
@@ -34,11 +34,13 @@ class Picture:
     anchor: float | None = None
 
     @classmethod
-    def of_all(cls, energies: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> "Picture":
+    def of_all(
+        cls, energies: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+    ) -> "RitzSpectrum":
         return cls(energies, residuals, weights, np.cumsum(weights))
 
     @classmethod
-    def of_levels(cls, numbers: Sequence[int], values: Sequence[float]) -> "Picture":
+    def of_levels(cls, numbers: Sequence[int], values: Sequence[float]) -> "RitzSpectrum":
         """From those of similar matrices. Beyond them, levels are taken to go on as closely."""
         energies, near = np.sort(values), min(len(values) - 1, _MARGIN)
         steps = (energies[[0, -1]] - energies[[near, -1 - near]]) / max(near, 1) * _MOST_MARGIN
@@ -47,7 +49,7 @@ class Picture:
         return cls(energies, np.full(len(counts), np.inf), np.ones(len(counts)), counts)
 
     @classmethod
-    def about(cls, shift: float, count: int, nodes: np.ndarray) -> "Picture":
+    def about(cls, shift: float, count: int, nodes: np.ndarray) -> "RitzSpectrum":
         """From rows of energies, residuals and weights, and the exact count below a shift."""
         energies, residuals, weights = nodes[:, np.argsort(nodes[0])]
         single = (residuals < CONVERGED * np.abs(energies - shift)) & (weights < _ONE_LEVEL)
@@ -56,7 +58,7 @@ class Picture:
         return cls(energies, residuals, weights, counts, count)
 
     def distance(self, index: int) -> float:
-        """In levels, from where the picture is exact."""
+        """In levels, from where the count is exact."""
         return math.inf if self.anchor is None else abs(index - self.anchor)
 
     def energy(self, index: float) -> float:

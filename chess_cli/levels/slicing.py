@@ -1,9 +1,11 @@
-"""Numbered levels from factors of H - shift S: where to put the shifts, and the proof.
+"""Spectrum slicing (Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15, 228).
 
-The inertia of a factor is the number of levels below its shift (Sylvester). One shift is put just
-below the wanted levels and one just above, and each converges the half that is next to it. If as
-many were found as lie between the two counts, they are those, and their residuals bound their
-errors.
+    H - shift S = L D L^H
+
+D has as many negative elements as there are levels below the shift, by Sylvester's law of inertia.
+One shift is put just below the wanted levels and one just above, and Lanczos at each converges the
+half that is next to it (`locking.py`). If as many were found as lie between the two counts, they
+are those, and their residuals bound their errors.
 """
 
 import functools
@@ -23,7 +25,7 @@ from ..linalg.bounds import padded
 from ..linalg.shift_invert import RitzPairs, block_lanczos, enclosures, gram, rayleigh_ritz
 from ..linalg.sparse_cholesky import TRUSTED, OverlapFactor
 from .locking import BLOCK, Goal, Locked, Target
-from .shifts import Picture, off_centre
+from .shifts import RitzSpectrum, off_centre
 
 _LOG = logging.getLogger("chess_cli")
 
@@ -33,8 +35,8 @@ WINDOW = 80
 _REACH = 56
 # Levels past the wanted ones that show where a count can go.
 _NEIGHBOURS = 4
-# The first picture of the whole spectrum. Its ends come out to about a hundredth of the width.
-_OVERVIEW_BLOCK, _OVERVIEW_STEPS = 4, 24
+# The first estimate of the whole spectrum. Its ends come out to about a hundredth of the width.
+_ESTIMATE_BLOCK, _ESTIMATE_STEPS = 4, 24
 # A factor in float32 is tried down to this tolerance, in parts of H's largest element.
 _FINEST_IN_SINGLE = 1e-10
 # A shift may move by this part of it, which is far more than a pivot that float32 cannot bear.
@@ -45,7 +47,7 @@ _PATIENCE = 7
 _MOST_SHIFTS = 120
 # Levels that miss the tolerance are converged again to this part of it, at most so many times.
 _TIGHTER, _MOST_MISSES = 1e-2, 3
-_INVERSE_ITERATIONS, _PICTURES = 4, 7
+_INVERSE_ITERATIONS, _KEPT_SPECTRA = 4, 7
 
 
 class Level(NamedTuple):
@@ -86,17 +88,17 @@ class Slicer:
         self.seen: dict[int, float] = {}
         self.factorisations = 0
         self._locked, self._locked_for = Locked(pencil, root, progress), Target(math.inf, False)
-        self._pictures: list[Picture] = []
+        self._spectra: list[RitzSpectrum] = []
         self._clusters: list[float] = []
         #: Factors in float32 that were usable, less those that were not. In debt, none is tried.
         self._credit = 1
         self._precision = np.finfo(pencil.dtype).dtype
 
     @functools.cached_property
-    def overview(self) -> Picture:
+    def estimate(self) -> RitzSpectrum:
         """Of the whole spectrum, by Lanczos on S^-1 H."""
         pencil, root = self.pencil, self.root
-        start = root.random_states(_OVERVIEW_BLOCK, 0).astype(pencil.dtype)
+        start = root.random_states(_ESTIMATE_BLOCK, 0).astype(pencil.dtype)
         self._progress("Estimating the spectrum")
         # Without its mean, a spectrum far from zero is not lost in the rounding of S's factor.
         mean = (
@@ -108,18 +110,18 @@ class Slicer:
         def operator(block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
             return root.solve((pencil.hamiltonian(block) - mean * weighted) / unit)
 
-        *_, krylov = block_lanczos(operator, pencil.overlap, start, _OVERVIEW_STEPS)
+        *_, krylov = block_lanczos(operator, pencil.overlap, start, _ESTIMATE_STEPS)
         values, residuals, turn = krylov.ritz()
-        return Picture.of_all(mean + unit * values, unit * residuals, krylov.weights(turn))
+        return RitzSpectrum.of_all(mean + unit * values, unit * residuals, krylov.weights(turn))
 
     @property
     def ends(self) -> Interval:
-        return Interval(*map(float, self.overview.energies[[0, -1]]))
+        return Interval(*map(float, self.estimate.energies[[0, -1]]))
 
     @property
     def bounds(self) -> Interval:
         """From outside."""
-        low, high = self.overview.energies[[0, -1]] + self.overview.residuals[[0, -1]] * [-1, 1]
+        low, high = self.estimate.energies[[0, -1]] + self.estimate.residuals[[0, -1]] * [-1, 1]
         return padded(Interval(float(low), float(high)))
 
     def count(self, energy: float, direction: int = -1) -> int:
@@ -221,7 +223,7 @@ class Slicer:
             if pinned := self._pinned(search):
                 return self._cluster(search, pinned, stretch_end)
             if attempt >= _PATIENCE and attempt % 2:
-                search.last = self._picture(search.first).split(search.first, search.last)
+                search.last = self._spectrum(search.first).split(search.first, search.last)
                 search.single = False
             if self._prove(search):
                 return None
@@ -234,16 +236,16 @@ class Slicer:
             self._explore(search, shift, factor)
         raise _unresolved()
 
-    def _picture(self, index: int) -> Picture:
+    def _spectrum(self, index: int) -> RitzSpectrum:
         """The best that is known of a level. That of the earlier matrices serves for one shift."""
-        nearest = min(reversed(self._pictures), key=lambda p: p.distance(index), default=None)
+        nearest = min(reversed(self._spectra), key=lambda p: p.distance(index), default=None)
         if index in self._earlier and not (nearest and nearest.distance(index) < _REACH / 2):
             numbers = sorted(self._earlier)
-            return Picture.of_levels(numbers, [self._earlier[i] for i in numbers])
+            return RitzSpectrum.of_levels(numbers, [self._earlier[i] for i in numbers])
         return (
             nearest
             if nearest and nearest.distance(index) < self.pencil.n / 8 + _REACH
-            else self.overview
+            else self.estimate
         )
 
     def _next_shift(self, search: _Search, tries: dict[int, int]) -> float:
@@ -251,11 +253,11 @@ class Slicer:
         ends = zip((-1, 1), (search.first, search.last), self._unwanted(search), strict=True)
         lacking = [(sign, index) for sign, index, unwanted in ends if unwanted > _REACH]
         if lacking:
-            sign, index = min(lacking, key=lambda end: self._picture(end[1]).distance(end[1]))
+            sign, index = min(lacking, key=lambda end: self._spectrum(end[1]).distance(end[1]))
             if tries[sign]:
                 self._earlier = {}
             shift, bracket = (
-                self._picture(index).past(index, sign),
+                self._spectrum(index).past(index, sign),
                 self._bracket(index, index, True),
             )
         else:
@@ -264,7 +266,7 @@ class Slicer:
             parts = itertools.starmap(Interval, itertools.pairwise(inside))
             bracket = next((part for part in parts if self._missing(*part)), whole)
             middle = (self.counts[bracket.low] + self.counts[bracket.high] + 1) // 2
-            shift = self._picture(middle).among_unconverged(*bracket)
+            shift = self._spectrum(middle).among_unconverged(*bracket)
         tries[sign] += 1
         stalled = tries[sign] > 3 and tries[sign] % 2 == 0
         if stalled or not bracket.low < shift < bracket.high or shift in self.counts:
@@ -283,27 +285,27 @@ class Slicer:
         return off_centre(low, high)
 
     def _explore(self, search: _Search, shift: float, factor: Factor) -> None:
-        """Picture the levels about a shift, and lock those that it is the nearest shift for."""
+        """Estimate the levels about a shift, and lock those that it is the nearest shift for."""
         count, locked = factor.negative, self._locked
         near = max(search.first - 1 - count, count - search.last) <= _REACH
         target = search.target._replace(tolerance=search.target.tolerance * _TIGHTER**search.misses)
 
         sought = search.first if count < search.first else search.last
 
-        def goals(picture: Picture) -> list[Goal]:
-            return self._goals(search, shift, picture) if near else []
+        def goals(spectrum: RitzSpectrum) -> list[Goal]:
+            return self._goals(search, shift, spectrum) if near else []
 
-        if near and self._pictures and not goals(self._pictures[-1]):
+        if near and self._spectra and not goals(self._spectra[-1]):
             return
         for _ in range(2 + (_REACH + WINDOW) // BLOCK):
             before = locked.total
-            picture, copies_are_missing = locked.converge(shift, factor, goals, target, sought)
-            self._pictures = [*self._pictures[-_PICTURES:], picture]
+            spectrum, copies_are_missing = locked.converge(shift, factor, goals, target, sought)
+            self._spectra = [*self._spectra[-_KEPT_SPECTRA:], spectrum]
             if not copies_are_missing or locked.total == before or self._clusters_at_ends(search):
                 break
         self._precision = np.finfo(factor.dtype).dtype
 
-    def _goals(self, search: _Search, shift: float, picture: Picture) -> list[Goal]:
+    def _goals(self, search: _Search, shift: float, spectrum: RitzSpectrum) -> list[Goal]:
         """On each side: all up to the next count, if that is near. Otherwise the wanted levels, or
         half of them if all lie on that side, since the next shift is nearer to the rest."""
         count, first, last, goals = self.counts[shift], search.first, search.last, []
@@ -312,7 +314,7 @@ class Slicer:
             if unwanted <= _REACH:
                 up_to = self.counts[end]
             elif count < first if sign > 0 else count >= last:
-                up_to, end = picture.split(first, last), sign * math.inf
+                up_to, end = spectrum.split(first, last), sign * math.inf
             else:
                 up_to = last + _NEIGHBOURS if sign > 0 else first - 1 - _NEIGHBOURS
                 end = sign * math.inf
@@ -364,7 +366,7 @@ class Slicer:
     def _clusters_at_ends(self, search: _Search) -> list[float]:
         """The ends of the search that have so many copies that there may be any number more."""
         ends = (search.first, search.last)
-        found = [self._picture(i).cluster(i, BLOCK, search.target.tolerance) for i in ends]
+        found = [self._spectrum(i).cluster(i, BLOCK, search.target.tolerance) for i in ends]
         return [energy for energy in found if energy is not None]
 
     def _pinned(self, search: _Search) -> Interval | None:

@@ -1,5 +1,7 @@
 """Subspace iteration for the eigenpairs nearest an energy, on the exact H and S.
 
+    Y <- p((A - centre)^2) Y        (Zhou and Saad, J. Comput. Phys. 219, 172)
+
 Each round filters a block of vectors and projects the problem onto it. The block is ordered by the
 Ritz values of (A - centre)^2, which unlike those of A are never spuriously near the centre. Its
 leading part is the result; the rest is a buffer that sets the filter's edge.
