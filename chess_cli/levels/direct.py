@@ -102,6 +102,7 @@ class Factorised(Finder):
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:
         # Levels have to be told apart to be numbered, and from there on digits cost little.
         allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
+        resolution = self.job.tolerance * self.bulk / 2
         name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
         is_run = indices[-1] - indices[0] + 1 == len(indices)
 
@@ -110,7 +111,7 @@ class Factorised(Finder):
             if saved := checkpoint and checkpoint.value(name):
                 return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
             with self._factors.at(k, spin) as slicer:
-                slicer.find(indices, allowed, self.job.vectors)
+                slicer.find(indices, allowed, self.job.vectors, resolution)
                 levels = np.array([slicer.found[index][:3] for index in indices])
             if checkpoint:
                 checkpoint.save_value(name, [*levels[:, 0].tolist(), float(levels[:, 1].max())])

@@ -4,7 +4,7 @@
 
 A rough count by Lanczos places each window of levels. An anchor is an energy with an exact count.
 The two ends of the spectrum are anchors, and so is the rim of every numbered window. A new one
-(`counting.py`) costs as much as a density kernel, so it is made only for levels far from all others.
+(`counting.py`) costs as much as a density kernel, so only levels far from all others get one.
 """
 
 import itertools

@@ -95,8 +95,8 @@ class Locked:
         target: Target,
         sought: int,
     ) -> tuple[RitzSpectrum, bool]:
-        """Lock what Lanczos finds of the goals. With its Ritz values comes whether it got past a limit
-        without finding as many levels, which means that copies are missing.
+        """Lock what Lanczos finds of the goals. With its Ritz values comes whether it passed a
+        limit without finding as many levels, which means that copies are missing.
 
         Without goals it only estimates, in the direction of the level `sought`.
         """

@@ -15,7 +15,7 @@ _ONE_LEVEL = 3.0
 _MARGIN, _MARGIN_GROWTH, _MOST_MARGIN = 10, 0.1, 28
 # It may move by this many levels, to lie in a wider gap.
 _LEEWAY = 4
-# With this many nodes a level, Ritz values are good enough to place a shift. Lanczos gets there, for
+# With this many nodes a level, Ritz values can place a shift. Lanczos gets there, for
 # less than another factor costs, up to this many levels from its own shift.
 _RESOLVED, _IN_SIGHT = 0.4, 400
 # The logarithm of what Lanczos has to gain, from a random start to a converged level.

@@ -43,6 +43,9 @@ _FINEST_IN_SINGLE = 1e-10
 _LEEWAY = 2e-5
 # A window that has taken this many shifts turns to float64, and is halved after every other one.
 _PATIENCE = 7
+# Levels that Lanczos has not come near after so many shifts are crowded, as at the edge of a band,
+# and are found by bisection. The first figure is for factors that cost less than a step of Lanczos.
+_SHIFTS_BEFORE_BISECTION = 3, 10
 # Halving a bracket this often takes any spectrum down to rounding, with as many other shifts.
 _MOST_SHIFTS = 120
 # Levels that miss the tolerance are converged again to this part of it, at most so many times.
@@ -68,6 +71,8 @@ class _Search:
     last: int
     target: Target
     single: bool
+    #: Levels that two counts enclose so closely are not told apart.
+    resolution: float
     misses: int = 0
 
 
@@ -86,7 +91,7 @@ class Slicer:
         self.counts: dict[float, int] = {-math.inf: 0, math.inf: pencil.n}
         #: Every level that has a number, however roughly it has converged.
         self.seen: dict[int, float] = {}
-        self.factorisations = 0
+        self.factorisations, self._has_bisected = 0, False
         self._locked, self._locked_for = Locked(pencil, root, progress), Target(math.inf, False)
         self._spectra: list[RitzSpectrum] = []
         self._clusters: list[float] = []
@@ -136,12 +141,16 @@ class Slicer:
         low, high = (min(max(end, -far), far) for end in (low, high))
         return range(self.count(low, -1) + 1, self.count(high, 1) + 1)
 
-    def find(self, indices: Iterable[int], tolerance: float, with_residual: bool = False) -> None:
-        """Add these to `found`."""
-        target, missing = (
-            Target(max(tolerance, self._resolution(0)), with_residual),
-            sorted(indices),
-        )
+    def find(
+        self,
+        indices: Iterable[int],
+        tolerance: float,
+        with_residual: bool = False,
+        resolution: float = 0,
+    ) -> None:
+        """Add these to `found`. Crowded levels may be off by `resolution`, if that is larger."""
+        target = Target(max(tolerance, self._resolution(0)), with_residual)
+        missing, resolution = sorted(indices), max(resolution, target.tolerance)
         if not self._locked_for.meets(target):
             self._locked.keep(np.empty(0, int))
         self._locked_for = target
@@ -156,7 +165,7 @@ class Slicer:
             size = math.ceil(size / math.ceil(size / WINDOW))
             last = max(index for index in stretch if index < stretch[0] + size)
             single = self.root.allows_single and not fine
-            self._window(_Search(stretch[0], last, target, single), stretch[-1])
+            self._window(_Search(stretch[0], last, target, single, resolution), stretch[-1])
 
     def vectors(self, indices: Iterable[int]) -> np.ndarray:
         none = np.empty((self.pencil.n, 0), self.pencil.dtype)
@@ -219,7 +228,11 @@ class Slicer:
     def _window(self, search: _Search, stretch_end: int) -> None:
         """Find the first level of the search, and as many of the others as come with it."""
         tries = {-1: 0, 0: 0, 1: 0}
+        size = self.pencil.analysis(search.single).size()
+        patience = _SHIFTS_BEFORE_BISECTION[size.operations > 6 * BLOCK * size.entries]
         for attempt in range(_MOST_SHIFTS):
+            if attempt >= patience or self._has_bisected:
+                self._bisect(search)
             if pinned := self._pinned(search):
                 return self._cluster(search, pinned, stretch_end)
             if attempt >= _PATIENCE and attempt % 2:
@@ -235,6 +248,21 @@ class Slicer:
                 return None
             self._explore(search, shift, factor)
         raise _unresolved()
+
+    def _bisect(self, search: _Search) -> None:
+        """If the first level is in a crowd, halve its bracket until few are left, or it is pinned."""
+        most = _REACH + WINDOW
+        for _ in range(_MOST_SHIFTS):
+            bracket = self._bracket(search.first, search.first)
+            crowd = self.counts[bracket.high] - self.counts[bracket.low]
+            if crowd <= most or bracket.width <= search.resolution:
+                return
+            self._factorise(self._halfway(bracket), single=False)
+            self._has_bisected, most = True, _NEIGHBOURS
+            if (
+                self._bracket(search.first, search.first) == bracket
+            ):  # Rounding moved the shift out.
+                search.resolution = bracket.width
 
     def _spectrum(self, index: int) -> RitzSpectrum:
         """The best that is known of a level. That of the earlier matrices serves for one shift."""
@@ -378,9 +406,9 @@ class Slicer:
                 self._clusters.append(energy)
                 self.between(energy - tolerance / 4, energy + tolerance / 4)
         first, last = (self._bracket(index, index) for index in (search.first, search.last))
-        if first.width > tolerance >= last.width:
+        if first.width > search.resolution >= last.width:
             search.last = self.counts[last.low]
-        return first if first.width <= tolerance else None
+        return first if first.width <= search.resolution else None
 
     def _cluster(self, search: _Search, bracket: Interval, stretch_end: int) -> None:
         """Two counts have pinned the levels. Any vectors among them will do."""

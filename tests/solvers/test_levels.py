@@ -162,3 +162,27 @@ def test_the_counted_work_of_a_sparse_filter_grows_with_its_entries():
     assert report["method"] == "series" and report["engine"] == "block"
     full = 2 * 1100**2 * 16 * report["npl"]
     assert 0 < 1e9 * report["work"]["gflop"][0] < full / 4
+
+
+def test_the_edges_of_the_bands_of_a_long_chain():
+    n = 40_000
+    bonds = scipy.sparse.diags_array(np.resize([-0.2, -0.1], n)) @ (
+        scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=1 - n)
+    )
+    result = eigenvalues(bonds + bonds.T, None, "homo:lumo", electrons=n, method="direct")
+    error = np.abs(result.eigenvalues - [-0.1, 0.1]).max()
+    assert error <= result.report["errors"]["estimate"] <= 5e-5 * 0.6
+    assert result.report["work"]["factorisations"] < 50
+
+
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("side", [10, 24])
+def test_the_edge_of_a_flat_band(side, refine):
+    """A third of the levels of Lieb's lattice are zero."""
+    one = scipy.sparse.eye_array(side)
+    link = one + scipy.sparse.csr_array(np.roll(np.eye(side), 1, axis=0))
+    bonds = scipy.sparse.hstack([scipy.sparse.kron(link, one), scipy.sparse.kron(one, link)])
+    h, edge = -scipy.sparse.block_array([[None, bonds], [bonds.T, None]]), side**2
+    result = eigenvalues(h, None, range(edge - 4, edge + 4), method="direct", refine=refine)
+    expected = [-2 * np.sin(np.pi / side)] * 4 + [0] * 4
+    np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-8)
