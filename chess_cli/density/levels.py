@@ -14,7 +14,7 @@ from ..chebyshev.folds import Composition
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator
 from ..engine.layout import Layout
-from ..engine.shapes import HALF_BUNDLE
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..linalg.estimate import threshold_to_see
 from ..linalg.rayleigh_ritz import orthonormalised, ritz_pairs, rough_solution
 from ..linalg.vectors import Composed, polynomials
@@ -33,6 +33,8 @@ _MOST_GAIN = 1e6
 # The states at the window's ends converge more slowly. They are filtered until their residuals are
 # within so many thresholds, up to this many times the degree that the others need.
 _RESIDUAL, _LONGER = 200, 4
+# A window with this many times the levels that were expected is cheaper to place anew.
+_UNEXPECTED = 6
 # A refinement shrinks the error of the vectors to this part.
 _REFINEMENT = 0.05
 
@@ -59,7 +61,7 @@ def undecided_states(
         image = x @ block
         least, values, turn = _resolved(layout, block, image, ripple)
         if block.shape[1] == size < layout.n and least > _MARGIN * ripple:
-            if size >= 2 * group.limits.most:
+            if size >= min(2 * group.limits.most, _UNEXPECTED * (expected + BUNDLE)):
                 return None
             size, degree = min(_bundles(1.6 * size), layout.n), 0
         elif degree >= needed:
