@@ -1,18 +1,15 @@
 """What the density of states by polynomials will take, from the spectral estimate."""
 
-import math
 from dataclasses import replace
 
 from ..choose import Cost
 from ..engine.interface import DOUBLE
 from ..forecast import SURELY_NEEDED, Costs
-from ..k_loop import hardest, works_together
+from ..k_loop import CALL_SECONDS, hardest, turns
 from . import probing
 from .job import Job
 from .point import Point
 
-# Opening a k-point and checking its A take this long, however small the matrix.
-_POINT_SECONDS = 0.15
 # The products of full matrices that Z and Z^T H Z take, by Cholesky's factor and by a series.
 _CHOLESKY_PRODUCTS, _ROOT_PRODUCTS = 3, 12
 # The seconds of a tridiagonal's eigenvectors, for each element.
@@ -20,7 +17,7 @@ _TRIDIAGONAL_SECONDS = 7e-8
 
 
 def least_of_series(job: Job) -> float:
-    return _POINT_SECONDS * _turns(job) * job.crystal.spins
+    return CALL_SECONDS * turns(job.run, job.crystal, job.mesh.points) * job.crystal.spins
 
 
 def of_series(job: Job) -> Cost | None:
@@ -35,7 +32,7 @@ def at_width(job: Job, width: float) -> Cost:
     with job.at(hardest(job.crystal, job.mesh.points)) as point:
         one = _at_point(point, bool(job.projections.labels), *work)
     one = job.run.comm.broadcast(one)
-    seconds = max(one.seconds * _turns(job), least_of_series(job))
+    seconds = max(one.seconds * turns(job.run, job.crystal, job.mesh.points), least_of_series(job))
     return replace(one, seconds=seconds)
 
 
@@ -49,13 +46,6 @@ def probes(job: Job, width: float) -> float:
 def steps(job: Job, width: float) -> float:
     needed = probing.expected_steps(job.shape.extent, width, job.run.tolerance)
     return min(needed, 3 * job.crystal.n) * (2 if job.projections.labels else 1)
-
-
-def _turns(job: Job) -> int:
-    """The k-points that a rank takes one after another."""
-    points = job.mesh.points
-    together = works_together(job.run, job.crystal, points)
-    return len(points) if together else math.ceil(len(points) / job.run.comm.size)
 
 
 def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost:

@@ -17,13 +17,14 @@ from ..choose import SHORT_SECONDS, Cost, fits
 from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import PANEL
+from ..engine.table import forced_screening
 from ..forecast import SURELY_NEEDED, Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
 from ..linalg import stacks
 from ..linalg.basis import ILL_CONDITIONED
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.purification import expected_folds
-from ..problem.space import SMALL, forced_engine
+from ..problem.space import SMALL
 from ..quantities import duration
 from . import factorisation
 from .direct import Factorisations
@@ -68,8 +69,9 @@ def of_lapack(job: Job) -> Cost | None:
 
 
 def least_of_direct(job: Job) -> float:
-    analysis = _ANALYSIS_TRAFFIC * sum(job.entries) * job.copies * job.run.comm.size
-    analysis /= forecast.rates(job.run).bandwidth * (1 if library.is_fast() else 1 / 3)
+    bandwidth = forecast.rates(job.run).bandwidth / job.run.comm.size
+    analysis = _ANALYSIS_TRAFFIC * sum(job.entries) * job.copies / bandwidth
+    analysis *= 1 if library.is_fast() else 3
     return _own_points(job) * max(_OVER_ANALYSIS * analysis, CALL_SECONDS)
 
 
@@ -122,7 +124,7 @@ def of_polynomials(job: Job) -> Cost | None:
 
 def _keeps_to_polynomials(job: Job) -> bool:
     is_free = job.overlap_threshold is None and job.run.options.is_auto
-    return is_free and job.is_eigs and forced_engine() is not None
+    return is_free and job.is_eigs and forced_screening() is not None
 
 
 def _own_points(job: Job) -> int:

@@ -13,8 +13,12 @@ from .job import Job
 
 
 class Diagonalised(Finder):
-    def __init__(self, job: Job, found: stacks.AllLevels) -> None:
+    def __init__(
+        self, job: Job, found: stacks.AllLevels, kept: Sequence[stacks.Stack] = ()
+    ) -> None:
+        """A single k-point's stack is `kept` on the first rank, if vectors will be asked for."""
         super().__init__(job)
+        self._kept = kept
         self._all, self.cause = found, found.doubt or self.cause
         self.middle = middle_half(found.levels[0])
         for spin, levels in enumerate(found.levels):
@@ -26,10 +30,9 @@ class Diagonalised(Finder):
         job.warm.forget()
         whole = job.crystal.gathered(job.run.comm, everywhere=False)
         kept: list[stacks.Stack] = []
-        keep = kept.append if job.is_eigs else None
-        self = cls(job, stacks.all_levels(job.run, whole, job.points, job.overlap_threshold, keep))
-        self._whole, self._kept = whole, kept
-        return self
+        keep = kept.append if job.is_eigs or job.vectors else None
+        found = stacks.all_levels(job.run, whole, job.points, job.overlap_threshold, keep)
+        return cls(replace(job, crystal=whole), found, kept)
 
     @classmethod
     def to_compare_with(cls, finder: Finder) -> "Finder | None":
@@ -60,15 +63,13 @@ class Diagonalised(Finder):
         return self.eigenvectors(spin, indices).residuals
 
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
-        comm, found = self.run.comm, None
-        if comm.rank == 0:
-            c = self._kept[0].vectors[spin][0][:, np.array(indices, int) - 1]
-            hamiltonians, s = self._whole.at(self.points[0])
-            weighted = (c if s is None else s @ c) * self._all.levels[
-                spin, 0, np.array(indices, int) - 1
-            ]
+        places, found = np.array(indices, int) - 1, None
+        if self._kept:
+            c = self._kept[0].vectors[spin][0][:, places]
+            hamiltonians, s = self.crystal.at(self.points[0])
+            weighted = (c if s is None else s @ c) * self._all.levels[spin, 0, places]
             found = c, np.linalg.norm(hamiltonians[spin] @ c - weighted, axis=0)
-        return dealt_out(comm, found)
+        return dealt_out(self.run.comm, found)
 
     def describe(self) -> dict[str, Any]:
         return self._all.facts

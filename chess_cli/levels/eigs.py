@@ -48,7 +48,7 @@ def eigenvalues(
     facts |= sampling(crystal, mesh) | {"method": method}
     if answer is None:
         return EigenvalueResult(run.report(facts, job.foreseen))
-    result = _result(answer, facts)
+    result = _result(answer, facts | {"nnz": crystal.nnz_at(mesh.points[0], run.comm)})
     low, high = result.report["overlap"]["bounds"] or (1, 1)
     if result.report["width"] is None and crystal.overlap is not None:
         answer.finder.cause += f" The overlap's condition number, {high / low:.1e}, amplifies it."
@@ -109,7 +109,6 @@ def _result(answer: Chosen, facts: dict[str, Any]) -> EigenvalueResult:
         "eigenvalues": values,
         "spins": spins,
         "residuals": None if facts["width"] else residuals,
-        "nnz": crystal.nnz_at(finder.points[0], run.comm),
         "converged": answer.excess <= 1,
         "errors": errors,
     }

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..choose import Cost
-from ..engine.direct import library
-from ..engine.direct.pencil import SparsePencil
+from ..engine.direct import SparsePencil
 from ..engine.rates import host_rates
-from ..linalg.sparse_cholesky import OverlapFactor
+from ..linalg.sparse_cholesky import OverlapFactor, factor_cost
 from .locking import BLOCK
 from .slicing import WINDOW, Slicer
 
@@ -31,8 +30,6 @@ _BYTES_AN_ENTRY = 32
 _SURELY_NEEDED = 0.7
 # Pardiso factorises at about this part of the rate of BLAS.
 _PARDISO = 0.4
-# Its speed grows as this power of the threads.
-_SHARING = 0.75
 
 
 class Slicers:
@@ -88,10 +85,7 @@ def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float
     It rests on the symbolic analysis, which is kept, and on rates that are measured on this host.
     """
     size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
-    rates, host = library.rates(dtype, library.is_fast()), host_rates(pencil.threads)
-    sharing = pencil.threads**_SHARING if library.is_fast() else 1
-    factorising = (size.operations / rates.factorise + size.entries / rates.entries) / sharing
-    solving = 4 * size.entries / rates.solve / sharing
+    one, host = factor_cost(pencil), host_rates(pencil.threads)
     flop_seconds = (4 if dtype.kind == "c" else 1) / host.float32
     multiplying = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * pencil.n
 
@@ -105,5 +99,5 @@ def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float
     memory = (1 + pencil.has_overlap) * size.bytes
     memory += (_VECTORS + 4 * levels) * pencil.n * dtype.itemsize
     memory += _BYTES_AN_ENTRY * len(pencil.pattern.indices) * dtype.itemsize / 4
-    seconds = factors * factorising + vectors * solving + besides
+    seconds = factors * one.seconds + vectors * one.solve_seconds + besides
     return Cost(seconds, memory, surely=_SURELY_NEEDED), with_pardiso + besides

@@ -39,9 +39,9 @@ class Point:
         settings = job.settings or settings_for(indices, self.run.options.follows_paper)
         with self.run as run:
             inputs = accepted_at(run, job.crystal, job.points[k], None if spin is None else [spin])
-            engine = forecast.first_engine(run, inputs)
+            screens = forecast.should_screen(run, inputs)
             warm = job.warm if job.is_single else WarmStart()
-            self.pencil, self.basis = open_pencil(run, inputs, engine, settings, warm)
+            self.pencil, self.basis = open_pencil(run, inputs, screens, settings, warm)
         #: That of half occupation, in the user's units. The forecast sets its default.
         self.width = job.width
 

@@ -250,7 +250,7 @@ class Slicer:
         raise _unresolved()
 
     def _bisect(self, search: _Search) -> None:
-        """If the first level is in a crowd, halve its bracket until it is pinned or nearly alone."""
+        """Halve the bracket of a first level in a crowd, until it is pinned or nearly alone."""
         most = _REACH + WINDOW
         for _ in range(_MOST_SHIFTS):
             bracket = self._bracket(search.first, search.first)

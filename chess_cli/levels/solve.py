@@ -6,7 +6,7 @@ if that fails.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from .. import choose
 from ..choose import Budget, Method, missed_tolerance
@@ -21,6 +21,7 @@ from .polynomials import ByPolynomials
 
 Value = TypeVar("Value")
 
+# Each of these gives a `Finder`, which does the work as it is asked.
 METHODS: dict[str, Method[Job, Any]] = {
     "series": Method(
         cost.of_polynomials, ByPolynomials, least=cost.least_of_polynomials, aliases=("nested",)
@@ -59,7 +60,7 @@ def solve(job: Job, ask: Callable[[Finder], Answer[Value]]) -> tuple[str, Answer
 
     def answering(method: Method[Job, Any]) -> Method[Job, Answer[Value]]:
         def attempt(job: Job, accuracy: Accuracy, budget: Budget) -> Answer[Value]:
-            return ask(method.solve(job, accuracy, budget))
+            return ask(cast(Finder, method.solve(job, accuracy, budget)))
 
         return replace(method, solve=attempt, can_improve=lambda found: found.finder.can_improve)
 

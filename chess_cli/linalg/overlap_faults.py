@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..engine.direct.pencil import SparsePencil
+from ..engine.direct import SparsePencil
 from ..errors import InputError
 from ..parallel.resources import available_memory
 from ..problem.crystal import Crystal
