@@ -18,13 +18,14 @@ def matrix_power(
     buffer_pattern: Array | None = None,
     **keywords: Unpack[Keywords],
 ) -> MatrixResult:
-    """`matrix` to any real power. One that is not whole needs a positive definite matrix.
+    """`matrix` to any real power.
 
-    The patterns are those of `density_matrix`. The default tolerance is 1e-8; `Solver` lists
-    the other keywords.
+    A power that is not whole needs a positive definite matrix; if it is positive, a semidefinite
+    one will do. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
+    `Solver` lists the other keywords.
     """
     from ..functions.scalar import ScalarFunction
-    from ..functions.solver import solve
+    from ..functions.solve import solve
 
     call, matrix = function_call("power", 1e-8, keywords, matrix)
     with call.run as run:
@@ -49,7 +50,7 @@ def matrix_function(
     `Solver` lists the other keywords.
     """
     from ..functions.scalar import ScalarFunction
-    from ..functions.solver import solve
+    from ..functions.solve import solve
 
     call, matrix = function_call("apply", 1e-8, keywords, matrix)
     with call.run as run:

@@ -1,1 +1,1 @@
-"""Functions of one matrix. `solver.py` has the outline."""
+"""Functions of one matrix. `solve.py` has the outline."""

@@ -1,8 +1,8 @@
 """The functions that can be applied to a matrix, and their series on a spectrum."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from ..errors import InputError
 class ScalarFunction:
     name: str
     values: Function
-    #: Where it is smooth: "anywhere", "positive", "nonzero", or "unknown" for a user's own.
-    domain: str
+    #: Where it is defined. It is smooth there, except at 0. Of a user's own, that is unknown.
+    domain: Literal["anywhere", "positive", "nonnegative", "nonzero", "unknown"]
     inverse: Function | None = None
     #: For a power.
     exponent: float | None = None
@@ -34,9 +34,14 @@ class ScalarFunction:
     @classmethod
     def power(cls, exponent: Any) -> "ScalarFunction":
         a = number(exponent, "The exponent")
-        domain = "positive" if a != round(a) else "nonzero" if a < 0 else "anywhere"
+        name = f"the power {a:g}"
         inverse = (lambda y: np.sign(y) * np.abs(y) ** (1 / a)) if a else None
-        return cls(f"the power {a:g}", lambda x: x**a, domain, inverse, a)
+        if a == round(a):
+            return cls(name, lambda x: x**a, "nonzero" if a < 0 else "anywhere", inverse, a)
+        if a < 0:
+            return cls(name, lambda x: x**a, "positive", inverse, a)
+        # Rounding may put an eigenvalue 0 just below.
+        return cls(name, lambda x: np.maximum(x, 0) ** a, "nonnegative", inverse, a)
 
     @classmethod
     def named(cls, function: Any) -> "ScalarFunction":
@@ -47,8 +52,26 @@ class ScalarFunction:
             "exp": cls("exp", np.exp, "anywhere", np.log),
             "log": cls("log", np.log, "positive", np.exp),
             "sign": cls("sign", np.sign, "nonzero"),
-            "sqrt": cls("sqrt", np.sqrt, "positive", np.square, 0.5),
+            "sqrt": replace(cls.power(0.5), name="sqrt"),
         }[function]
+
+    @property
+    def needs_definite(self) -> bool:
+        """Whether it has no real value below 0."""
+        return self.domain in ("positive", "nonnegative")
+
+    @property
+    def is_singular_at_zero(self) -> bool:
+        return self.needs_definite or self.domain == "nonzero"
+
+    @property
+    def is_power_of_root(self) -> bool:
+        """Whether it is a power, and no polynomial."""
+        return self.exponent is not None and self.domain != "anywhere"
+
+    @property
+    def is_root_or_inverse(self) -> bool:
+        return self.exponent in (-1, -0.5, 0.5)
 
     def scaled(self, unit: float, size: float) -> Function:
         """x -> f(unit x) / size"""

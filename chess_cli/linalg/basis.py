@@ -15,7 +15,7 @@ from ..problem.space import SMALL, Space
 from ..runtime.stages import Record
 from .bounds import SINGULAR, NotPositive, checked_bounds, positive_bounds
 from .inverse_factor import PREVIEW_THRESHOLD, Correction, rough_factor, symmetric_root
-from .inverse_root import InverseRoot, plan
+from .inverse_root import LONGEST_SERIES, InverseRoot, plan
 from .lanczos import Lanczos
 from .vectors import Action, Composed, apply_series
 
@@ -163,8 +163,8 @@ class Basis:
                 if self.starts_rough and not paper:
                     self.latest = self._corrected(space, self.overlap.rows, threshold, dtype)
                 else:
-                    method = "series" if paper else "auto"
-                    steps = plan(self.bounds, _POLYNOMIAL_ERROR * threshold, method)
+                    longest = np.inf if paper else LONGEST_SERIES
+                    steps = plan(self.bounds, _POLYNOMIAL_ERROR * threshold, longest=longest)
                     s = space.engine.load(
                         self.overlap.rows, steps[0].threshold(threshold) / 8, dtype
                     )

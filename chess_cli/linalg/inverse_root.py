@@ -48,12 +48,15 @@ def tightening(condition: float) -> float:
     return min(1.0, BENIGN_CONDITION / condition)
 
 
-def plan(bounds: Interval, error: float, method: str) -> list[Step]:
-    """The polynomials whose product is x^-1/2 to within a relative `error`."""
+def plan(
+    bounds: Interval, error: float, fewest: int = 0, longest: float = LONGEST_SERIES
+) -> list[Step]:
+    """The polynomials whose product is x^-1/2 to within a relative `error`.
+
+    At least `fewest` of them precondition, and more while the last one's degree is over `longest`.
+    """
     steps: list[Step] = []
-    while method != "series" and (
-        power_degree(bounds, error) > LONGEST_SERIES or (method == "nested" and not steps)
-    ):
+    while len(steps) < fewest or power_degree(bounds, error) > longest:
         condition = bounds.high / bounds.low
         squeeze = Squeeze.of(bounds, min(_SQUEEZE_DEGREE, 1 + int(condition**0.5)))
         steps.append(Step(squeeze.series, condition))

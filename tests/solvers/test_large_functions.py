@@ -11,8 +11,10 @@ import scipy.sparse
 import scipy.spatial
 from problems import exact_function, relative_error
 
-from chess_cli import MachineError, ToleranceError, forecast, matrix_function, matrix_power
-from chess_cli.functions import solver
+from chess_cli import MachineError, ToleranceError, choose, forecast, matrix_function, matrix_power
+from chess_cli.chebyshev.series import DegreeTooHigh
+from chess_cli.engine.dense.engine import DenseEngine
+from chess_cli.functions import check
 
 
 def gaussian_overlap(random, n, dimensions, lowest):
@@ -73,16 +75,22 @@ def overlap():
 
 @pytest.mark.parametrize("a", [-1, -0.5, 0.5])
 def test_the_residual_sees_one_wrong_element(overlap, monkeypatch, a):
-    direct = solver.METHODS["direct"]
+    """The result is spoilt on its way to the check, which has only the residual to go by."""
+    unload = DenseEngine.unload
 
-    def spoilt(*arguments):
-        matrix, error = direct(*arguments)
+    def spoilt(engine, matrix, threshold):
         matrix[[5, 900], [900, 5]] += 2e-8 * matrix.max()
-        return matrix, error
+        return unload(engine, matrix, threshold)
 
-    monkeypatch.setitem(solver.METHODS, "direct", spoilt)
+    def no_series(*arguments):
+        raise DegreeTooHigh(1e6)
+
+    monkeypatch.setattr(DenseEngine, "unload", spoilt)
+    monkeypatch.setattr(check, "reference_series", no_series)
+    monkeypatch.setattr(check, "fits", lambda run, memory: False)
+    monkeypatch.setattr(choose, "_MOST_ATTEMPTS", 1)
     with pytest.raises(ToleranceError) as missed:
-        matrix_power(overlap, a, method="direct")
+        matrix_power(overlap, a, method="direct" if a == -1 else "nested")
     assert 2e-8 <= missed.value.report["errors"]["estimate"] <= 1e-7
 
 

@@ -1,0 +1,153 @@
+"""A function to be applied to each spin of a matrix, and what its methods return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..chebyshev.series import DegreeTooHigh, Interval, Series
+from ..engine.interface import DOUBLE, Rows
+from ..linalg.estimate import FEW_STEPS, SpectralEstimate
+from ..problem.accuracy import Accuracy
+from ..problem.patterns import Patterns
+from ..problem.space import Space
+from .fill import Sparsity
+from .operand import Operand
+from .scalar import ScalarFunction
+from .support import Support, SupportSearch
+
+# A polynomial's own error, in thresholds.
+_POLYNOMIAL_ERROR = 2.0
+# Each Lanczos step reads the whole matrix, so the spectral estimate of a full one gets few.
+_STEPS_IF_FULL = 4
+
+
+class Spin:
+    """An operand, and what is known of it before any matrix is multiplied. All is collective."""
+
+    def __init__(self, distribute: Callable[[], Operand]) -> None:
+        self._distribute: Callable[[], Operand] | None = distribute
+
+    @cached_property
+    def operand(self) -> Operand:
+        """Made when it is first used, so that a full matrix is priced before it takes memory."""
+        distribute, self._distribute = self._distribute, None
+        assert distribute
+        return distribute()
+
+    @property
+    def is_distributed(self) -> bool:
+        return self._distribute is None
+
+    @cached_property
+    def search(self) -> SupportSearch:
+        return SupportSearch(self.operand)
+
+    @property
+    def support(self) -> Support:
+        return self.search.support()
+
+    @cached_property
+    def estimate(self) -> SpectralEstimate:
+        space, rows = self.operand.space, self.operand.rows
+        steps = FEW_STEPS if space.engine.screens or space.exact else _STEPS_IF_FULL
+        with space.run.timed("forecast"):
+            return SpectralEstimate(space, [rows], steps)
+
+    @property
+    def known_bounds(self) -> Interval:
+        """Those of the support if it has been found, and else the estimate's."""
+        return self.support.bounds if self.search.has_begun else self.estimate.bounds
+
+    @property
+    def seems_positive(self) -> bool:
+        return self.support.is_positive if self.search.has_begun else self.estimate.inner.low > 0
+
+    @cached_property
+    def size(self) -> float:
+        """About the least that the result's largest element is: the mean of |f| over the states."""
+        space, support, f = self.operand.space, self.support, self.operand.f()
+
+        def estimated() -> list[float]:
+            trace = self.estimate.quadrature.spectrum.trace(lambda x: np.abs(f(support.nearest(x))))
+            return [max(trace, np.abs(f(np.array(support.inner))).max()) / space.size or 1.0]
+
+        with space.stages.part(self.operand.part):
+            return float(space.stages.remember("Forecast", estimated)[0])
+
+    @cached_property
+    def sparsity(self) -> Sparsity:
+        """That of the result."""
+        if not self.operand.space.engine.screens:
+            return Sparsity.uniform(1)
+        try:
+            series, _ = self.series(Accuracy(self.operand.space.run.tolerance))
+        except DegreeTooHigh:
+            return Sparsity.uniform(1)
+        return self.sparsity_of(series)
+
+    @cached_property
+    def sparsity_of_m(self) -> Sparsity:
+        return self.sparsity_of(Series(np.array([0.0, 1.0]), Interval(-1, 1)))
+
+    def sparsity_of(self, series: Series) -> Sparsity:
+        run = self.operand.space.run
+        with run.timed("forecast"):
+            return Sparsity.of(self.operand.rows, series, Accuracy(run.tolerance).threshold)
+
+    def series(self, accuracy: Accuracy) -> tuple[Series, np.dtype]:
+        """That of the function over `size`, and the precision that it needs."""
+        support = self.search.support(accuracy.lanczos_factor)
+        series = support.series(self.operand, self.size, _POLYNOMIAL_ERROR * accuracy.threshold)
+        if self.operand.space.exact:
+            return series, DOUBLE
+        return series, accuracy.dtype(series.sensitivity / 8)
+
+
+@dataclass(frozen=True)
+class Job:
+    function: ScalarFunction
+    spins: list[Spin]
+    patterns: Patterns
+    #: The stored entries of the fuller spin.
+    entries: int
+    #: Whether `auto` has to, as under a buffer pattern.
+    keeps_to_polynomials: bool
+    #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
+    screens: bool
+
+    @property
+    def space(self) -> Space:
+        return self.patterns.space
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of the first attempt."""
+        return Accuracy(self.space.run.tolerance)
+
+    def resumes(self, stage: str) -> bool:
+        """Whether the checkpoint has a stage of the first spin whose name begins so."""
+        return self.space.stages.resumes(self.spins[0].operand.part + stage)
+
+
+@dataclass(frozen=True)
+class SpinSolution:
+    #: f(scale M) itself, with no scaling left in it.
+    rows: Rows
+    support: Support
+    #: The measured error, and its ratio to what another attempt could reach.
+    estimate: float
+    excess: float
+    degree: int = 0
+    polynomial_error: float = 0.0
+    dtype: np.dtype = DOUBLE
+
+
+@dataclass(frozen=True)
+class Solution:
+    spins: list[SpinSolution]
+
+    @property
+    def excess(self) -> float:
+        return max(each.excess for each in self.spins)
