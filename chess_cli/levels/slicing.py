@@ -45,7 +45,7 @@ _LEEWAY = 2e-5
 _PATIENCE = 7
 # Levels that Lanczos has not come near after so many shifts are crowded, as at the edge of a band,
 # and are found by bisection. The first figure is for factors that cost less than a step of Lanczos.
-_SHIFTS_BEFORE_BISECTION = 3, 10
+_BISECT_CHEAP_FROM, _BISECT_FROM = 3, 12
 # Halving a bracket this often takes any spectrum down to rounding, with as many other shifts.
 _MOST_SHIFTS = 120
 # Levels that miss the tolerance are converged again to this part of it, at most so many times.
@@ -229,10 +229,12 @@ class Slicer:
         """Find the first level of the search, and as many of the others as come with it."""
         tries = {-1: 0, 0: 0, 1: 0}
         size = self.pencil.analysis(search.single).size()
-        patience = _SHIFTS_BEFORE_BISECTION[size.operations > 6 * BLOCK * size.entries]
+        is_cheap = size.operations < 6 * BLOCK * size.entries
         for attempt in range(_MOST_SHIFTS):
-            if attempt >= patience or self._has_bisected:
-                self._bisect(search)
+            if attempt >= _BISECT_FROM:
+                self._bisect(search, crowd=_NEIGHBOURS)
+            elif self._has_bisected or (is_cheap and attempt >= _BISECT_CHEAP_FROM):
+                self._bisect(search, crowd=_REACH + WINDOW)
             if pinned := self._pinned(search):
                 return self._cluster(search, pinned, stretch_end)
             if attempt >= _PATIENCE and attempt % 2:
@@ -249,16 +251,15 @@ class Slicer:
             self._explore(search, shift, factor)
         raise _unresolved()
 
-    def _bisect(self, search: _Search) -> None:
-        """Halve the bracket of a first level in a crowd, until it is pinned or nearly alone."""
-        most = _REACH + WINDOW
+    def _bisect(self, search: _Search, crowd: int) -> None:
+        """Halve the bracket of a first level in a `crowd`, until it is pinned or nearly alone."""
         for _ in range(_MOST_SHIFTS):
             bracket = self._bracket(search.first, search.first)
-            crowd = self.counts[bracket.high] - self.counts[bracket.low]
-            if crowd <= most or bracket.width <= search.resolution:
+            inside = self.counts[bracket.high] - self.counts[bracket.low]
+            if inside <= crowd or bracket.width <= search.resolution:
                 return
             self._factorise(self._halfway(bracket), single=False)
-            self._has_bisected, most = True, _NEIGHBOURS
+            self._has_bisected, crowd = True, _NEIGHBOURS
             if (
                 self._bracket(search.first, search.first) == bracket
             ):  # Rounding moved the shift out.
