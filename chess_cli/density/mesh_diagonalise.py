@@ -7,7 +7,7 @@ import numpy as np
 from ..choose import Cost, fits
 from ..kpoints import Mesh
 from ..levels import fermi
-from ..linalg import bloch, stacks
+from ..linalg import stacks
 from ..problem.crystal import Crystal
 from ..problem.occupation import FermiLevel
 from ..runtime.run import Run
@@ -42,22 +42,21 @@ def solve(job: MeshJob, *_: object) -> MeshSolution:
     filled = fermi.of_all_levels(run, crystal, mesh, request, found)
     by_spin = [each.level for each in filled for _ in each.spins]
     sums = Sums(pattern, crystal, mesh, request)
+    solver = stacks.StackSolver(run, crystal, points, threshold)
 
     def work(chosen: slice) -> None:
-        stack = kept.pop(chosen.start, None)
-        stack = stack or stacks.solve_stack(run, crystal, points, chosen, threshold, True)
-        for spin, level in enumerate(by_spin):
-            energies, c = stack.levels[spin], stack.vectors[spin]
-            f = request.per_state * level.occupation(energies)
-            weights = [f, f * np.where(np.isinf(energies), 0, energies)][: len(sums.values)]
-            for which, each in enumerate(weights):
-                errors = bloch.kernel_errors(c, energies, each, *stack.defects[spin])
-                sums.add(which, spin, chosen, bloch.kernels(c, each), errors)
+        stack = kept.pop(chosen.start, None) or solver.solve(chosen, vectors=True)
+        for spin, (level, system) in enumerate(zip(by_spin, stack.systems, strict=True)):
+            f = request.per_state * level.occupation(system.levels)
+            sums.add(0, spin, chosen, *system.kernels(f))
+            if request.energy_kernel:
+                energies = np.where(np.isinf(system.levels), 0, system.levels)
+                sums.add(1, spin, chosen, *system.kernels(f * energies))
 
     stacks.over_stacks(run, crystal, len(points), "Summing over k", work)
     facts = found.facts | physics(run, filled, request, found.span)
     spectrum = _for_plot(found, mesh, by_spin, request.per_state)
-    cause = found.doubt or ROUNDING_CAUSE
+    cause = found.cause or ROUNDING_CAUSE
     return MeshSolution(sums.over_ranks(run), run.tolerance, facts, cause, 0.0, spectrum)
 
 

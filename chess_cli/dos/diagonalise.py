@@ -31,7 +31,7 @@ def diagonalised(job: Job, like: Curves | None = None) -> Curves:
 
     def project(stack: stacks.Stack) -> None:
         """Mulliken's part of each level on each group, as [spin, k, level, group]."""
-        c, s = np.array(stack.vectors), crystal.overlap
+        c, s = np.array([system.vectors() for system in stack.systems]), crystal.overlap
         shares = (c.conj() * (c if s is None else s.dense_at(points[stack.points]) @ c)).real
         by_group = groups @ np.moveaxis(shares, 2, 0).reshape(crystal.n, -1)
         parts[stack.points.start] = by_group.T.reshape(*stack.levels.shape, -1)

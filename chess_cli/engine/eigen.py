@@ -18,7 +18,7 @@ def _can_divide(n: int, matrices: int) -> bool:
     return matrices * n * n + 6 * n + 1 <= _MOST_WORKSPACE
 
 
-def eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of a Hermitian matrix, from its lower triangle."""
     from scipy.linalg import eigh
 
@@ -31,8 +31,25 @@ def stacked_eigenpairs(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `numpy.linalg.eigh`, which always divides and conquers."""
     if _can_divide(stack.shape[-1], 2):
         return np.linalg.eigh(stack)
-    values, vectors = zip(*map(eigenpairs, stack), strict=True)
+    values, vectors = zip(*map(_eigenpairs, stack), strict=True)
     return np.stack(values), np.stack(vectors)
+
+
+def tridiagonalise(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of a real symmetric matrix, in place: the reflections, two diagonals, and LAPACK's tau."""
+    from scipy.linalg.lapack import dsytrd, dsytrd_lwork
+
+    if len(matrix) == 1:
+        return matrix, matrix[0], np.empty(0), np.empty(0)
+    work = int(dsytrd_lwork(len(matrix), lower=1)[0])
+    # The transpose of a symmetric array is the same matrix in Fortran's order.
+    return tuple(dsytrd(matrix.T, lower=1, lwork=work, overwrite_a=1)[:4])
+
+
+def tridiagonal_eigenvalues(diagonal: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    return eigvalsh_tridiagonal(diagonal, beside, check_finite=False, lapack_driver="sterf")
 
 
 def tridiagonal_eigenpairs(

@@ -150,16 +150,9 @@ class Eigenbasis(ABC):
 
     #: In ascending order, on every rank.
     energies: np.ndarray
-
-    @property
-    @abstractmethod
-    def skew(self) -> float:
-        """The largest row norm of C^T S C - I."""
-
-    @property
-    @abstractmethod
-    def residual(self) -> float:
-        """The largest row norm of C^T H C - diag(energies)."""
+    #: The largest row norms of C^T S C - I and of C^T H C - diag(energies).
+    skew: float
+    residual: float
 
     @abstractmethod
     def vectors(self, numbers: slice | np.ndarray = slice(None)) -> np.ndarray:

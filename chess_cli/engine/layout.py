@@ -30,6 +30,11 @@ class Layout:
     #: Runs of this many rows stay together: 2 for the parts of a complex row, or else 1.
     unit: int
 
+    @classmethod
+    def on_one_rank(cls, n: int, team: Team) -> "Layout":
+        """All rows, in the user's order."""
+        return cls(Communicator(), team, np.arange(n, dtype=np.int32), np.array([0, n]), 1)
+
     @property
     def n(self) -> int:
         return len(self.order)

@@ -74,6 +74,7 @@ class MemoryGuard:
         if free < size + _MARGIN_BYTES:
             raise MachineError(
                 f"The matrices have filled in beyond the memory: {size_text(free)} is left for "
-                f"this rank, and the next step needs {size_text(size + _MARGIN_BYTES)}. {REMEDY}"
+                f"this rank, and the next step needs {size_text(size + _MARGIN_BYTES)}. "
+                "Use more nodes or a larger memory request, or a looser --tolerance."
             )
         self._credit = (free - size) // 4  # Asking the system is slow, so ask again only later.

@@ -19,7 +19,7 @@ class Diagonalised(Finder):
         """A single k-point's stack is `kept` on the first rank, if vectors will be asked for."""
         super().__init__(job)
         self._kept = kept
-        self._all, self.cause = found, found.doubt or self.cause
+        self._all, self.cause = found, found.cause or self.cause
         self.middle = middle_half(found.levels[0])
         for spin, levels in enumerate(found.levels):
             self._widen(spin, (levels.min(), levels[np.isfinite(levels)].max()))
@@ -65,7 +65,7 @@ class Diagonalised(Finder):
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
         places, found = np.array(indices, int) - 1, None
         if self._kept:
-            c = self._kept[0].vectors[spin][0][:, places]
+            c = self._kept[0].systems[spin].vectors(places)[0]
             hamiltonians, s = self.crystal.at(self.points[0])
             weighted = (c if s is None else s @ c) * self._all.levels[spin, 0, places]
             found = c, np.linalg.norm(hamiltonians[spin] @ c - weighted, axis=0)

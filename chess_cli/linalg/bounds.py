@@ -44,13 +44,14 @@ def padded(inner: Interval) -> Interval:
 
 
 def positive_bounds(
-    lanczos: Lanczos, n: int, care: int = 1, zero: float = SINGULAR
+    lanczos: Lanczos, n: int, care: int = 1, zero: float = SINGULAR, most: int = _MOST_STEPS
 ) -> tuple[Interval, Interval]:
     """The Ritz range and the bounds of a matrix that has to be positive definite.
 
     The lower bound has to be right relative to itself, which takes about sqrt(cond) steps.
+    If `most` steps are fewer than that, it may be too high.
     """
-    steps, most = steps_for_bounds(n, care), min(care * (_STEPS_PER_ROW * n + 50), _MOST_STEPS)
+    steps, most = steps_for_bounds(n, care), min(care * (_STEPS_PER_ROW * n + 50), most)
     while True:
         inner = lanczos.extend(steps).extremes()
         if inner.low <= zero * max(inner.high, 0):

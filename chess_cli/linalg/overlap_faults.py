@@ -55,7 +55,7 @@ def refusal(
     )
 
 
-def doubt(crystal: Crystal, point: np.ndarray, growth: float) -> str:
+def near_singularity(crystal: Crystal, point: np.ndarray, growth: float) -> str:
     """A warning if S is nearly singular at this point, where its inverse has the trace `growth`."""
     if crystal.overlap is None or growth < 1 / _NEARLY_ZERO + 1e3 * crystal.n:
         return ""

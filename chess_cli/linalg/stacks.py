@@ -1,34 +1,46 @@
-"""Diagonalising a cell at many k-points: shared out over ranks, and in stacks over threads."""
+"""The dense eigensolver's loop over k: H(k) c = e S(k) c, shared out over the ranks.
+
+Each thread takes a stack of small matrices at a time, and all threads take a large one together.
+A molecule is a cell with one k-point, for which the first rank has the cores of its whole node.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
 from threadpoolctl import threadpool_limits
 
+from ..chebyshev.series import EPSILON
+from ..choose import fits
+from ..engine import Eigensystem, InverseFactors, inverse_factors
+from ..engine.cost import diagonalisation_bytes
 from ..engine.rates import host_rates
 from ..engine.table import ENGINES
 from ..engine.team import Team
 from ..errors import InputError
-from ..forecast import fits
 from ..k_loop import own_range
+from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.crystal import Crystal
 from ..problem.occupation import DEGENERATE, span_of
 from ..runtime.run import Run
-from . import bloch
 from .bounds import SINGULAR
-from .overlap_faults import doubt, refusal
+from .overlap_faults import near_singularity, refusal
+from .shift_invert import block_lanczos
 
 Result = TypeVar("Result")
 
-# From this size on, BLAS's threads take one matrix together. Below, each thread takes its own.
-_THREADED_LAPACK = 800
+# From this size on, the threads take one matrix together.
+_LARGE = 800
 # Elements in one stack: enough to hide Python, and few enough to stay near the cache.
 _STACK = 2**17
 # H, S, Z, Z^H H Z, the eigenvectors, and LAPACK's copy and workspace.
 _MATRICES = 8
+# Bytes for each element that a second spin's large real matrix keeps: Y, and the triangle of Q.
+_SPIN_BYTES = 12
 # Seconds for each element, which LAPACK's unblocked routines and the copies take at small n.
 _SMALL_SECONDS = 1e-7
 # Seconds for the phase exp(2 pi i k.R) of one cell at one k-point.
@@ -38,7 +50,8 @@ _PHASE_SECONDS = 5e-8
 _LEVEL_BYTES, _POINT_BYTES = 110, 40
 # With core states, a real spectrum is up to this many times as wide as its middle half.
 _BULK = 100
-_EPSILON = float(np.finfo(float).eps)
+# Lanczos steps that find the largest eigenvalue of S, and of its inverse, to about a tenth.
+_FEW_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -49,11 +62,12 @@ class Stack:
     #: Infinite for each direction of S that was dropped.
     levels: np.ndarray
     errors: np.ndarray
-    #: [k], as in `bloch.Bases`.
+    #: [k]: the trace of S^-1, for functions of length 1. Rounding errors grow by this much.
     growth: np.ndarray
-    #: With vectors: those, and the row norms of C^H S C - I and C^H H C - diag(e).
-    vectors: list[np.ndarray]
-    defects: list[tuple[np.ndarray, np.ndarray]]
+    #: [spin], if vectors were asked for.
+    systems: list[Eigensystem]
+    #: If the job has only this k-point: about the ends of the spectrum of S with a unit diagonal.
+    overlap_bounds: list[float] | None
 
 
 @dataclass(frozen=True)
@@ -65,7 +79,7 @@ class AllLevels:
     #: What goes in the report.
     facts: dict[str, Any]
     #: Why rounding is larger than usual, if it is.
-    doubt: str
+    cause: str
 
     @property
     def span(self) -> float:
@@ -96,15 +110,18 @@ def cost(
 ) -> tuple[float, float]:
     """Collective. Seconds, and bytes on a rank, which keeps `kept` more numbers for each level."""
     n, is_complex = crystal.n, crystal.is_complex_at(points)
-    rates = run.comm.broadcast(host_rates(run.threads) if run.comm.rank == 0 else None)
-    each = rates.eigh_seconds(n, crystal.overlap is not None, vectors) * (
-        3.5 if is_complex else 1.2
-    )
-    each += _SMALL_SECONDS * n * n * (1 + vectors) / run.threads
+    threads = _threads(run, crystal, len(points))
+    rates = run.comm.broadcast(host_rates(threads) if run.comm.rank == 0 else None)
+    each = rates.eigh_seconds(n, crystal.overlap is not None, vectors)
+    if n >= _LARGE and not is_complex:
+        memory = diagonalisation_bytes(n) + _SPIN_BYTES * n * n * (crystal.spins - 1)
+    else:
+        each *= 3.5 if is_complex else 1.2
+        each += _SMALL_SECONDS * n * n * (1 + vectors) / threads
+        held = max(_elements(crystal), _STACK) * (1 if n >= _LARGE else threads)
+        memory = 8 * (1 + is_complex) * (_MATRICES + crystal.spins - 1) * held
     cells = sum(len(matrix.cells) for matrix in crystal.matrices)
-    each += _PHASE_SECONDS * cells * (1 + vectors) / crystal.spins / run.threads
-    held = max(_elements(crystal), _STACK) * (1 if n >= _THREADED_LAPACK else run.threads)
-    memory = 8 * (1 + is_complex) * (_MATRICES + crystal.spins - 1) * held
+    each += _PHASE_SECONDS * cells * (1 + vectors) / crystal.spins / threads
     own = math.ceil(len(points) / run.comm.size)
     memory += 8 * kept * crystal.spins * n * own
     return each * crystal.spins * own, memory + levels_bytes(crystal, points)
@@ -116,76 +133,130 @@ def can_verify(run: Run, crystal: Crystal, points: np.ndarray) -> bool:
     return room
 
 
+def _threads(run: Run, crystal: Crystal, count: int) -> int:
+    """Collective. While the first rank solves a single large matrix, the others only wait."""
+    is_alone = count == 1 and crystal.n >= _LARGE
+    return node_threads(run.comm, run.threads) if is_alone else run.threads
+
+
 def over_stacks(
     run: Run, crystal: Crystal, count: int, label: str, work: Callable[[slice], Result]
 ) -> list[Result]:
     """Collective. `work` for each of this rank's stacks of k-points."""
-    own, threaded = own_range(count, run.comm), crystal.n >= _THREADED_LAPACK
-    size = max(min(_STACK // _elements(crystal), math.ceil(len(own) / run.threads)), 1)
+    own, threads = own_range(count, run.comm), _threads(run, crystal, count)
+    size = max(min(_STACK // _elements(crystal), math.ceil(len(own) / threads)), 1)
     stacks = [slice(first, min(first + size, own.stop)) for first in own[::size]]
+    is_large = crystal.n >= _LARGE
     with (
         run.timed("lapack", label),
-        threadpool_limits(run.threads if threaded else 1, user_api="blas"),
+        on_node_cores(run.comm) if stacks and threads > run.threads else nullcontext(),
+        threadpool_limits(threads if is_large else 1, user_api="blas"),
         run.comm.together(),
     ):
-        return Team(1 if threaded else run.threads).map(
+        return Team(1 if is_large else threads).map(
             lambda _, points: work(points),
             stacks,
             lambda _, begun: run.progress(label, begun / len(stacks)),
         )
 
 
-def solve_stack(
-    run: Run,
-    crystal: Crystal,
-    points: np.ndarray,
-    chosen: slice,
-    threshold: float | None,
-    vectors: bool,
-) -> Stack:
-    """Without vectors, the errors are a bound; if it is too large, they are measured."""
-    points, s, bases = points[chosen], None, None
-    if crystal.overlap is not None:
-        s = crystal.overlap.dense_at(points)
-        bases = checked_bases(run, crystal, points, s, threshold)
-    growth = np.full(len(points), crystal.n) if bases is None else bases.growth
-    levels, errors, states, defects = [], [], [], []
-    for hamiltonian in crystal.hamiltonians:
-        h = hamiltonian.dense_at(points)
-        values, c = bloch.eigenpairs(h, bases, vectors)
-        sizes = np.abs(np.where(np.isfinite(values), values, 0))
-        error = (4 * _EPSILON * growth * sizes.max(axis=1))[:, None] * np.ones(crystal.n)
-        bulk = bulk_of(
-            span_of(values.min(), values[np.isfinite(values)].max()), middle_half(values[0])
-        )
-        if c is None and error.max() > min(run.tolerance, DEGENERATE) / 2 * bulk:
-            values, c = bloch.eigenpairs(h, bases, True)
-        if c is not None:
-            skew, residual = bloch.defects(h, s, values, c)
-            error = residual + sizes * skew + 4 * _EPSILON * sizes.max()
-            states.append(c)
-            defects.append((skew, residual))
-        levels.append(values)
-        errors.append(error)
-    return Stack(chosen, np.array(levels), np.array(errors), growth, states, defects)
+class StackSolver:
+    """Solves any of the stacks of `over_stacks`. Only making it is collective."""
+
+    def __init__(
+        self, run: Run, crystal: Crystal, points: np.ndarray, threshold: float | None
+    ) -> None:
+        """Directions of S with an eigenvalue below the `threshold` are dropped."""
+        self._run, self._crystal, self._points, self._threshold = run, crystal, points, threshold
+        self._team = Team(_threads(run, crystal, len(points)))
+
+    def solve(self, chosen: slice, vectors: bool) -> Stack:
+        """Without vectors, the errors are a bound; if that is too large, they are measured."""
+        crystal, points = self._crystal, self._points[chosen]
+        hamiltonians, s = _matrices_at(crystal, points)
+        is_real = not any(map(np.iscomplexobj, [*hamiltonians, s]))
+        team = self._team if crystal.n >= _LARGE and is_real else None
+        z, growth = None, np.full(len(points), crystal.n)
+        if s is not None:
+            z, growth = self._inverse_factors(points, _dense(s), team)
+        levels, errors, systems = [], [], []
+        for h in hamiltonians:
+            system = Eigensystem(_dense(h), z, team)
+            error = None if vectors else self._levels_alone(system, growth)
+            if error is None:
+                system.find_vectors()
+                probes = system.probes()
+                system.measure(_times(h, probes), _times(s, probes))
+                error = system.defects.of_levels()
+            levels.append(system.levels)
+            errors.append(error)
+            systems += [system] if vectors else []
+        bounds = _overlap_bounds(crystal, s, z) if len(self._points) == 1 else None
+        return Stack(chosen, np.array(levels), np.array(errors), growth, systems, bounds)
+
+    def _levels_alone(self, system: Eigensystem, growth: np.ndarray) -> np.ndarray | None:
+        """Find the levels. Returns the bound on their rounding errors, unless it is too large."""
+        system.find_levels()
+        levels, kept = system.levels, np.isfinite(system.levels)
+        bound = 4 * EPSILON * growth * np.abs(np.where(kept, levels, 0)).max(axis=1)
+        bulk = bulk_of(span_of(levels.min(), levels[kept].max()), middle_half(levels[0]))
+        if bound.max() > min(self._run.tolerance, DEGENERATE) / 2 * bulk:
+            return None
+        return np.broadcast_to(bound[:, None], levels.shape)
+
+    def _inverse_factors(
+        self, points: np.ndarray, s: np.ndarray, team: Team | None
+    ) -> tuple[InverseFactors, np.ndarray]:
+        """Z and the `growth`, or an error that says what is wrong with S."""
+        run, crystal, threshold = self._run, self._crystal, self._threshold
+        try:
+            z = inverse_factors(s, threshold, team)
+        except np.linalg.LinAlgError:
+            worst = np.linalg.eigvalsh(s)[:, 0].argmin() if len(s) > 1 else 0
+            raise refusal(run, crystal, points[worst]) from None
+        # The lengths are those of the functions themselves, which a Bloch sum may all but cancel.
+        growth = z.inverse_diagonal @ crystal.norms
+        if not growth.max() < 1 / SINGULAR:
+            raise refusal(run, crystal, points[growth.argmax()])
+        if z.dropped.max() == crystal.n:
+            raise InputError(
+                f"--overlap-threshold {threshold:g} drops every direction of the overlap"
+                f"{crystal.place(points[z.dropped.argmax()])}. Give a smaller one."
+            )
+        return z, growth
 
 
-def checked_bases(
-    run: Run, crystal: Crystal, points: np.ndarray, s: np.ndarray, threshold: float | None
-) -> bloch.Bases:
-    try:
-        bases = bloch.orthonormal_bases(s, crystal.norms, threshold)
-    except np.linalg.LinAlgError:
-        worst = np.linalg.eigvalsh(s)[:, 0].argmin() if len(s) > 1 else 0
-        raise refusal(run, crystal, points[worst]) from None
-    if not bases.growth.max() < 1 / SINGULAR:
-        raise refusal(run, crystal, points[bases.growth.argmax()])
-    if bases.dropped.max() == crystal.n:
-        raise InputError(
-            f"--overlap-threshold {threshold:g} drops every direction of the overlap"
-            f"{crystal.place(points[bases.dropped.argmax()])}. Give a smaller one."
-        )
-    return bases
+def _matrices_at(crystal: Crystal, points: np.ndarray) -> tuple[list[Any], Any]:
+    """Each spin's H, and S or None: as stacks, or as sparse matrices if they are large."""
+    if crystal.n >= _LARGE:
+        return crystal.at(points[0])
+    s = None if crystal.overlap is None else crystal.overlap.dense_at(points)
+    return [h.dense_at(points) for h in crystal.hamiltonians], s
+
+
+def _dense(matrices: Any) -> np.ndarray:
+    """SciPy spreads a matrix out in Fortran's order. Its adjoint is the same matrix in C's."""
+    return matrices.toarray().T.conj()[None] if scipy.sparse.issparse(matrices) else matrices
+
+
+def _times(matrices: Any, vectors: np.ndarray) -> np.ndarray:
+    if matrices is None:
+        return vectors
+    return (matrices @ vectors[0])[None] if scipy.sparse.issparse(matrices) else matrices @ vectors
+
+
+def _overlap_bounds(crystal: Crystal, s: Any, z: InverseFactors | None) -> list[float]:
+    if z is None:
+        return [1.0, 1.0]
+    lengths = np.sqrt(np.where(crystal.norms > 0, crystal.norms, 1))[:, None]
+    start = np.random.default_rng(0).standard_normal((crystal.n, 1)).astype(s.dtype)
+
+    def largest(action: Callable[[np.ndarray], np.ndarray]) -> float:
+        *_, krylov = block_lanczos(lambda x, _: action(x[None])[0], lambda x: x, start, _FEW_STEPS)
+        return float(krylov.ritz()[0][-1])
+
+    of_inverse = largest(lambda x: lengths * z.times(z.adjoint_times(lengths * x)))
+    return [1 / of_inverse, largest(lambda x: _times(s, x / lengths) / lengths)]
 
 
 def all_levels(
@@ -196,16 +267,19 @@ def all_levels(
     use_vectors: Callable[[Stack], None] | None = None,
 ) -> AllLevels:
     """Collective. `use_vectors` is shown each of this rank's stacks, in any thread."""
+    solver = StackSolver(run, crystal, points, threshold)
 
-    def work(chosen: slice) -> tuple[np.ndarray, ...]:
-        stack = solve_stack(run, crystal, points, chosen, threshold, use_vectors is not None)
+    def work(chosen: slice) -> Stack:
+        stack = solver.solve(chosen, use_vectors is not None)
         if use_vectors:
             use_vectors(stack)
-        return stack.levels, stack.errors, stack.growth[None]
+        return replace(stack, systems=[])
 
     own = over_stacks(run, crystal, len(points), "Diagonalising", work)
-    parts = [stack for theirs in run.comm.allgather(own) for stack in theirs]
-    levels, errors, growth = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+    stacks = [stack for theirs in run.comm.allgather(own) for stack in theirs]
+    levels = np.concatenate([stack.levels for stack in stacks], axis=1)
+    errors = np.concatenate([stack.errors for stack in stacks], axis=1)
+    growth = np.concatenate([stack.growth for stack in stacks])
     dropped = np.isinf(levels[0]).sum(axis=1)
     facts: dict[str, Any] = {
         "method": "lapack",
@@ -214,16 +288,16 @@ def all_levels(
         "precision": "float64",
         "bounds": [levels.min(), levels[np.isfinite(levels)].max()],
         "errors": {"polynomial": 0.0},
-        "overlap": {"npl": 0, "bounds": None, "stages": []},
+        "overlap": {"npl": 0, "bounds": stacks[0].overlap_bounds, "stages": []},
     }
     if threshold is not None:
-        facts |= tell_of_dropped(run, crystal, points, threshold, dropped)
-    if why := doubt(crystal, points[growth.argmax()], growth.max()):
+        facts |= _tell_of_dropped(run, crystal, points, threshold, dropped)
+    if why := near_singularity(crystal, points[growth.argmax()], growth.max()):
         run.warn(why)
     return AllLevels(levels, errors, facts, why)
 
 
-def tell_of_dropped(
+def _tell_of_dropped(
     run: Run, crystal: Crystal, points: np.ndarray, threshold: float, dropped: np.ndarray
 ) -> dict[str, Any]:
     """Warn of the directions that were dropped at each k, and return the report's keys."""

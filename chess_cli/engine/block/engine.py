@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ...parallel.communicator import Communicator
-from ..dense.eigenbasis import diagonalise
+from ..dense.eigenbasis import GatheredEigenbasis
 from ..interface import DOUBLE, Arrays, Eigenbasis, Factor, Operator, Rows, ScreeningEngine, Terms
 from ..layout import Layout, balanced_cuts
 from ..memory import aligned
@@ -188,7 +188,7 @@ class BlockEngine(ScreeningEngine[BlockMatrix]):
         return None
 
     def eigh(self, h: Rows, s: Rows | None = None, factor: Factor | None = None) -> Eigenbasis:
-        return diagonalise(self, h, s)
+        return GatheredEigenbasis(self, h, s, None)
 
     def recurrence(
         self, a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None

@@ -13,7 +13,7 @@ from ..tall import inverse_cholesky
 from ..tiles import length, moved
 from .rows import DenseRows
 from .symmetric import from_rank
-from .triangle import Triangle, dealt, owner, panel_rows
+from .triangle import Panels, Triangle, dealt, owner, panel_rows
 
 # An update of this many columns of a panel is still in the cache when it is subtracted.
 _COLUMNS = 768
@@ -21,7 +21,7 @@ _COLUMNS = 768
 
 class CholeskyFactor(ExactFactor[np.ndarray]):
     def __init__(self, meter: Meter, inverse: Triangle) -> None:
-        self._meter, self._cube = meter, meter.layout.n**3
+        self._meter, self.layout, self._cube = meter, meter.layout, meter.layout.n**3
         #: L^-1 and its transpose, by (lower, precision), as they come to be needed.
         self._forms = {(True, inverse.dtype): inverse}
         self._first = inverse
@@ -51,6 +51,23 @@ class CholeskyFactor(ExactFactor[np.ndarray]):
     def inverse(self, dtype: np.dtype = DOUBLE) -> np.ndarray:
         with self._meter.counted(self._cube / 3):
             return self._form(False, np.dtype(dtype)).gram()
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """The whole diagonal of S^-1."""
+        squares = np.zeros(self.layout.n)
+        for panel in self._first.panels.values():
+            squares[: panel.shape[1]] += np.einsum("ij,ij->j", panel, panel)
+        return np.asarray(self.layout.comm.sum(squares))
+
+    def gathered(self, layout: Layout) -> "CholeskyFactor":
+        """The whole factor in that layout of one rank. It is of use on the first rank alone."""
+        comm, own = self.layout.comm, self._first.panels
+        if comm.size == 1:
+            return self
+        panels: Panels = {}
+        for numbers, *theirs in comm.exchange({0: [np.array([*own], int), *own.values()]}).values():
+            panels.update(zip(numbers.tolist(), theirs, strict=True))
+        return CholeskyFactor(Meter(layout), Triangle(layout, True, self._first.dtype, panels))
 
 
 def cholesky_factor(

@@ -1,56 +1,82 @@
-"""H C = S C diag(energies) by LAPACK, on the first rank with all the cores of its node.
+"""`Engine.eigh`: H and S are gathered on the first rank, which uses all the cores of its node."""
 
-With Z^T S Z = I from Cholesky's factor, Z^T H Z = Q T Q^T for a tridiagonal T, whose
-eigenvectors Y give C = Z Q Y. Only the vectors that a result needs are taken back through Q and Z.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from typing import TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 
-from ...parallel.communicator import Communicator
 from ...parallel.first_rank import node_threads, on_node_cores
-from .. import tiles
-from ..eigen import tridiagonal_eigenpairs
-from ..interface import DOUBLE, Eigenbasis, Engine, Factor, Meter, Rows
+from ..interface import Eigenbasis, Engine, Factor, Rows
 from ..layout import Layout
 from ..team import Team
-from .cholesky import CholeskyFactor, cholesky_factor
-from .reflectors import Reflectors
+from .cholesky import CholeskyFactor
+from .eigensystem import Eigensystem
+from .factors import InverseFactors, ThreadedFactor, inverse_factors
 from .rows import DenseRows
-from .symmetric import symmetric_product
 
 Result = TypeVar("Result")
 
-# Random mixtures of the eigenvectors show the residuals of all of them.
-_MIXTURES = 8
-# Below this size, BLAS loses more by waiting for its threads than it gains.
-_THREADED_LAPACK = 600
-# A weight below this part of the largest changes nothing but the rounding.
-_NEGLIGIBLE = 1e-18
 
+class GatheredEigenbasis(Eigenbasis):
+    def __init__(self, engine: Engine, h: Rows, s: Rows | None, factor: Factor | None) -> None:
+        self._engine, self._layout = engine, (layout := engine.layout)
+        threads = node_threads(layout.comm, layout.team.size)
+        self._team = layout.team if threads == layout.team.size else Team(threads)
+        #: None on the other ranks.
+        self._system = system = self._reduced(h, self._inverse_factor(s, factor) if s else None)
+        self._on_first_rank(lambda: system.find_vectors())
 
-class FirstRank:
-    """A dense engine for whole matrices on the first rank, in the numbering of another engine."""
+        probes = self._scatter(self._on_first_rank(lambda: system.probes()[0]))
+        h_probes, s_probes = self._gather(h @ probes), self._gather(s @ probes if s else probes)
+        self._on_first_rank(lambda: system.measure(h_probes[None], s_probes[None]))
+        self._defects = layout.comm.broadcast(system.defects if system else None)
+        self.energies = self._defects.levels[0]
+        self.skew, self.residual = self._defects.skew.max(), self._defects.residual.max()
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.layout = engine, engine.layout
-        threads = node_threads(self.layout.comm, self.layout.team.size)
-        self.team = self.layout.team if threads == self.layout.team.size else Team(threads)
-        self.dense = Meter(
-            Layout(
-                Communicator(), self.team, np.arange(self.layout.n), np.array([0, self.layout.n]), 1
-            )
-        )
+    def _inverse_factor(self, s: Rows, known: Factor | None) -> InverseFactors:
+        if isinstance(known, CholeskyFactor):
+            gathered = known.gathered(Layout.on_one_rank(self._layout.n, self._team))
+            return self._on_first_rank(lambda: ThreadedFactor(gathered))
+        whole = self._gather_rows(s)
+        return self._on_first_rank(lambda: inverse_factors(whole[None], team=self._team))
 
-    def run(self, work: Callable[[], Result]) -> Result | None:
-        """Collective. Do the work on the first rank. A LinAlgError is raised on all."""
-        comm, result, failure = self.layout.comm, None, None
+    def _reduced(self, h: Rows, z: InverseFactors | None) -> Eigensystem:
+        whole = self._gather_rows(h)
+        return self._on_first_rank(lambda: Eigensystem(whole[None], z, self._team))
+
+    def vectors(self, numbers: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return self._scatter(self._on_first_rank(lambda: self._system.vectors(numbers)[0]))
+
+    def matrix(self, values: np.ndarray) -> Rows:
+        layout, whole = self._layout, self._on_first_rank(lambda: self._kernel(values))
+        if not self._engine.screens:
+            return DenseRows(layout, self._scatter(whole))
+        share = scipy.sparse.csc_array((layout.n, layout.n))
+        if whole is not None:
+            whole = whole[np.ix_(layout.position, layout.position)]
+            share = DenseRows(Layout.on_one_rank(layout.n, self._team), whole).share()
+        return self._engine.distribute(share)
+
+    def _kernel(self, values: np.ndarray) -> np.ndarray:
+        kernels, _ = self._system.kernels(values[None])
+        return kernels[0]
+
+    def apply(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        system, whole = self._system, self._gather(vectors.astype(float, copy=False))
+
+        def applied() -> np.ndarray:
+            return system.times(values[:, None] * system.adjoint_times(whole[None]))[0]
+
+        return self._scatter(self._on_first_rank(applied))
+
+    def error(self, values: np.ndarray) -> float:
+        return float(self._defects.of_kernels(values[None])[0] / (np.abs(values).max() or 1))
+
+    def _on_first_rank(self, work: Callable[[], Result]) -> Result:
+        """The other ranks wait, and get None. A LinAlgError is raised on all."""
+        comm, failure = self._layout.comm, None
+        result: Any = None
         with comm.together():
             if comm.rank == 0:
                 with on_node_cores(comm):
@@ -62,198 +88,17 @@ class FirstRank:
             raise np.linalg.LinAlgError(failure)
         return result
 
-    @contextmanager
-    def threaded_lapack(self, wanted: bool = True) -> Iterator[None]:
-        """SciPy has a BLAS of its own, which no limit reaches until it is loaded."""
-        import scipy.linalg  # noqa: F401
-
-        large = wanted and self.layout.n >= _THREADED_LAPACK
-        with threadpool_limits(self.team.size if large else 1, user_api="blas"):
-            yield
-
-    def gather(self, block: np.ndarray) -> np.ndarray:
+    def _gather(self, block: np.ndarray) -> np.ndarray:
         """All rows of a block on the first rank, and none on the others."""
-        parcels = [part for (part,) in self.layout.comm.exchange({0: [block]}).values()]
+        parcels = [part for (part,) in self._layout.comm.exchange({0: [block]}).values()]
         return parcels[0] if len(parcels) == 1 else np.concatenate([block[:0], *parcels])
 
-    def scatter(self, whole: np.ndarray | None) -> np.ndarray:
-        pieces = [] if whole is None else np.split(whole, self.layout.cuts[1:-1])
-        return self.layout.comm.exchange({rank: [p] for rank, p in enumerate(pieces)})[0][0]
+    def _gather_rows(self, rows: Rows) -> np.ndarray:
+        return self._gather(rows.values if isinstance(rows, DenseRows) else rows.local().toarray())
 
-    def gather_rows(self, rows: Rows) -> DenseRows:
-        values = rows.values if isinstance(rows, DenseRows) else rows.local().toarray()
-        return DenseRows(self.dense.layout, self.gather(values))
-
-    def scatter_rows(self, whole: np.ndarray | None) -> Rows:
-        layout = self.layout
-        if whole is None:
-            return self.engine.distribute(scipy.sparse.csc_array((layout.n, layout.n)))
-        whole = whole[np.ix_(layout.position, layout.position)]
-        return self.engine.distribute(DenseRows(self.dense.layout, whole).share())
-
-
-class Reduction:
-    """Z^T H Z on the first rank, and the ways between its vectors and the engine's. Collective.
-
-    On the dense engine all ranks share the work with Z. Raises LinAlgError on all ranks if S is not
-    positive definite.
-    """
-
-    def __init__(self, engine: Engine, h: Rows, s: Rows | None, known: Factor | None) -> None:
-        self.first = first = FirstRank(engine)
-        self._h, self._shared = h, not engine.screens
-        self._z: Factor | None = None
-        if s is not None and not engine.screens:
-            self._z = known if isinstance(known, CholeskyFactor) else cholesky_factor(engine, s)
-        elif s is not None:
-            whole = first.gather_rows(s)
-            self._z = first.run(lambda: cholesky_factor(first.dense, whole))
-
-    def matrix(self) -> np.ndarray:
-        """A new array, which has no rows on the other ranks."""
-        first, z = self.first, self._z
-        if z and self._shared:
-            return first.gather(z.to_orthonormal(self._h, 0, DOUBLE))
-        whole = first.gather_rows(self._h)
-        reduced = first.run(
-            lambda: z.to_orthonormal(whole, 0, DOUBLE) if z else whole.values.copy()
-        )
-        return whole.values if reduced is None else cast(np.ndarray, reduced)
-
-    def inward(self, vectors: np.ndarray) -> np.ndarray:
-        """Z^T vectors, whole on the first rank."""
-        vectors, z = vectors.astype(float, copy=False), self._z
-        if z and self._shared:
-            return self.first.gather(z.transpose_times(vectors))
-        whole = self.first.gather(vectors)
-        return z.transpose_times(whole) if z else whole
-
-    def outward(self, whole: np.ndarray | None) -> np.ndarray:
-        """This rank's rows of Z times the first rank's vectors."""
-        first, z = self.first, self._z
-        if z and self._shared:
-            return z.times(first.scatter(whole))
-        return first.scatter(
-            first.run(lambda: z.times(whole) if z and whole is not None else whole)
-        )
-
-    def outer(self, whole: np.ndarray | None) -> Rows:
-        """C C^T for C = Z times the first rank's vectors."""
-        first, engine = self.first, self.first.engine
-        block = self.outward(whole)
-        if not engine.screens:
-            return DenseRows(engine.layout, symmetric_product(engine.layout, [(block, block)]))
-        block = first.gather(block)
-        return first.scatter_rows(
-            first.run(lambda: symmetric_product(first.dense.layout, [(block, block)]))
-        )
-
-
-class _Eigenbasis(Eigenbasis):
-    """Every rank has the `energies`, in ascending order. All methods are collective."""
-
-    def __init__(self, reduction: Reduction, h: Rows, s: Rows | None) -> None:
-        self._reduction, self._h, self._s = reduction, h, s
-        self._first = first = reduction.first
-        held = [reduction.matrix()]
-        solution = first.run(lambda: _eigh(first, held))
-        self.energies: np.ndarray = first.layout.comm.broadcast(solution and solution[0])
-        #: Y^T and Q, on the first rank.
-        self._q = solution[2] if solution else Reflectors(first.team, [])
-        self._states = solution[1].T if solution else np.empty((0, 0))
-
-    def vectors(self, numbers: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """This rank's rows of those eigenvectors, as a block."""
-        return self._reduction.outward(
-            self._first.run(lambda: self._q.times(self._states[numbers].T))
-        )
-
-    def matrix(self, values: np.ndarray) -> Rows:
-        """sum(values[i] c_i c_i^T)"""
-        least = _NEGLIGIBLE * np.abs(values).max()
-
-        def weighted(sign: int) -> np.ndarray:
-            numbers = np.flatnonzero(sign * values > least)
-            states = self._states[numbers]
-            states *= np.sqrt(sign * values[numbers, None])
-            return self._q.times(states.T)
-
-        total = self._reduction.outer(self._first.run(lambda: weighted(1)))
-        if (values < -least).any():
-            return total.plus(-1, self._reduction.outer(self._first.run(lambda: weighted(-1))))
-        return total
-
-    def apply(self, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """sum(values[i] c_i c_i^T) vectors"""
-        whole = self._reduction.inward(vectors)
-        mixed = self._first.run(lambda: self._mix(values[:, None] * self._project(whole)))
-        return self._reduction.outward(mixed)
-
-    def error(self, values: np.ndarray) -> float:
-        """The error of `matrix(values)` relative to its size, to first order in the residuals."""
-        steps = np.diff(self.energies)
-        slopes = np.abs(np.diff(values))[steps > 0] / steps[steps > 0]
-        return self.skew + self.residual * slopes.max(initial=0) / (np.abs(values).max() or 1)
-
-    @property
-    def skew(self) -> float:
-        """The largest row norm of C^T S C - I."""
-        return self._residuals[0]
-
-    @property
-    def residual(self) -> float:
-        """The largest row norm of C^T H C - diag(energies)."""
-        return self._residuals[1]
-
-    @cached_property
-    def _residuals(self) -> list[float]:
-        first, shape = self._first, (len(self.energies), _MIXTURES)
-        mix = np.random.default_rng(0).standard_normal(shape) / _MIXTURES**0.5
-        mixed = np.ascontiguousarray(self._reduction.outward(first.run(lambda: self._mix(mix))))
-        images = np.hstack([self._s @ mixed if self._s else mixed, self._h @ mixed])
-        images = self._reduction.inward(images)
-
-        def norms() -> list[float]:
-            errors = self._project(images) - np.hstack([mix, self.energies[:, None] * mix])
-            return [float(np.linalg.norm(each, axis=1).max()) for each in np.hsplit(errors, 2)]
-
-        return first.layout.comm.broadcast(first.run(norms))
-
-    def _mix(self, coefficients: np.ndarray) -> np.ndarray:
-        """Q Y coefficients"""
-        return self._q.times(tiles.multiply(self._first.team, coefficients.T, self._states).T)
-
-    def _project(self, vectors: np.ndarray) -> np.ndarray:
-        """Y^T Q^T vectors"""
-        return tiles.multiply(self._first.team, self._states, self._q.transpose_times(vectors))
-
-
-def _tridiagonal(first: FirstRank, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The reflections, the two diagonals, and the reflections' factors.
-
-    In place. The transpose of a symmetric array is the same matrix in Fortran's order.
-    """
-    from scipy.linalg.lapack import dsytrd, dsytrd_lwork
-
-    if len(matrix) == 1:
-        return matrix, matrix[0], np.empty(0), np.empty(0)
-    work = int(dsytrd_lwork(len(matrix), lower=1)[0])
-    with first.threaded_lapack():
-        return tuple(dsytrd(matrix.T, lower=1, lwork=work, overwrite_a=1)[:4])
-
-
-def _eigh(first: FirstRank, held: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, Reflectors]:
-    """The energies, Y and Q. `held` has the matrix, and is emptied to make room."""
-    packed, diagonal, below, tau = _tridiagonal(first, held.pop())
-    q = Reflectors.of_tridiagonal(first.team, packed, tau)
-    del packed
-    with first.threaded_lapack():
-        energies, states = tridiagonal_eigenpairs(diagonal, below)
-    return energies, states, q
-
-
-def diagonalise(
-    engine: Engine, h: Rows, s: Rows | None = None, known: Factor | None = None
-) -> Eigenbasis:
-    """Raises LinAlgError on all ranks if S is not positive definite."""
-    return _Eigenbasis(Reduction(engine, h, s, known), h, s)
+    def _scatter(self, whole: np.ndarray | None) -> np.ndarray:
+        comm, cuts = self._layout.comm, self._layout.cuts
+        pieces = [] if whole is None else np.split(whole, cuts[1:-1])
+        (own,) = comm.exchange({rank: [piece] for rank, piece in enumerate(pieces)})[0]
+        # A view would keep the rows of all other ranks in memory.
+        return own.copy() if len(pieces) > 1 else own

@@ -11,7 +11,7 @@ from ..interface import DOUBLE, Arrays, Eigenbasis, Engine, Factor, Operator, Ro
 from ..layout import Layout, balanced_cuts, by_owner
 from ..team import Team
 from .cholesky import CholeskyFactor, cholesky_factor
-from .eigenbasis import diagonalise
+from .eigenbasis import GatheredEigenbasis
 from .rows import DenseOperator, DenseRows, row_dots
 from .symmetric import Pairs, passed_round, symmetric_product
 
@@ -107,7 +107,7 @@ class DenseEngine(Engine[np.ndarray]):
         return cholesky_factor(self, rows, shift, dtype)
 
     def eigh(self, h: Rows, s: Rows | None = None, factor: Factor | None = None) -> Eigenbasis:
-        return diagonalise(self, h, s, factor)
+        return GatheredEigenbasis(self, h, s, factor)
 
     def diagonal(self, matrix: np.ndarray) -> np.ndarray:
         return matrix.diagonal(self.columns.start).astype(float)
