@@ -19,6 +19,7 @@ from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill_window, spill
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
+from .overlap_solver import overlap_solver
 from .projector import ProjectorError
 from .smeared import Reference
 
@@ -270,7 +271,10 @@ class _Group:
     def _of_energy_kernel(self, spin: int, error: Action) -> Action:
         """v -> (W - P (H + offset S) S^-1) v, given the `error` of the kernel."""
         pencil, kernel = self.pencil, self.kernels[spin]
-        offset, solve = pencil.shift / pencil.energy_unit, self.basis.solver(self._allowed / 50)
+        offset, solve = (
+            pencil.shift / pencil.energy_unit,
+            overlap_solver(self.basis, self._allowed / 50),
+        )
 
         def action(vectors: np.ndarray) -> np.ndarray:
             assert kernel.energy_rows is not None

@@ -22,8 +22,8 @@ from ..engine.interface import Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..linalg.basis import Basis
 from ..linalg.lanczos import Lanczos
-from ..linalg.rayleigh_ritz import ritz_pairs, rough_solution
-from ..linalg.vectors import Action, Composed
+from ..linalg.rayleigh_ritz import rayleigh_ritz
+from ..linalg.vectors import Action, Composed, chebyshev_solve
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
@@ -92,15 +92,15 @@ class ProjectorError:
         """The Ritz pairs of the exact H and S in the span of `c`."""
         self.energies, self._c, self._sc, self._residuals = np.empty(0), c, c, c
         if c.shape[1]:
-            layout, hc, sc = self._layout, self._h @ c, self._pencil.times_overlap(c)
-            self.energies, turn = ritz_pairs(layout, layout.gram(c, hc), layout.gram(c, sc))
-            self._c, self._sc = layout.mixed(c, turn), layout.mixed(sc, turn)
-            self._residuals = layout.mixed(hc, turn) - self._sc * self.energies
+            times_s = self._pencil.times_overlap
+            pairs = rayleigh_ritz(self._h.__matmul__, times_s, c, self._layout)
+            self.energies, self._c, self._residuals = pairs.values, pairs.vectors, pairs.residuals
+            self._sc = times_s(self._c)
 
     def _corrections(self) -> np.ndarray:
         """-M^-1 times the levels' residuals, outside their span."""
         residuals = self._z_transposed(self._residuals)
-        solved = self._z(rough_solution(self._b, self._bounds, residuals, _SIZING_ERROR))
+        solved = self._z(chebyshev_solve(self._b, self._bounds, residuals, _SIZING_ERROR))
         return -self._sign(self._outside(solved))
 
     def _outside(self, vectors: np.ndarray) -> np.ndarray:

@@ -19,10 +19,11 @@ from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
+from .overlap_solver import overlap_solver
 
 # The reference is this much better than the error that it has to resolve.
 _REFERENCE = 0.02
-# A series that takes less than this is taken without a look at LAPACK.
+# A series that takes less than this is taken whatever LAPACK would cost.
 _QUICK_SECONDS = 0.3
 # The series is applied to random vectors and to the worst columns, and sometimes a third time.
 _PASSES = 2.5
@@ -65,7 +66,7 @@ class Reference:
             self._eigenbasis = space.engine.eigh(self._h, s, basis.cholesky)
         else:
             steep = min(1, 4 * claim.resolution / self._bounds.width)
-            self._solve = basis.solver(self._error * steep)
+            self._solve = overlap_solver(basis, self._error * steep)
 
     def kernel(self) -> Action:
         """v -> P v"""

@@ -1,4 +1,4 @@
-"""On full matrices with a clean gap, the last folds give way to a filter on a block of vectors.
+"""On full matrices with a clean gap, a filter on a block of vectors finishes the purification.
 
 The block has as many vectors as there are occupied states, so its products are that much cheaper
 than a fold. The kernel is then C C^T, and the block starts the next step of a loop.
@@ -10,7 +10,7 @@ from ..chebyshev.series import Interval
 from ..choose import Failure
 from ..engine.interface import SINGLE
 from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
-from ..linalg.subspace import NotConverged, filter_products, filter_subspace
+from ..linalg.subspace import filter_products, filter_subspace
 from ..problem.accuracy import WIDE_GAP
 from .purification import Purification
 from .thresholds import BAND_WIDTH
@@ -45,9 +45,9 @@ def filtered_subspace(x: Purification) -> tuple[np.ndarray, int] | Failure | Non
     if not costs or costs[0] > min(*costs, len(costs) + _BLOCK_SAVING):
         return None
     degree = max(round(costs[0] * n / count / 2), 1)
-    try:
-        with group.space.stages.stage("Subspace filter", degree, matrix.dtype):
-            return filter_subspace(x.engine, matrix, gap, count, error, start), degree
-    except NotConverged:
-        group.space.run.note("The filter did not converge, and the folds go on.")
+    with group.space.stages.stage("Subspace filter", degree, matrix.dtype):
+        block = filter_subspace(x.engine, matrix, gap, count, error, start)
+    if block is None:
+        group.space.run.note("The filter did not converge, and the purification goes on.")
         return Failure("The filter did not converge.")
+    return block, degree

@@ -16,8 +16,8 @@ from ..engine.interface import Operator
 from ..engine.layout import Layout
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..linalg.estimate import threshold_to_see
-from ..linalg.rayleigh_ritz import orthonormalised, ritz_pairs, rough_solution
-from ..linalg.vectors import Composed, polynomials
+from ..linalg.rayleigh_ritz import orthonormalised, projected_eigenpairs, rayleigh_ritz
+from ..linalg.vectors import Composed, chebyshev_solve, polynomials
 from ..problem.occupation import FermiLevel
 from .reduction import Group
 
@@ -81,10 +81,10 @@ def _resolved(
     """The least x - x^2 in a block, and the Ritz pairs of X for its resolved states."""
     overlaps, in_x = layout.gram(block, block), layout.gram(block, image)
     in_d = in_x - layout.gram(image, image)
-    defects, turn = ritz_pairs(layout, in_d, overlaps)
+    defects, turn = projected_eigenpairs(layout, in_d, overlaps)
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
     turn = turn[:, defects > _MARGIN * ripple]
-    values, further = ritz_pairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
+    values, further = projected_eigenpairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
     turn, edge = turn @ further, RESOLVED * ripple
     is_resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > edge * (1 - edge)
     return float(defects.min(initial=1)), values[is_resolved], turn[:, is_resolved]
@@ -111,10 +111,9 @@ class Levels:
         if not block.shape[1]:
             return cls(np.empty(0), block, block, block)
         c = group.reduction.z.times(block, group.accuracy.threshold)
-        hc, sc = pencil.hamiltonians[spin] @ c, pencil.times_overlap(c)
-        energies, turn = ritz_pairs(layout, layout.gram(c, hc), layout.gram(c, sc))
-        residuals = layout.mixed(hc, turn) - layout.mixed(sc, turn * energies)
-        return cls(energies, layout.mixed(block, turn), layout.mixed(c, turn), residuals)
+        pairs = rayleigh_ritz(pencil.hamiltonians[spin].__matmul__, pencil.times_overlap, c, layout)
+        u = layout.mixed(block, pairs.coefficients)
+        return cls(pairs.values, u, pairs.vectors, pairs.residuals)
 
     def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
         """About what the residuals would add to an element of the kernel.
@@ -165,5 +164,5 @@ class Levels:
         furthest = max(group.bounds.high - centre, centre - group.bounds.low, resolved.width)
         bounds = Interval(0.8 * resolved.radius, 1.05 * furthest)
         residuals = group.reduction.z.transpose_times(self.residuals)
-        change = sign(rough_solution(Composed(layout, absolute), bounds, residuals, _REFINEMENT))
+        change = sign(chebyshev_solve(Composed(layout, absolute), bounds, residuals, _REFINEMENT))
         return Levels.in_span(group, spin, u - change + layout.mixed(u, layout.gram(u, change)))

@@ -34,19 +34,21 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def orthonormalise(layout: Layout, block: np.ndarray, roughly: bool) -> np.ndarray:
+def orthonormalise(layout: Layout, block: np.ndarray, roughly: bool) -> np.ndarray | None:
     if not block.shape[1]:
         return block
     for _ in range(_MOST_PASSES):
-        inverse, condition = _factor(layout, block)
+        if (factor := _factor(layout, block)) is None:
+            return None
+        inverse, condition = factor
         block = _times_transpose(layout, block, inverse.astype(block.dtype))
         if condition <= (_RESOLVED / np.finfo(block.dtype).eps if roughly else _WELL_CONDITIONED):
             return block
-    raise np.linalg.LinAlgError("The vectors are linearly dependent.")
+    return None
 
 
-def _factor(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, float]:
-    """L^-1, and about cond(Y)^2 for columns of one length."""
+def _factor(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """L^-1, and about cond(Y)^2 for columns of one length. None if one is zero or not finite."""
     for dtype in dict.fromkeys((block.dtype, np.dtype(float))):
         gram, eps = _gram(layout, block, dtype), float(np.finfo(dtype).eps)
         lengths = np.sqrt(gram.diagonal())
@@ -63,7 +65,7 @@ def _factor(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, float]:
             condition = layout.comm.max(float(np.vecdot(inverse, inverse).max()))
             if shift or eps * condition <= _RESOLVED:
                 return inverse / lengths, np.inf if shift else condition
-    raise np.linalg.LinAlgError("The vectors are zero or not finite.")
+    return None
 
 
 def _gram(layout: Layout, block: np.ndarray, dtype: np.dtype) -> np.ndarray:

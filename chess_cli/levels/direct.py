@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from ..chebyshev.series import Interval
 from ..k_loop import at_each, blaming
-from ..linalg.shift_invert import rayleigh_ritz
+from ..linalg.rayleigh_ritz import rayleigh_ritz
 from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.occupation import DEGENERATE

@@ -18,15 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.direct import Factor, Operator, SparsePencil
-from ..linalg.shift_invert import (
-    Krylov,
-    RitzPairs,
-    ShiftedSolve,
-    block_lanczos,
-    gram,
-    rayleigh_ritz,
-    shifted_solver,
-)
+from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
+from ..linalg.shift_invert import Krylov, ShiftedSolve, block_lanczos, gram, shifted_solver
 from ..linalg.sparse_cholesky import OverlapFactor
 from .shifts import CONVERGED, RitzSpectrum, fewest_steps
 

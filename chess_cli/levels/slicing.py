@@ -22,7 +22,8 @@ from ..chebyshev.series import EPSILON, Interval
 from ..engine.direct import Factor, SparsePencil
 from ..errors import ToleranceError
 from ..linalg.bounds import padded
-from ..linalg.shift_invert import RitzPairs, block_lanczos, enclosures, gram, rayleigh_ritz
+from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
+from ..linalg.shift_invert import block_lanczos, enclosures, gram
 from ..linalg.sparse_cholesky import TRUSTED, OverlapFactor
 from .locking import BLOCK, Goal, Locked, Target
 from .shifts import RitzSpectrum, off_centre

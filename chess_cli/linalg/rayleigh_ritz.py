@@ -1,49 +1,69 @@
-"""Rayleigh and Ritz's approximate eigenpairs from the span of a block of vectors V:
+"""Rayleigh and Ritz's approximate eigenpairs of H c = e S c from the span of a block of vectors V:
 
-    (V^T A V) u = e (V^T B V) u,      c = V u
+    (V^H H V) u = e (V^H S V) u,      c = V u
 
-The error of a level is of second order in that of its vector.
+The error of a level is of second order in that of its vector (Parlett, The Symmetric Eigenvalue
+Problem, chapter 11).
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..chebyshev.series import Interval, Series, interpolate
-from ..engine.interface import Operator
 from ..engine.layout import Layout
-from .vectors import apply_series
+from ..engine.team import Team
+from .vectors import Action
 
 # A direction with less of the largest weight is rounding noise, and is dropped from the span.
 _NOISE = 1e-13
 
 
-def ritz_pairs(layout: Layout, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The e in ascending order and the u, from V^T A V and V^T B V.
+class RitzPairs(NamedTuple):
+    #: In ascending order. The other arrays have a column for each.
+    values: np.ndarray
+    vectors: np.ndarray
+    #: H c - e S c
+    residuals: np.ndarray
+    #: u
+    coefficients: np.ndarray
+
+
+def rayleigh_ritz(
+    hamiltonian: Action, overlap: Action, block: np.ndarray, layout: Layout | None = None
+) -> RitzPairs:
+    """With a `layout`, this is collective, and every block has only this rank's rows."""
+    layout = layout or Layout.on_one_rank(len(block), Team(1))
+    h_block, s_block = hamiltonian(block), overlap(block)
+    h, s = layout.gram(block, h_block), layout.gram(block, s_block)
+    # A vector is no noise for being short, so all are given the length 1.
+    lengths = np.sqrt(np.abs(s.diagonal()))
+    scale = 1 / np.where(lengths > 0, lengths, 1)[:, None]
+    values, u = projected_eigenpairs(layout, scale * h * scale.T, scale * s * scale.T)
+    u = scale * u
+    residuals = layout.mixed(h_block, u) - layout.mixed(s_block, u * values)
+    return RitzPairs(values, layout.mixed(block, u), residuals, u)
+
+
+def projected_eigenpairs(
+    layout: Layout, h: np.ndarray, s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The e in ascending order and the u, from V^H H V and V^H S V.
 
     One rank solves, since all have to agree on the vectors.
     """
 
     def solve() -> tuple[np.ndarray, np.ndarray]:
-        weights, directions = np.linalg.eigh((b + b.T) / 2)
+        weights, directions = np.linalg.eigh((s + s.conj().T) / 2)
         kept = weights > _NOISE * weights.max(initial=0)
         basis = directions[:, kept] / np.sqrt(weights[kept])
-        values, turn = np.linalg.eigh(basis.T @ ((a + a.T) / 2) @ basis)
-        return values, basis @ turn
+        values, rotation = np.linalg.eigh(basis.conj().T @ ((h + h.conj().T) / 2) @ basis)
+        return values, basis @ rotation
 
     return layout.comm.broadcast(solve() if layout.comm.rank == 0 else None)
 
 
 def orthonormalised(layout: Layout, block: np.ndarray) -> np.ndarray:
-    """Roughly orthonormal vectors with the block's span, of which there may be fewer."""
+    """Nearly orthonormal vectors with the block's span, of which there may be fewer."""
     overlaps = layout.gram(block, block)
-    return layout.mixed(block, ritz_pairs(layout, overlaps, overlaps)[1])
-
-
-def rough_solution(b: Operator, bounds: Interval, vectors: np.ndarray, error: float) -> np.ndarray:
-    """B^-1 vectors to a relative `error`, for a B with its spectrum in these positive bounds.
-
-    It is Chebyshev's iteration, whose polynomial interpolates 1 / x at Chebyshev's nodes.
-    """
-    terms = math.ceil(math.acosh(1 / error) / math.acosh(bounds.centre / bounds.radius))
-    return apply_series(b, Series(interpolate(1 / bounds.nodes(terms + 1)), bounds), vectors)
+    _, u = projected_eigenpairs(layout, overlaps, overlaps)
+    return layout.mixed(block, u)

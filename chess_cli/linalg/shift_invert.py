@@ -9,10 +9,8 @@ Appl. 15, 228 (1994)).
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 Action = Callable[[np.ndarray], np.ndarray]
 #: Takes a block, and an energy for each of its columns.
@@ -38,13 +36,17 @@ class Krylov:
 
     def ritz(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """T's Ritz values, the lengths of their residuals, and their vectors' coefficients."""
-        values, turn = np.linalg.eigh(self.projected, "U")
-        residuals = np.linalg.norm(self.tail @ turn[len(turn) - self.tail.shape[1] :], axis=0)
-        return values.astype(float), residuals.astype(float), turn
+        values, rotation = np.linalg.eigh(self.projected, "U")
+        residuals = np.linalg.norm(
+            self.tail @ rotation[len(rotation) - self.tail.shape[1] :], axis=0
+        )
+        return values.astype(float), residuals.astype(float), rotation
 
-    def weights(self, turn: np.ndarray) -> np.ndarray:
+    def weights(self, rotation: np.ndarray) -> np.ndarray:
         """The states that each Ritz value stands for, if the start had the covariance S^-1."""
-        return np.asarray(len(self.basis) * np.mean(np.abs(turn[: self.block]) ** 2, axis=0), float)
+        return np.asarray(
+            len(self.basis) * np.mean(np.abs(rotation[: self.block]) ** 2, axis=0), float
+        )
 
 
 def block_lanczos(
@@ -118,40 +120,26 @@ def shifted_solver(
     solve: Action,
     shift: float,
     weighted: np.ndarray,
-    turn: np.ndarray,
+    rotation: np.ndarray,
     energies: np.ndarray,
-    doubts: np.ndarray,
+    uncertainties: np.ndarray,
 ) -> ShiftedSolve:
     """About (H - e S)^-1 for an e near the shift, from M^-1 = (H - shift S)^-1 and Ritz pairs.
 
     (H - e S)^-1 = M^-1 + (e - shift) M^-1 (sum_j S y_j y_j^H S (e_j - shift) / (e_j - e)) M^-1
 
-    The S y_j are `weighted @ turn`. Those that cannot be told from e are left out.
+    The S y_j are `weighted @ rotation`. Those that cannot be told from e are left out.
     """
 
     def apply(block: np.ndarray, values: np.ndarray) -> np.ndarray:
         size, apart = np.abs(block).max() or 1.0, energies[:, None] - values
-        clear = np.abs(apart) > 2 * doubts[:, None] + _COPIES * np.abs(values - shift)
+        clear = np.abs(apart) > 2 * uncertainties[:, None] + _COPIES * np.abs(values - shift)
         gains = clear * (values - shift) * (energies[:, None] - shift) / np.where(clear, apart, 1)
         first = solve(block / size)
-        mixed = turn @ (gains * gram(turn, gram(weighted, first)))
+        mixed = rotation @ (gains * gram(rotation, gram(weighted, first)))
         return size * (first.astype(block.dtype) + solve(weighted @ mixed.astype(weighted.dtype)))
 
     return apply
-
-
-class RitzPairs(NamedTuple):
-    values: np.ndarray
-    vectors: np.ndarray
-    #: H c - e S c for each.
-    residuals: np.ndarray
-
-
-def rayleigh_ritz(hamiltonian: Action, overlap: Action, block: np.ndarray) -> RitzPairs:
-    """(X^H H X) y = e (X^H S X) y and c = X y, for a block X whose columns are independent."""
-    hx, sx = hamiltonian(block), overlap(block)
-    values, turn = scipy.linalg.eigh(gram(block, hx), gram(block, sx))
-    return RitzPairs(values, block @ turn, hx @ turn - sx @ (turn * values))
 
 
 def enclosures(

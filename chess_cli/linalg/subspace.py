@@ -30,10 +30,6 @@ _MOST_GROWTH = 30.0
 _ROUNDING, _ROUNDING_VARIES = 4, 3
 
 
-class NotConverged(Exception):
-    """The matrix does not have that many states above that gap."""
-
-
 class _Filter(NamedTuple):
     #: The top of the damped interval.
     edge: float
@@ -62,7 +58,7 @@ class _Filter(NamedTuple):
     def cold_degrees(self, count: int, error: float, dtype: np.dtype) -> list[int]:
         """From a random block. Its projection is as ill-conditioned as it has vectors, which
         magnifies the rounding of the first run, so a longer one would gain nothing."""
-        off, reach = random_error(count), _ROUNDING * float(np.finfo(dtype).eps) * count
+        off, reach = _random_error(count), _ROUNDING * float(np.finfo(dtype).eps) * count
         if reach <= error or off <= reach:
             return self.degrees(off / error)
         first = self.degrees(off / reach)[0]
@@ -85,24 +81,21 @@ def filter_subspace(
     count: int,
     error: float,
     start: np.ndarray | None = None,
-) -> np.ndarray:
+) -> np.ndarray | None:
     """An orthonormal basis of the `count` eigenvectors above the gap, for a spectrum in [0, 1].
 
     Each column of its projector is off by about `error` in length, or by x's rounding over the gap.
     `start` is a guess, such as the last step's basis; it need not be orthonormal.
+    The result is None if the matrix does not have that many states above that gap.
     """
-    layout, operator, plan = engine.layout, engine.operator(x, 0), _Filter.of(gap, x.dtype)
+    operator, plan = engine.operator(x, 0), _Filter.of(gap, x.dtype)
+    converge = partial(_converge, engine, operator, gap, plan, error)
     if start is not None and start.shape[1] == count:
-        try:
-            block = engine.orthonormalise(start.astype(x.dtype, copy=False))
-            return _converge(engine, operator, gap, plan, block, error, False)
-        except (NotConverged, np.linalg.LinAlgError):
-            pass  # A state that has crossed the gap may be missing altogether.
-    block = layout.random_vectors(count, seed=0).astype(x.dtype)
-    try:
-        return _converge(engine, operator, gap, plan, block, error, True)
-    except np.linalg.LinAlgError as failure:
-        raise NotConverged from failure
+        block = engine.orthonormalise(start.astype(x.dtype, copy=False))
+        if block is not None and (block := converge(block, cold=False)) is not None:
+            return block
+    # A state that has crossed the gap may be missing from the guess altogether.
+    return converge(engine.layout.random_vectors(count, seed=0).astype(x.dtype), cold=True)
 
 
 def filter_products(
@@ -122,7 +115,7 @@ def filter_products(
     return sum(degrees) * 2 * part + (len(degrees) + 1) * (4 * part**2 + 5 * part**3)
 
 
-def random_error(count: int) -> float:
+def _random_error(count: int) -> float:
     """What a random block's error extrapolates back to: its weakest direction has a part of only
     about 1 / sqrt(count) in the wanted space."""
     return math.sqrt(count + 1)
@@ -132,71 +125,60 @@ def _floor(gap: Interval, dtype: np.dtype) -> float:
     return _ROUNDING * float(np.finfo(dtype).eps) / (gap.high - gap.low / 2)
 
 
-def has_converged(off: float, error: float, gap: Interval, dtype: np.dtype) -> bool:
-    """For a block that has had its planned degree, and may be as near as rounding lets it come."""
-    return off <= max(error, _ROUNDING_VARIES * _floor(gap, dtype))
-
-
 def _converge(
     engine: Engine,
     x: Operator,
     gap: Interval,
     plan: _Filter,
-    block: np.ndarray,
     error: float,
+    block: np.ndarray,
     cold: bool,
-) -> np.ndarray:
+) -> np.ndarray | None:
     """Filter until the measured error is small. The block is random if `cold`, or orthonormal."""
     n, count = engine.layout.n, block.shape[1]
-    error = max(error, _floor(gap, block.dtype))
+    floor = _floor(gap, block.dtype)
+    error = max(error, floor)
     # Twice a cold start's degree is enough for the unluckiest random block.
-    allowed = 2 * sum(plan.degrees(random_error(count) * n / error))
-    finished, done = not cold, 0
+    allowed = 2 * sum(plan.degrees(_random_error(count) * n / error))
     if cold:
         degrees = plan.cold_degrees(count, error, block.dtype)
+    elif math.isfinite(off := _distance(x, gap, block)):
+        degrees = plan.degrees(off / error)
     else:
-        degrees = plan.degrees(distance(x, gap, block) / error)
+        return None
+    is_orthonormal, done = not cold, 0
     while degrees:
         if done > allowed:
-            raise NotConverged
-        finished = len(degrees) == 1
-        block = _run(engine, x, plan, block, degrees[0], finished)
-        done += degrees[0]
+            return None
+        with engine.part_of_progress(0, 0), engine.counted(2 * n**2 * count * degrees[0]):
+            block = plan.apply(x, block, degrees[0])
+        is_orthonormal = len(degrees) == 1  # Before the last run, well conditioned is enough.
+        filtered = engine.orthonormalise(block, roughly=not is_orthonormal)
+        if filtered is None or not math.isfinite(off := _distance(x, gap, filtered)):
+            return None
+        block, done = filtered, done + degrees[0]
         engine.progress(done / (done + sum(degrees[1:])))
-        off = distance(x, gap, block)
-        if finished and has_converged(off, error, gap, block.dtype):
+        # After its planned degree, the block may be as near as rounding lets it come.
+        if is_orthonormal and off <= max(error, _ROUNDING_VARIES * floor):
             break
         degrees = plan.degrees(off / error)
-    block = block if finished else engine.orthonormalise(block)
-    if _has_wrong_states(x, gap, plan, block):
-        raise NotConverged
-    return block
-
-
-def _run(
-    engine: Engine, x: Operator, plan: _Filter, block: np.ndarray, degree: int, last: bool
-) -> np.ndarray:
-    flop = 2 * engine.layout.n**2 * block.shape[1] * degree
-    with engine.part_of_progress(0, 0), engine.counted(flop):
-        block = plan.apply(x, block, degree)
-    return engine.orthonormalise(block, roughly=not last)
+    basis = block if is_orthonormal else engine.orthonormalise(block)
+    return None if basis is None or _has_wrong_states(x, gap, plan, basis) else basis
 
 
 def _outside(x: Operator, block: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The part of the vectors outside the block's span. Twice, as the block may be rough."""
+    """The part of the vectors outside the block's span. Twice, as it may not be orthonormal."""
     for _ in range(2):
         vectors = vectors - block @ x.layout.comm.sum(vectors.T @ block).T
     return vectors
 
 
-def distance(x: Operator, gap: Interval, block: np.ndarray) -> float:
+def _distance(x: Operator, gap: Interval, block: np.ndarray) -> float:
     """The largest error of a column of the projector, from the residuals of a few mixtures."""
     mix = np.random.default_rng(0).standard_normal((block.shape[1], _PROBES))
     mix = mix.astype(block.dtype)
     residual = _outside(x, block, x @ (block @ mix))
     largest = x.layout.comm.max(float(np.mean(residual**2, axis=1).max(initial=0)))
-    if not math.isfinite(largest):
-        raise NotConverged
     return math.sqrt(largest) / (gap.high - gap.low / 2)
 
 
@@ -209,9 +191,8 @@ def _has_wrong_states(x: Operator, gap: Interval, plan: _Filter, block: np.ndarr
     start = x.layout.random_vectors(_PROBES, seed=1).astype(block.dtype)
     upper = Interval(gap.high, max(1, gap.high) + _NARROWEST)
     outside = partial(_outside, x, block)
-    return _grows(x, Interval(0, plan.edge), gap.high, outside, start) or _grows(
-        x, upper, gap.low, inside, start
-    )
+    lacks_one = _grows(x, Interval(0, plan.edge), gap.high, outside, start)
+    return lacks_one or _grows(x, upper, gap.low, inside, start)
 
 
 def _grows(
@@ -219,10 +200,8 @@ def _grows(
 ) -> bool:
     """Whether the projection has a state outside `damped`, as far off as `nearest` or further."""
     layout, current = x.layout, project(start)
-    previous, rate = (
-        np.empty_like(current),
-        math.acosh(abs(nearest - damped.centre) / damped.radius),
-    )
+    previous = np.empty_like(current)
+    rate = math.acosh(abs(nearest - damped.centre) / damped.radius)
     # A state has a part of 1 / sqrt(n) in a random vector, and then outgrows all the rest tenfold.
     for k in range(math.ceil(math.acosh(10 * math.sqrt(layout.n)) / rate)):
         factor = (2 if k else 1) / damped.radius

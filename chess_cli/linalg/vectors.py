@@ -3,15 +3,16 @@
 T_0 v = v,   T_1 v = x v,   T_k+1 v = 2 x T_k v - T_k-1 v      (equation 4 of the paper)
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..chebyshev.series import Interval, Series
+from ..chebyshev.series import Interval, Series, interpolate
 from ..chebyshev.spectrum import moments_from_traces
 from ..engine import vector_blocks
-from ..engine.interface import Operator, Term
+from ..engine.interface import DOUBLE, SINGLE, Operator, Term
 from ..engine.layout import Layout
 from ..engine.memory import aligned, zeros_like
 from ..engine.shapes import HALF_BUNDLE
@@ -61,6 +62,11 @@ class Remade(Operator):
         self._made.multiply(*arguments, **named)
 
 
+def in_single(action: Action) -> Action:
+    """The same action in float32, on vectors in float64."""
+    return lambda vectors: action(vectors.astype(SINGLE)).astype(DOUBLE)
+
+
 def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> Iterator[np.ndarray]:
     """T_0 v, T_1 v, ... Each array is overwritten two steps later."""
     current, previous, factor = zeros_like(start), zeros_like(start), 1 / interval.radius
@@ -82,6 +88,15 @@ def apply_series(operator: Operator, series: Series, vectors: np.ndarray) -> np.
         operator.multiply(current, factor, keep, previous, -factor * interval.centre, term)
         current, previous = previous, current
     return current
+
+
+def chebyshev_solve(b: Operator, bounds: Interval, vectors: np.ndarray, error: float) -> np.ndarray:
+    """B^-1 vectors to a relative `error`, for a B with its spectrum in these positive bounds.
+
+    It is Chebyshev's iteration, whose polynomial interpolates 1 / x at Chebyshev's nodes.
+    """
+    terms = math.ceil(math.acosh(1 / error) / math.acosh(bounds.centre / bounds.radius))
+    return apply_series(b, Series(interpolate(1 / bounds.nodes(terms + 1)), bounds), vectors)
 
 
 def vector_moments(operator: Operator, interval: Interval, products: int, seed: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.dense import symmetric, triangle
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
-from chess_cli.linalg.subspace import NotConverged, filter_products, filter_subspace
+from chess_cli.linalg.subspace import filter_products, filter_subspace
 from chess_cli.parallel.communicator import Communicator
 
 DTYPES = [np.dtype("float32"), np.dtype("float64")]
@@ -129,8 +129,7 @@ def check_filter(bench, dtype, error, gap):
     block = filter_subspace(engine, x, gap, count, error, crossed)
     assert projector_error(bench, block, basis[:, :count]) < 3 * error
     for wrong in (count - 1, count + 1):
-        with pytest.raises(NotConverged):
-            filter_subspace(engine, x, gap, wrong, error)
+        assert filter_subspace(engine, x, gap, wrong, error) is None
 
 
 @pytest.mark.parametrize("n", [1, 50, 811])

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.special
 from problems import cluster, dense, exact_density, relative_error, with_spectrum
@@ -203,18 +204,25 @@ def test_verify_gives_the_papers_measures(engine, insulator):
 
 
 def test_nothing_large_is_diagonalised(engine, insulator, monkeypatch):
-    def guarded(solver):
+    sizes = [0]
+
+    def watched(solver):
         def call(matrix, *arguments, **keywords):
-            assert np.shape(matrix)[-1] < 300
+            sizes.append(np.shape(matrix)[-1])
             return solver(matrix, *arguments, **keywords)
 
         return call
 
     exact = exact_density(*insulator)
-    for module in (np.linalg, scipy.linalg):
-        for name in ("eigh", "eigvalsh"):
-            monkeypatch.setattr(module, name, guarded(getattr(module, name)))
+    solvers = [
+        (module, name) for module in (np.linalg, scipy.linalg) for name in ("eigh", "eigvalsh")
+    ]
+    for module, name in [*solvers, (scipy.linalg.lapack, "dsytrd")]:
+        monkeypatch.setattr(module, name, watched(getattr(module, name)))
     assert_right(density_matrix(*insulator), exact, insulator[1])
+    assert max(sizes) < 300
+    density_matrix(*insulator, method="lapack")  # A diagonalisation would have been seen.
+    assert max(sizes) == len(exact.energies) >= 300
 
 
 def test_a_warm_step_keeps_the_inverse_root_only_for_the_same_overlap(engine, insulator):
