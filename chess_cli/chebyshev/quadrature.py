@@ -124,11 +124,15 @@ class Quadrature:
             yield Interval(float(lows[best]), float(highs[best]))
             widths[max(best - 2, 0) : best + 3] = 0
 
-    def highest_peak(self, width: float) -> float:
+    def highest_peak(self, width: float, within: Interval | None = None) -> float:
         """About the most states within any `width`. A node's weight is spread over its range."""
         reach = np.maximum((self._highest - self._lowest) / 2, width)
         near = np.abs(self.nodes[:, None] - self.nodes) <= reach / 2
-        return float((near @ (self.weights * width / reach)).max())
+        peaks = near @ (self.weights * width / reach)
+        if within is not None:
+            inside = np.abs(self.nodes - within.centre) <= within.radius + reach / 2
+            peaks = peaks[inside] if inside.any() else peaks
+        return float(peaks.max())
 
     def quantile(self, states: float) -> float:
         """About the energy below which that many states lie."""

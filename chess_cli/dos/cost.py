@@ -12,6 +12,8 @@ from .point import Point
 
 # The products of full matrices that Z and Z^T H Z take, by Cholesky's factor and by a series.
 _CHOLESKY_PRODUCTS, _ROOT_PRODUCTS = 3, 12
+# The matrices that are held beside A while it is made, and the blocks of probes in a recurrence.
+_MATRICES, _BLOCKS = 2, 4
 # The seconds of a tridiagonal's eigenvectors, for each element.
 _TRIDIAGONAL_SECONDS = 7e-8
 
@@ -37,33 +39,39 @@ def at_width(job: Job, width: float) -> Cost:
 
 
 def probes(job: Job, width: float) -> float:
-    """At one k-point."""
+    """At one k-point. A narrower peak holds fewer states."""
     shape, n = job.shape, job.crystal.n
-    typical = n * min(shape.width / (shape.quartiles or shape.width), 1)
-    return min(probing.expected_probes(n * shape.height, typical, job.run.tolerance), n)
+    height = n * shape.height * min(width / shape.width, 1)
+    return min(probing.expected_probes(height, job.run.tolerance * job.averaging), n)
 
 
 def steps(job: Job, width: float) -> float:
+    """Lanczos has found every level after about three steps a function."""
     needed = probing.expected_steps(job.shape.extent, width, job.run.tolerance)
-    return min(needed, 3 * job.crystal.n) * (2 if job.projections.labels else 1)
+    return min(needed, 3 * job.crystal.n)
 
 
 def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost:
-    space, costs = point.space, Costs.of(point.space)
-    n, spins = space.size, len(point.pencil.hamiltonians)
-    entries: float = point.run.comm.sum(point.pencil.hamiltonians[0].entries)
-    fill = point.estimate.fill(lambda e: e, 1e-4 * point.run.tolerance)
-    setup, solves, memory = 0.0, 0.0, (3 + spins) * costs.matrix_bytes(fill, DOUBLE)
-    if factor := point.sparse_factor:
-        setup, solves, memory = factor.cost
-        solves /= costs.ranks
-    elif point.pencil.overlap:
-        products = _CHOLESKY_PRODUCTS if point.full_factor else _ROOT_PRODUCTS
-        setup = products * costs.product_seconds(fill, DOUBLE)
-        entries = max(fill * n * n, entries) * (1 + projects)
-    a_step = costs.block_seconds(entries, 1, probing.BATCH) / probing.BATCH
-    a_step += solves * (1 + projects / 2) + _TRIDIAGONAL_SECONDS * steps
-    seconds = setup + spins * probes * steps * a_step + costs.handling_seconds(point.entries, 0)
-    return Cost(
-        seconds, memory, steps * (1 if projects else 2), SURELY_NEEDED if costs.screens else 1
-    )
+    space, costs, pencil = point.space, Costs.of(point.space), point.pencil
+    spins, batch = len(pencil.hamiltonians), probing.BATCH
+    # The entries that a step multiplies a vector with, and the seconds of its triangular solves.
+    entries, solves = float(point.run.comm.sum(pencil.hamiltonians[0].entries)), 0.0
+    setup, memory = costs.handling_seconds(point.entries, 0), 0.0
+    if point.sparse_factor:
+        factor = point.sparse_factor.cost
+        setup, memory = setup + factor.seconds, factor.bytes
+        solves = factor.solve_seconds * (1.5 if projects else 1) / costs.ranks
+    elif point.forms_matrix:
+        memory = (_MATRICES + spins) * costs.matrix_bytes(point.fill, DOUBLE)
+        if pencil.overlap:
+            products = _CHOLESKY_PRODUCTS if point.full_factor else _ROOT_PRODUCTS
+            setup += products * costs.product_seconds(point.fill, DOUBLE)
+            # A projection also applies Z, which is about as full as A.
+            entries = max(point.fill * costs.n**2, entries) * (2 if projects else 1)
+    if space.exact:
+        probes = space.n
+    a_probe = costs.block_seconds(entries, steps, batch) / batch + steps * solves
+    a_probe += _TRIDIAGONAL_SECONDS * steps**2
+    memory += _BLOCKS * 8 * batch * costs.n / costs.ranks
+    seconds = setup + spins * probes * a_probe
+    return Cost(seconds, memory, 2 * steps, SURELY_NEEDED if costs.screens else 1)

@@ -1,5 +1,6 @@
 """A density of states to be computed, with all that its methods need to know."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,6 +51,11 @@ class Job:
     def close(self) -> None:
         """Make room for a method that does not use the engine."""
         self._only_point = None
+
+    @property
+    def averaging(self) -> float:
+        """How many times the noise of independent probes falls in the sum over the k-points."""
+        return self.mesh.size / math.hypot(*self.mesh.weights)
 
     @cached_property
     def shape(self) -> Shape:

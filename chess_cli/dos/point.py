@@ -32,6 +32,8 @@ from .curves import SLOPE, Grid
 _ESTIMATE_STEPS = 30
 # A matrix's screened elements add up to about this many thresholds in a row.
 _THRESHOLDS_A_ROW = 30.0
+# At the default width, A is screened at about this part of the tolerance.
+_TYPICAL_THRESHOLD = 1e-4
 # float32 is tried for levels that may be this far off, in a matrix of order 1.
 _SINGLE_ERROR = 1e-6
 
@@ -42,11 +44,9 @@ class Shape:
 
     #: The default width, or the one that was asked for.
     width: float
-    #: The range of the middle half of the states.
-    quartiles: float
     #: The spectrum's width without its wide empty stretches, which cost Lanczos few steps.
     extent: float
-    #: About the part of all states that the highest peak holds.
+    #: About the part of all states that the highest peak in the range holds.
     height: float
 
 
@@ -101,6 +101,12 @@ class Point:
             operators = [reduced(h) for h in self.pencil.hamiltonians]
             return SpectralEstimate(self.space, operators, _ESTIMATE_STEPS)
 
+    @cached_property
+    def fill(self) -> float:
+        """About the fraction of its blocks that A has, if it is formed."""
+        with self.run.timed("forecast"):
+            return self.estimate.fill(lambda e: e, _TYPICAL_THRESHOLD * self.run.tolerance)
+
     def shape(self, grid: Grid) -> Shape:
         def measure() -> list[float]:
             quadrature, unit = self.estimate.quadrature, self.pencil.energy_unit
@@ -110,8 +116,9 @@ class Point:
             extent = np.minimum(spacings, quartiles or math.inf).sum()
             span = span_of(*map(self.pencil.to_user, self.estimate.inner))
             width = grid.width_for(span, unit * quartiles)
-            height = quadrature.highest_peak(math.sqrt(math.pi) * width / unit) / states
-            return [width, unit * quartiles, unit * extent, height]
+            shown = grid.interval and Interval(*map(self.pencil.from_user, grid.interval))
+            height = quadrature.highest_peak(math.sqrt(math.pi) * width / unit, shown) / states
+            return [width, unit * extent, height]
 
         return Shape(*self.space.stages.remember("Shape of the spectrum", measure))
 

@@ -74,10 +74,9 @@ def expected_steps(extent: float, width: float, target: float) -> float:
     return _FIRST_STEPS + extent / 2 / width * math.sqrt(math.log(1 / (POLYNOMIAL * target)))
 
 
-def expected_probes(height: float, typical: float, target: float) -> float:
-    """For that many states in the highest peak, and in a typical one, which sets the variance."""
-    allowed = (1 - POLYNOMIAL) * target * max(height, typical, 1)
-    return max((_SIGMAS / allowed) ** 2 * max(typical, 1), BATCH / 2)
+def expected_probes(height: float, target: float) -> float:
+    """For that many states in the highest peak. One probe's variance is about as large."""
+    return max((_SIGMAS / ((1 - POLYNOMIAL) * target)) ** 2 / max(height, 1), BATCH / 2)
 
 
 def too_narrow(steps: float) -> str:
@@ -91,7 +90,7 @@ def trace(task: Task) -> Trace:
     """In rounds of ever more colours, until the noise is allowed or exact traces are as cheap."""
     n, colours, used = task.space.n, _first_colours(task), 0
     steps, polynomial, first = task.space.stages.remember("First probes", lambda: _first(task))
-    sets, degree = np.array(first), steps * (1 if task.mulliken else 2)
+    sets, degree = np.array(first), 2 * steps
     total, variance, weights = np.zeros_like(sets[0]), np.zeros_like(sets[0]), 0.0
     while True:
         used += _SETS * colours

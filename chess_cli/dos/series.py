@@ -124,8 +124,7 @@ def _at_point(
                 width / pencil.energy_unit,
                 target,
                 screening,
-                # The noise of independent probes averages out over the k-points.
-                averaging=mesh.size / math.hypot(*mesh.weights),
+                averaging=job.averaging,
                 expected_steps=cost.steps(job, width),
                 expected_probes=cost.probes(job, width),
                 seed=k,
