@@ -159,6 +159,14 @@ def solve(
     return best
 
 
+def cost_of_choice(
+    run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job, takes_fastest: bool = False
+) -> Cost:
+    """Collective. That of the method that `solve` would begin with."""
+    candidates = _Candidates(run, methods, job)
+    return candidates.take(candidates.first_choice(takes_fastest))[1]
+
+
 class _Candidates(Generic[Job, Answer]):
     """The methods that the user allows. Each is priced once, and only if it could be taken."""
 
@@ -241,7 +249,8 @@ class _Candidates(Generic[Job, Answer]):
     def _refuse(self) -> NoReturn:
         asked = self._run.options.method
         raise InputError(
-            f"--method {asked} does not go with the other options. Leave out --method {asked}."
+            f"--method {asked} does not apply to this job as it is given. "
+            f"Leave out --method {asked}."
         )
 
 

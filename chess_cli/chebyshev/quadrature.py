@@ -94,7 +94,7 @@ class Quadrature:
         self.nodes, self.weights, self._lowest, self._highest = np.hstack(parts)
         self.vectors = len(runs[0].alphas)
         #: The corners of a continuous curve of the count of states.
-        self.energies = np.sort([energies for energies, _ in curves], axis=None)
+        self.energies = np.sort(np.concatenate([energies for energies, _ in curves]))
         self._counts = np.sum([np.interp(self.energies, *curve) for curve in curves], axis=0)
 
     @property

@@ -25,11 +25,14 @@ def least_of_series(job: Job) -> float:
 def of_series(job: Job) -> Cost | None:
     if job.overlap_threshold is not None:  # That needs the eigenvectors of S.
         return None
-    return at_width(job, job.expected_width)
+    curves = at_width(job, job.expected_width)
+    search = Cost(0, 0) if job.small_cell_levels else job.fermi.cost()
+    seconds, memory = curves.seconds + search.seconds, max(curves.memory, search.memory)
+    return replace(curves, seconds=seconds, memory=memory)
 
 
 def at_width(job: Job, width: float) -> Cost:
-    """Collective."""
+    """Collective. That of the curves alone."""
     work = steps(job, width), probes(job, width)
     with job.at(hardest(job.crystal, job.mesh.points)) as point:
         one = _at_point(point, bool(job.projections.labels), *work)

@@ -7,6 +7,7 @@ import numpy as np
 from ..chebyshev.series import Interval
 from ..choose import Budget, Cost
 from ..linalg import stacks
+from ..linalg.mulliken import mulliken_weights
 from ..problem.accuracy import ROUNDING, Accuracy
 from .curves import SLOPE, Curves, broadened
 from .job import Job
@@ -19,6 +20,7 @@ def cost(job: Job) -> Cost:
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves:
     job.close()
+    job.fermi.warm.forget()
     return diagonalised(job)
 
 
@@ -32,9 +34,8 @@ def diagonalised(job: Job, like: Curves | None = None) -> Curves:
     def project(stack: stacks.Stack) -> None:
         """Mulliken's part of each level on each group, as [spin, k, level, group]."""
         c, s = np.array([system.vectors() for system in stack.systems]), crystal.overlap
-        shares = (c.conj() * (c if s is None else s.dense_at(points[stack.points]) @ c)).real
-        by_group = groups @ np.moveaxis(shares, 2, 0).reshape(crystal.n, -1)
-        parts[stack.points.start] = by_group.T.reshape(*stack.levels.shape, -1)
+        overlap_times_c = c if s is None else s.dense_at(points[stack.points]) @ c
+        parts[stack.points.start] = mulliken_weights(groups, c, overlap_times_c)
 
     found = stacks.all_levels(run, crystal, points, threshold, project if groups.shape[0] else None)
     kept, shares = np.isfinite(found.levels), mesh.weights / mesh.size

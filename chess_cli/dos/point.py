@@ -17,6 +17,7 @@ from ..chebyshev.series import Interval
 from ..choose import Budget
 from ..engine.interface import DOUBLE, SINGLE, Factor, Operator
 from ..linalg.bounds import steps_for_bounds
+from ..linalg.decay import expected_fill
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import ImplicitReduction, Reduction
 from ..linalg.sparse_inverse_factor import SparseInverseFactor, sparse_inverse_factor
@@ -84,28 +85,33 @@ class Point:
         return not (self.sparse_factor or is_orthonormal)
 
     @cached_property
+    def _rough_operators(self) -> list[Operator]:
+        """A for each spin: good to a few per cent, or exact where that costs no more."""
+        z: Action
+        z_transposed: Action
+        if exact := self.sparse_factor or (self.full_factor if self.space.exact else None):
+            z, z_transposed = exact.times, exact.transpose_times
+        else:
+            z, z_transposed = self.basis.rough_actions(self.space)
+
+        def reduced(h: Operator) -> Operator:
+            return Composed(h.layout, lambda vectors: z_transposed(h @ z(vectors)))
+
+        return [reduced(h) for h in self.pencil.hamiltonians]
+
+    @cached_property
     def estimate(self) -> SpectralEstimate:
-        """Of an A that is good to a few per cent, or exact where that costs no more."""
-        exact = self.sparse_factor or (self.full_factor if self.space.exact else None)
         with self.run.timed("forecast", "Estimating the spectrum"):
-            z: Action
-            z_transposed: Action
-            if exact:
-                z, z_transposed = exact.times, exact.transpose_times
-            else:
-                z, z_transposed = self.basis.rough_actions(self.space)
-
-            def reduced(h: Operator) -> Operator:
-                return Composed(h.layout, lambda vectors: z_transposed(h @ z(vectors)))
-
-            operators = [reduced(h) for h in self.pencil.hamiltonians]
-            return SpectralEstimate(self.space, operators, _ESTIMATE_STEPS)
+            return SpectralEstimate(self.space, self._rough_operators, _ESTIMATE_STEPS)
 
     @cached_property
     def fill(self) -> float:
         """About the fraction of its blocks that A has, if it is formed."""
-        with self.run.timed("forecast"):
-            return self.estimate.fill(lambda e: e, _TYPICAL_THRESHOLD * self.run.tolerance)
+        if not self.space.engine.screens:
+            return 1.0
+        threshold = _TYPICAL_THRESHOLD * self.run.tolerance
+        with self.run.timed("forecast"):  # Two Lanczos steps give a column of A itself.
+            return expected_fill(self._rough_operators[0], 2, lambda e: e, threshold)
 
     def shape(self, grid: Grid) -> Shape:
         def measure() -> list[float]:
@@ -121,6 +127,12 @@ class Point:
             return [width, unit * extent, height]
 
         return Shape(*self.space.stages.remember("Shape of the spectrum", measure))
+
+    def counts_below(self, energies: Interval) -> list[int]:
+        """About how many levels of a spin lie below each of two of the user's energies."""
+        quadrature = self.estimate.quadrature
+        counts = quadrature.counts_below(self.pencil.from_user(np.array(energies)))
+        return [round(each * self.space.n / self.estimate.total) for each in counts]
 
     def reduced(self, width: float, error: float, allows_single: bool) -> Reduction:
         """With an A that moves peaks of this width by about `error` of their height."""

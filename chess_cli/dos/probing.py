@@ -128,7 +128,8 @@ def probes(layout: Layout, colours: int, numbers: range, seed: tuple[int, int]) 
 
 
 def _first_colours(task: Task) -> int:
-    count = BATCH // 2 if task.expected_probes < BATCH else BATCH
+    """Half a batch, unless far more probes are expected. Their forecast is rough."""
+    count = BATCH // 2 if task.expected_probes < _MOST_GROWTH * BATCH else BATCH
     return min(count // _SETS, task.space.n)
 
 

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from .. import choose
-from ..arguments import positive
 from ..choose import Method, missed_tolerance
-from ..k_loop import sampling
+from ..k_loop import check_overlap_threshold, sampling
 from ..kpoints import Mesh
 from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
@@ -22,13 +21,14 @@ from ..problem.accuracy import Accuracy
 from ..problem.crystal import Crystal
 from ..results import DensityOfStatesResult
 from ..runtime.run import Run
-from . import cost, diagonalise, series
+from . import cost, diagonalise, few_levels, series
 from .curves import Curves, Grid, Projections, peak
 from .fermi_level import FermiSearch
 from .job import Job
 
 METHODS: dict[str, Method[Job, Curves]] = {
     "series": Method(cost.of_series, series.solve, least=cost.least_of_series),
+    "direct": Method(few_levels.cost, few_levels.solve, is_chebyshev=False, least=few_levels.least),
     "lapack": Method(diagonalise.cost, diagonalise.solve, is_chebyshev=False),
 }
 #: What the eye can tell apart in a plot.
@@ -47,8 +47,7 @@ def solve(
     electrons: float | None = None,
     mu: float | None = None,
 ) -> DensityOfStatesResult:
-    if threshold is not None:
-        positive(threshold, "--overlap-threshold")
+    check_overlap_threshold(run, threshold)
     if mesh.shape is not None and (reversal := crystal.spinor_reversal):
         # What a function has at -k, its other component has at k.
         projections.groups = (projections.groups + projections.groups[:, reversal.partners]) / 2

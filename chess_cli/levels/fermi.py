@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..chebyshev.smearing import SMEARINGS
+from ..choose import Cost, cost_of_choice
 from ..errors import InputError
 from ..k_loop import PartRun, sampling
 from ..kpoints import Mesh
 from ..linalg.stacks import AllLevels
+from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
 from ..problem.filling import Filling, Request, band_edges
 from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill
@@ -26,7 +28,7 @@ from ..runtime.run import Run
 from .diagonalise import Diagonalised
 from .finder import Finder
 from .job import Job
-from .solve import Answer, solve
+from .solve import METHODS, Answer, solve
 
 # A window grows by at least this many bands, since a few cost as much as one; and by at most this
 # factor, since the density of states ahead is only guessed from that behind.
@@ -107,16 +109,31 @@ def within_job(
     request: Request,
     tolerance: float,
     overlap_threshold: float | None = None,
+    warm: WarmStart | None = None,
     **options: Any,
 ) -> Answer[list[Filled]]:
     """Collective. The Fermi level as a step of another job, whose `options` may be changed."""
     with PartRun(run, "fermi", verify=False, dry_run=False, **options) as own:
-        job = Job(
-            own, crystal, mesh.points, near_edge(crystal, request), tolerance, overlap_threshold
-        )
+        indices, warm = near_edge(crystal, request), warm or WarmStart()
+        job = Job(own, crystal, mesh.points, indices, tolerance, overlap_threshold, warm)
         _, answer = solve(job, partial(_answer, mesh, request))
     assert answer is not None
     return answer
+
+
+def cost_within_job(
+    run: Run,
+    crystal: Crystal,
+    mesh: Mesh,
+    request: Request,
+    tolerance: float,
+    warm: WarmStart,
+    **options: Any,
+) -> Cost:
+    """Collective. That of `within_job`, for which `warm` keeps the ordering and the analysis."""
+    with PartRun(run, "fermi", verify=False, dry_run=False, **options) as own:
+        job = Job(own, crystal, mesh.points, near_edge(crystal, request), tolerance, None, warm)
+        return cost_of_choice(own, METHODS, job, takes_fastest=not job.is_single)
 
 
 def of_all_levels(

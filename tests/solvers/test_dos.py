@@ -82,6 +82,32 @@ def test_an_ill_conditioned_overlap_is_only_factorised(is_complex):
     assert error_of(result, case, parts) <= result.report["errors"]["estimate"] <= 1e-2
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("parts", [{}, PARTS])
+def test_an_interval_from_its_own_levels(is_complex, parts):
+    case = problem("skewed", 120, 7, is_complex)
+    options = {"width": 0.002 * case.spread, "tolerance": 1e-6, "method": "direct"}
+    options |= {"interval": tuple(case.energies[[50, 70]]), "electrons": 120}
+    result = density_of_states(case.h, case.s, projections=parts, **options)
+    assert error_of(result, case, parts) <= result.report["errors"]["estimate"] <= 1e-6
+    edges = [result.report["homo"], result.report["lumo"]]
+    assert edges == pytest.approx(case.energies[59:61], abs=1e-6 * case.spread)
+
+
+def test_a_narrow_interval_of_a_long_chain_is_summed_from_its_levels():
+    n, width = 20_000, 1e-4
+    h = scipy.sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(n, n))
+    options = {"width": width, "interval": (0.5, 0.502), "projections": {"end": [0]}}
+    result = density_of_states(h, spin_degeneracy=1, **options)
+    assert result.report["method"] == "direct"
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    peaks = np.exp(-(((result.energies[:, None] + 2 * np.cos(angles)) / width) ** 2))
+    peaks /= width * np.sqrt(np.pi)
+    np.testing.assert_allclose(result.density, peaks.sum(axis=1), rtol=1e-3)
+    on_the_end = 2 / (n + 1) * np.sin(angles) ** 2
+    np.testing.assert_allclose(result.projected["end"], peaks @ on_the_end, rtol=1e-3)
+
+
 def test_two_spins_on_a_given_grid():
     case = problem("metal", 50, 4)
     down = Problem(case.h + 0.2 * case.s, case.s)
@@ -103,10 +129,11 @@ def test_a_single_level(h):
     assert np.trapezoid(default.density, default.energies) == pytest.approx(2 * len(h), rel=1e-3)
 
 
-def test_a_range_without_levels():
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_a_range_without_levels(method):
     case = problem("insulator", 60)
     for interval in ((-0.05, 0.05), (40, 50)):
-        result = density_of_states(case.h, case.s, width=0.02, interval=interval)
+        result = density_of_states(case.h, case.s, width=0.02, interval=interval, method=method)
         np.testing.assert_allclose(result.density, 0, atol=1e-3)
 
 
@@ -120,6 +147,7 @@ def test_a_range_without_levels():
         ({"projections": {"a": [3]}}, InputError, "from 0 to 2"),
         ({"projections": [[0]]}, InputError, "label"),
         ({"method": "nested"}, InputError, "nested"),
+        ({"method": "direct"}, InputError, "direct"),
         ({"width": 1e-8}, ToleranceError, "larger width"),
         ({"tolerance": 1e-17, "width": 0.5}, ToleranceError, "not reached"),
     ],
