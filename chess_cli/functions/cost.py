@@ -14,6 +14,7 @@ from ..forecast import SURELY_NEEDED, Costs, lapack_prediction
 from ..linalg import inverse_root
 from ..linalg.expansion import FULL
 from ..linalg.inverse_root import LONGEST_SERIES, Step
+from ..parallel.resources import available_memory
 from .fill import Sparsity
 from .job import Job, Spin
 from .support import Support
@@ -24,6 +25,10 @@ _PRECONDITIONING_PRODUCTS = 10
 _SANDWICH = 3
 # Cholesky's factor, its inverse and their product, in products.
 _INVERSE_PRODUCTS = 1.5
+# Besides its polynomials, a Paterson-Stockmeyer evaluation holds M and three sums.
+_WORKING_MATRICES = 4
+# Up to this condition number, nesting takes no fewer products than one series.
+_NESTING_CONDITION = 50
 
 
 def of_series(job: Job) -> Cost | None:
@@ -47,9 +52,8 @@ def of_nested(job: Job) -> Cost | None:
     if not function.is_power_of_root or not all(spin.support.is_positive for spin in job.spins):
         return None
     if job.space.run.options.is_auto:
-        degree = max(
-            power_degree(spin.support.bounds, job.accuracy.threshold) for spin in job.spins
-        )
+        threshold = job.accuracy.threshold
+        degree = max(power_degree(spin.support.bounds, threshold) for spin in job.spins)
         is_steep = (function.exponent or 0) < 1 and degree > 2 * LONGEST_SERIES
         if job.patterns.masked or job.resumes("Series") or not is_steep:
             return None
@@ -58,13 +62,13 @@ def of_nested(job: Job) -> Cost | None:
 
 def of_direct(job: Job) -> Cost | None:
     """Collective."""
-    is_inverse = job.function.exponent == -1
-    if job.space.run.options.is_auto:
-        may_factorise = is_inverse and not (job.screens or job.keeps_to_polynomials)
-        if not (may_factorise and all(spin.seems_positive for spin in job.spins)):
-            return None
-    elif not is_inverse:
-        return of_lapack(job)
+    is_auto = job.space.run.options.is_auto
+    if job.function.exponent != -1:
+        return None if is_auto else of_lapack(job)
+    if job.screens:
+        return None
+    if is_auto and (job.keeps_to_polynomials or not all(s.seems_positive for s in job.spins)):
+        return None
     return _of_all_spins(job, _of_direct)
 
 
@@ -85,15 +89,15 @@ def least_of_polynomials(job: Job) -> float:
     """
     if job.screens or job.space.exact or not job.function.is_singular_at_zero:
         return 0.0
-    costs, products = _costs(job), 0.0
+    seconds = _costs(job).handling_seconds(0, 1)
     for spin in job.spins:
         low, high = spin.estimate.inner
         if 0 < 2 * low < high:
-            inner = Interval(max(low, high / LONGEST_SERIES), high)
+            inner = Interval(max(low, high / _NESTING_CONDITION), high)
             size = np.abs(spin.operand.f()(np.array(inner))).max()
             series = Support(inner, inner).series(spin.operand, size, job.accuracy.threshold)
-            products += _stored_series(min(series.degree, LONGEST_SERIES))[0]
-    return products * costs.product_seconds(1, job.accuracy.dtype()) + costs.handling_seconds(0, 1)
+            seconds += _stored_series(job, series.degree, 1, job.accuracy.dtype())[0]
+    return seconds
 
 
 def takes_recurrence(job: Job, spin: Spin, degree: int) -> bool:
@@ -102,7 +106,7 @@ def takes_recurrence(job: Job, spin: Spin, degree: int) -> bool:
         return False
     if job.patterns.masked or spin.sparsity.fill < FULL:
         return True
-    by_stored = _stored_series(degree)[0] * _costs(job).product_seconds(spin.sparsity.fill, DOUBLE)
+    by_stored = _stored_series(job, degree, spin.sparsity.fill, DOUBLE)[0]
     return degree * _step_seconds(job, spin.sparsity_of_m, spin.sparsity) < by_stored
 
 
@@ -112,8 +116,7 @@ def _of_series(job: Job, spin: Spin) -> Cost:
     if takes_recurrence(job, spin, degree):
         seconds, stored = degree * _step_seconds(job, spin.sparsity_of_m, result, dtype), 1.0
     else:
-        products, stored = _stored_series(degree)
-        seconds = products * _costs(job).product_seconds(result.fill, dtype)
+        seconds, stored = _stored_series(job, degree, result.fill, dtype)
     return _cost(job, result.fill, seconds, stored, dtype, degree)
 
 
@@ -125,8 +128,8 @@ def _of_nested(job: Job, spin: Spin) -> Cost:
     if job.screens:
         seconds, stored = _sparse_root_seconds(job, spin, steps), 2.0
     else:
-        products, stored = _stored_series(steps[-1].series.degree)
-        seconds = (products + _PRECONDITIONING_PRODUCTS * preconditioners) * product
+        seconds, stored = _stored_series(job, steps[-1].series.degree, 1, DOUBLE)
+        seconds += _PRECONDITIONING_PRODUCTS * preconditioners * product
     if job.function.exponent == -1:
         seconds += product
     elif not job.function.is_root_or_inverse:
@@ -135,8 +138,8 @@ def _of_nested(job: Job, spin: Spin) -> Cost:
         if result.fill < FULL:
             seconds += in_root * _step_seconds(job, result, result)
         else:
-            products, stored = _stored_series(in_root)
-            seconds += products * product
+            more, stored = _stored_series(job, in_root, result.fill, DOUBLE)
+            seconds += more
     return _cost(job, result.fill, seconds, stored + preconditioners, DOUBLE, degree)
 
 
@@ -178,13 +181,18 @@ def _step_seconds(job: Job, matrix: Sparsity, result: Sparsity, dtype: np.dtype 
     return _costs(job).seconds_for(2 * pairs * job.space.size**3, dtype)
 
 
-def _stored_series(degree: float) -> tuple[float, float]:
-    """The products of a Paterson-Stockmeyer evaluation, and the matrices that it holds.
+def _stored_series(job: Job, degree: float, fill: float, dtype: np.dtype) -> tuple[float, float]:
+    """Collective. The seconds of a Paterson-Stockmeyer evaluation, and the matrices that it holds.
 
-    A long one takes each product twice.
+    It stores as many polynomials as pay, within half of the free memory.
     """
-    stored = math.sqrt(2 * degree)
-    return stored * (1.5 if degree <= 2 * LONGEST_SERIES else 2.7), min(stored, 30) + 3
+    costs, comm = _costs(job), job.space.run.comm
+    room = comm.min(available_memory(comm)) / 2 / costs.matrix_bytes(1, dtype)
+    stored = max(min(math.sqrt(2 * degree), room - _WORKING_MATRICES), 1)
+    products = stored + degree / stored
+    if job.screens and degree > 2 * LONGEST_SERIES:  # Then most products are taken in both orders.
+        products *= 2
+    return products * costs.product_seconds(fill, dtype), stored + _WORKING_MATRICES
 
 
 def _cost(

@@ -9,11 +9,13 @@ from chess_cli import (
     InputError,
     MachineError,
     ToleranceError,
-    choose,
+    forecast,
     matrix_function,
     matrix_power,
 )
 from chess_cli.engine.dense.engine import DenseEngine
+from chess_cli.engine.rates import Rates
+from chess_cli.parallel import resources
 
 
 def line(n):
@@ -107,6 +109,22 @@ def test_a_direct_root_says_that_it_diagonalises(caplog):
     assert "found by diagonalising" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: matrix_function(grid(40), "exp", scale=-10, method="series"),
+        lambda: matrix_function(line(3000), "exp", scale=-100, method="series"),
+        lambda: matrix_power(line(2000) + scipy.sparse.eye_array(2000) / 250, -1, method="nested"),
+    ],
+)
+def test_the_forecast_counts_the_operations_of_a_far_reaching_result(monkeypatch, solve):
+    """On a host that only arithmetic slows down. Sparse products have half of its rate."""
+    monkeypatch.setenv("CHESS_ENGINE", "block")
+    monkeypatch.setattr(forecast, "host_rates", lambda threads: Rates(2e6, 2e6, 1e30))
+    report = solve().report
+    assert 0.5 < report["prediction"]["seconds"] / (1e3 * sum(report["work"]["gflop"])) < 2
+
+
 @pytest.mark.parametrize("method", ["auto", "nested", "direct", "lapack"])
 def test_a_dry_run_makes_no_full_matrix_of_a_sparse_one(monkeypatch, method):
     monkeypatch.setattr(DenseEngine, "distribute", None)
@@ -117,13 +135,22 @@ def test_a_dry_run_makes_no_full_matrix_of_a_sparse_one(monkeypatch, method):
 
 
 def test_a_full_result_of_a_sparse_matrix_needs_little_more_than_its_own_memory(monkeypatch):
-    monkeypatch.setattr(choose, "available_memory", lambda *_: 4 * 8 * 4900**2)
+    monkeypatch.setattr(resources, "_memory_left", lambda comm: 4 * 8 * 4900**2)
     report = matrix_function(grid(70, 0.01), "log", dry_run=True).report
     assert (report["method"], report["engine"]) == ("series", "block")
 
 
+def test_a_series_of_full_matrices_stores_fewer_where_memory_is_short(monkeypatch):
+    def forecast_with(matrices):
+        monkeypatch.setattr(resources, "_memory_left", lambda comm: matrices * 8 * 900**2)
+        result = matrix_function(grid(30, 0.01), "log", method="series", dry_run=True)
+        return result.report["prediction"]
+
+    assert forecast_with(12)["seconds"] > forecast_with(100)["seconds"]
+
+
 def test_advice_names_only_options_of_these_commands(monkeypatch):
-    monkeypatch.setattr(choose, "available_memory", lambda *_: 2**20)
+    monkeypatch.setattr(resources, "_memory_left", lambda comm: 2**27)
     with pytest.raises(MachineError, match="buffer_pattern") as refusal:
-        matrix_function(grid(60, 0.01), "log", dry_run=True)
+        matrix_function(grid(100, 0.01), "log", dry_run=True)
     assert "width" not in str(refusal.value)
