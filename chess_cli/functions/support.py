@@ -36,7 +36,7 @@ _ILL_CONDITIONED, _SINGLE_CONDITION = 100, 1e5
 # Lanczos steps for a dry run, and for an eigenvalue that an error names. A gap about 0 that these
 # do not resolve makes the series slower than diagonalising a full matrix of the second size.
 _MANY_STEPS, _DIAGONALISED = 400, 2500
-# No search takes more Lanczos steps, at the first attempt.
+# The search for a gap about 0 takes at most this many, at the first attempt.
 _MOST_STEPS = 20_000
 
 
@@ -129,8 +129,9 @@ class SupportSearch:
         if function.domain == "unknown" and inner.low > 0:
             needs_definite = not function.is_finite_on(outer, operand.unit)
         if needs_definite or (function.domain == "nonzero" and inner.low > 0 and not factorises):
+            limit = {"most": _MANY_STEPS} if space.run.options.dry_run else {}
             try:
-                inner, outer = positive_bounds(lanczos, space.size, more)
+                inner, outer = positive_bounds(lanczos, space.size, more, **limit)
             except NotPositive as seen:
                 inner = Interval(seen.lowest, seen.highest)
                 if needs_definite:

@@ -13,6 +13,7 @@ from chess_cli import (
     matrix_function,
     matrix_power,
 )
+from chess_cli.engine.block.rows import SparseRows
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.rates import Rates
 from chess_cli.parallel import resources
@@ -132,6 +133,14 @@ def test_a_dry_run_makes_no_full_matrix_of_a_sparse_one(monkeypatch, method):
     assert report["prediction"]["memory_bytes"] > 12 * 4900**2
     assert report["engine"] == "dense" or report["method"] in ("series", "nested")
     assert sum(report["work"]["gflop"]) == 0
+
+
+def test_a_dry_run_does_not_pursue_the_lowest_eigenvalue(monkeypatch):
+    """With a condition number of 1e7, that would take some 20,000 products with vectors."""
+    products, multiply = [], SparseRows.multiply
+    monkeypatch.setattr(SparseRows, "multiply", lambda *a: products.append(multiply(*a)))
+    matrix_power(graded_mass(40), -0.5, dry_run=True)
+    assert 0 < len(products) < 2000
 
 
 def test_a_full_result_of_a_sparse_matrix_needs_little_more_than_its_own_memory(monkeypatch):
