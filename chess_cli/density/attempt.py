@@ -33,9 +33,13 @@ Occupy = Callable[[Group], Filled | Failure]
 
 
 def attempt(
-    job: Job, accuracy: Accuracy, budget: Budget, occupy: Occupy, degree_of_nothing: int
+    job: Job,
+    accuracy: Accuracy,
+    budget: Budget,
+    occupy: Occupy,
+    overall_degree: Callable[[list[int]], int],
 ) -> Solution | Failure:
-    """Collective. `degree_of_nothing` is what the method reports where no product is needed."""
+    """Collective. `overall_degree` makes one of those of the groups of spins, or of none."""
     pencil, run, stages = job.pencil, job.space.run, job.space.stages
     reduction, masked = WindowReduction(job, accuracy, budget), job.patterns.masked
     starts: list[Start | None] = [*job.last.starts] if job.last else [None] * len(job.groups)
@@ -44,7 +48,7 @@ def attempt(
     for (spins, filling), start in zip(job.groups, starts, strict=True):
         with stages.part(f"Spin {spins[0] + 1}: " if len(job.groups) > 1 else ""):
             group = _group(reduction, spins, filling, start)
-            filled = _empty_or_full(group, degree_of_nothing) or occupy(group)
+            filled = _empty_or_full(group, overall_degree([])) or occupy(group)
         if isinstance(filled, Failure):
             return filled
         if job.extras.spectrum:
@@ -70,7 +74,8 @@ def attempt(
         excess = errors.over(run.tolerance)
     for (_, filling), filled, each in zip(job.groups, all_filled, limits, strict=True):
         warn_of_filling(pencil, filling, filled.claim, each.narrowest if excess <= 1 else 0)
-    return Solution(kernels, all_filled, errors, excess, dtype, accuracy.target)
+    degree = overall_degree([each.degree for each in all_filled])
+    return Solution(kernels, all_filled, errors, excess, dtype, accuracy.target, degree)
 
 
 def _group(

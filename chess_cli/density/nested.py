@@ -8,6 +8,7 @@
 The exact trace shows whether the window was in the right place. If not, it is moved.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,8 @@ _SMALL_SHIFT = 0.15
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
-    return attempt(job, accuracy, budget, occupy, degree_of_nothing=1)
+    # The stages of purification multiply their degrees, also from one group of spins to the next.
+    return attempt(job, accuracy, budget, occupy, math.prod)
 
 
 def occupy(group: Group) -> Filled | Failure:
@@ -118,7 +120,7 @@ def _is_near(group: Group, window: Window) -> bool:
 
 
 def _from_lanczos(group: Group) -> Window | None:
-    """A gap that is surely the right one, or a smearing that is wider than the doubt about mu."""
+    """A gap that is surely the right one, or a smearing wider than the uncertainty of mu."""
     spectrum, filling, expected = group.spectrum, group.filling, group.job.expected.window
     quadrature, steps, bounds = spectrum.quadrature, spectrum.steps, group.bounds
     threshold = group.accuracy.threshold

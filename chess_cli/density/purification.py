@@ -4,7 +4,7 @@
 
 X_0 has the spectrum in [0, 1], with the occupied states at the top. Each step, a fold, maps that
 range onto itself, and moves the ends of the window towards 0 and 1. The coefficients follow from
-those two ends alone, so the number of products does not hang on where the levels lie.
+those two ends alone, so the number of products does not depend on where the levels lie.
 """
 
 from dataclasses import replace

@@ -107,6 +107,8 @@ class Solution:
     dtype: np.dtype = DOUBLE
     #: The tolerance that the thresholds were set for.
     target: float = math.nan
+    #: That of the polynomial, as it is reported.
+    degree: int = 0
 
 
 @dataclass(frozen=True)

@@ -55,8 +55,7 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
             [patterns.impose(space.share(each.pop(0))) for _ in range(len(each))]
             for each in (rows, energy_rows)
         )
-    # The stages of purification multiply their degrees, also from one group of spins to the next.
-    facts["npl"] = (math.prod if method == "nested" else max)(f.degree for f in solution.filled)
+    facts["npl"] = solution.degree
     facts |= {"nnz": run.comm.sum(shares[0].nnz), "converged": solution.excess <= 1}
     stages = (each for each in space.stages.records if each["name"] != LOCATING)
     folded = any(each["precision"] == SINGLE.name for each in stages)

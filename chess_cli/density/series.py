@@ -39,7 +39,7 @@ _EDGE_ERROR = 0.02
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
-    return attempt(job, accuracy, budget, occupy, degree_of_nothing=0)
+    return attempt(job, accuracy, budget, occupy, lambda degrees: max(degrees, default=0))
 
 
 def occupy(group: Group) -> Filled | Failure:
@@ -76,7 +76,7 @@ def _step(group: Group, level: FermiLevel) -> Filled | Failure:
     gap, error = Interval(level.homo, level.lumo), group.accuracy.threshold
     safe = gap.cut_to(group.bounds).scaled(1 - 2 * _EDGE_ERROR * group.accuracy.lanczos_factor)
     if (degree := step_degree(group.bounds, safe, error)) > MAX_DEGREE:
-        return _too_high(degree, "Use --method auto, which purifies.")
+        return _too_high(degree, "Give a --width or a --temperature.")
     group = group.about(Window(safe, Holds.NO_LEVEL))
     series = gapped_step(group.bounds, safe, error)
     return Filled(
@@ -96,7 +96,7 @@ def _smeared(group: Group) -> Filled | Failure:
     expansions = _expansions(group)
     most = smearing.degree(bounds, width, expansions.count_error)
     if most > MAX_DEGREE:
-        return _too_high(most, "Give a larger --width or --temperature, or --method auto.")
+        return _too_high(most, "Give a larger --width or --temperature.")
     degree, like = math.ceil(most) + 2, None
     if not group.space.exact:  # That degree is for a mu in the middle, and is generous.
         quadrature, states = group.spectrum.quadrature, filling.states

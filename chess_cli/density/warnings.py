@@ -1,4 +1,4 @@
-"""What a user has to know of the way in which the states were filled."""
+"""What a user has to know of how the states were filled."""
 
 import numpy as np
 
