@@ -49,6 +49,8 @@ class Misplaced:
     #: Where mu is, if the levels have shown that.
     mu: float | None = None
     is_crowded: bool = False
+    #: Otherwise the next level outside the window, on the side on which mu lies.
+    edge: float | None = None
 
 
 def by_deflation(group: Group, window: Window, mu_alone: bool) -> Filled | Misplaced | Failure:
@@ -162,8 +164,9 @@ def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failur
     below = round(trace)
     level, clear = _fermi_level(group, levels, below, resolved)
     if spill(level, clear) > threshold:
-        is_inside = clear.low < level.homo and level.lumo < clear.high
-        return Misplaced(level.mu if is_inside else None)
+        if clear.low < level.homo and level.lumo < clear.high:
+            return Misplaced(level.mu)
+        return Misplaced(edge=_edge_towards_mu(group, _energies(levels), level.mu, resolved))
     if mu_alone:
         return _filled(x, window, level, clear, levels, distance)
 
@@ -229,6 +232,18 @@ def _fermi_level(
             high = max(high, spectrum.gap_around((high + energies.max()) / 2).high)
     clear = Interval(low, high)
     return fill_window(energies, below, clear, group.filling, group.scale), clear
+
+
+def _edge_towards_mu(
+    group: Group, energies: np.ndarray, mu: float, resolved: Interval
+) -> float | None:
+    if mu > resolved.centre:
+        last = energies.max(initial=resolved.centre)
+        edge = group.spectrum.gap_around((last + resolved.high) / 2).high
+    else:
+        first = energies.min(initial=resolved.centre)
+        edge = group.spectrum.gap_around((first + resolved.low) / 2).low
+    return edge if math.isfinite(edge) and group.filling.mu is None else None
 
 
 def _filled(

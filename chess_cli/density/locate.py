@@ -7,6 +7,7 @@ times more coarsely than the kernel, and costs a fraction of that.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,8 +38,13 @@ LOCATING = "Locating mu"
 ESCAPED = Failure("The spectrum could not be bounded.", True)
 
 
-def locate(group: Group) -> Window | Failure:
-    """Collective. The widest window about mu that holds a comfortable number of levels."""
+def locate(group: Group, mu: float | None = None) -> Window | Failure:
+    """Collective. The widest window about mu that holds a comfortable number of levels.
+
+    A `mu` that is given takes the place of the count of states.
+    """
+    if mu is not None:
+        group = replace(group, filling=replace(group.filling, mu=mu, states=None))
 
     def find() -> list[float] | str:
         with group.space.stages.stage(LOCATING, 1, SINGLE):

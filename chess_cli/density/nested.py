@@ -50,10 +50,10 @@ def occupy(group: Group) -> Filled | Failure:
 def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
     """Collective. It gives only the window, if that is crowded and there is no smearing."""
     stages, listed = group.space.stages, len(group.space.stages.records)
-    window = _from_last_step(group) or _from_lanczos(group)
+    window, edge = _from_last_step(group) or _from_lanczos(group), None
     for number in range(_MOST_WINDOWS):
         with group.numbered(number):
-            was_located, located = window is None, window or locate(group)
+            was_located, located = window is None, window or locate(group, edge)
             if isinstance(located, Failure):
                 return located
             window = located
@@ -71,9 +71,10 @@ def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
         if found.is_crowded and (was_located or found.mu is not None):
             window = replace(window, holds=Holds.MANY_LEVELS)
         elif found.mu is None or window.holds is Holds.NO_LEVEL:
-            if was_located:
+            if was_located and (found.edge is None or edge is not None):
                 break
-            window = None
+            # Rough traces miss a few carriers in a band, whose mu lies near its edge.
+            window, edge = None, found.edge if was_located else None
         if window and found.mu is not None:
             window = window.moved_to(found.mu)
     return Failure("The levels at mu could not be resolved.", True)
