@@ -7,9 +7,10 @@ import numpy as np
 from . import choose as choice
 from .choose import Cost, fits
 from .engine.cost import ProductCost, diagonalisation_bytes, matrix_bytes
-from .engine.interface import Rows
+from .engine.interface import DOUBLE, Rows
 from .engine.memory import REMEDY
 from .engine.rates import Rates, host_rates
+from .engine.shapes import BUNDLE, PANEL
 from .parallel.first_rank import node_threads
 from .problem.inputs import Inputs
 from .problem.space import SMALL, Space, engine_is_fixed, will_screen
@@ -19,6 +20,10 @@ CHEBYSHEV = ("series", "nested")
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
 # and for each of a result's, from unloading to writing.
 _INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
+# However sparse a matrix is, each column has these bytes of Lanczos vectors and probes to move.
+_COLUMN_TRAFFIC = 5e5
+# The Python around a panel of a sparse product. Threads do not share it out, but ranks do.
+_PANEL_SECONDS = 5e-5
 # Products of sparse rows with vectors run at this part of BLAS's rate.
 _SPARSE_EFFICIENCY = 0.6
 # Bytes that a step of a filter moves for each element of its block, and the Python around it.
@@ -69,6 +74,11 @@ class Costs(ProductCost):
     def of(cls, space: Space) -> "Costs":
         return cls(space.size, space.engine.screens, rates(space.run), space.run.comm.size)
 
+    def product_seconds(self, fill: float, dtype: np.dtype) -> float:
+        """With the work for each panel, which outweighs the operations of very sparse matrices."""
+        panels = self.n / PANEL / self.ranks if self.screens else 0
+        return super().product_seconds(fill, dtype) + panels * _PANEL_SECONDS
+
     def block_seconds(self, entries: float, products: float, size: float) -> float:
         """Products of a matrix that has these entries with `size` vectors, and a projection."""
         rates, efficiency = self.rates, _SPARSE_EFFICIENCY if self.screens else 1
@@ -88,13 +98,18 @@ class Costs(ProductCost):
     def handling_seconds(self, entries: float, result_fill: float) -> float:
         """All but the matrix products, for inputs with that many entries and results that full."""
         traffic = _INPUT_TRAFFIC * min(entries, self.n**2 / 20)
+        traffic += _COLUMN_TRAFFIC * self.n if self.screens else 0
         return (traffic + _RESULT_TRAFFIC * self.n**2 * result_fill) / self.rates.bandwidth
 
 
-def vector_seconds(space: Space, rows: Rows) -> float:
-    """Collective. A product of the rows with a bundle of vectors, and the Python around it."""
+def vector_seconds(space: Space, rows: Rows, count: int = BUNDLE) -> float:
+    """Collective. A product of the rows with so many vectors, and the Python around it."""
     entries, host = space.run.comm.sum(rows.entries), rates(space.run)
-    return 5e-5 + entries * max(12 / host.bandwidth, 64 / host.float64)
+    # An entry is read with its index, and is multiplied at half of BLAS's rate.
+    by_entries = entries * max(12 / host.bandwidth, 4 * count / host.float64)
+    # A step of a recurrence reads or writes three blocks of vectors.
+    by_vectors = 3 * DOUBLE.itemsize * count * space.size / host.bandwidth
+    return _STEP_SECONDS + by_entries + by_vectors
 
 
 def lapack_prediction(

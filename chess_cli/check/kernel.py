@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..chebyshev.series import EPSILON, Interval
-from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..engine.shapes import HALF_BUNDLE
 from ..linalg.basis import Basis
 from ..linalg.bounds import MARGIN
 from ..linalg.sampling import largest_in_columns, measure, trace
@@ -21,7 +21,7 @@ from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from .overlap_solver import overlap_solver
 from .projector import ProjectorError
-from .smeared import Reference
+from .smeared import Reference, probes_for
 
 _LOG = logging.getLogger("chess_cli")
 
@@ -229,13 +229,14 @@ class _Group:
 
     def _against_reference(self) -> _Sampled:
         pencil, claim, allowed, found = self.pencil, self.claim, self._allowed, []
+        probes = probes_for(pencil.space)
         references = [
             Reference(pencil, self.basis, spin, claim, allowed, self.masked)
             for spin in self.kernels
         ]
         for (spin, kernel), reference in zip(self.kernels.items(), references, strict=True):
             error = _difference(kernel, reference.kernel())
-            found.append(self._sampled(spin, error, error, BUNDLE))
+            found.append(self._sampled(spin, error, error, probes))
         total, width = sum(found[1:], found[0]), claim.level.width
         if claim.slope is None or not width:
             return total
@@ -244,8 +245,8 @@ class _Group:
         off = min(ratio(abs(self._excess - wrong) + noise, claim.slope * width), 1.0)
         change = off * self._widest / self.basis.bounds.low  # No occupation changes by more.
         if change > total.elements[0] / 4:
-            actions = (reference.change_with_mu() for reference in references)
-            sizes = (measure(pencil.layout, each, BUNDLE, pencil.scale) for each in actions)
+            actions = (reference.change_with_mu(off) for reference in references)
+            sizes = (measure(pencil.layout, each, probes, pencil.scale) for each in actions)
             change = off * max(each.largest for each in sizes) / 1.25
         reach = abs(claim.level.mu + pencil.shift / pencil.energy_unit) + 2 * width
         has_energy = any(kernel.energy_rows for kernel in self.kernels.values())

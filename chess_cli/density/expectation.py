@@ -95,7 +95,7 @@ def likely_window(
     few = limits.comfortable(0)
     sparse = quadrature.widest(searched, few, filling.mu)
     if spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
-        return Window(sparse.scaled(0.5), Holds.FEW_LEVELS, few)
+        return Window(sparse.scaled(0.5), Holds.FEW_LEVELS, quadrature.weight(sparse.scaled(0.5)))
     # Otherwise only the density of states is known, as an average over a few Ritz values.
     centre = quadrature.quantile(filling.states) if filling.states is not None else filling.mu
     centre = min(centre or 0, bounds.high) if filling.mu is None else filling.mu

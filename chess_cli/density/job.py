@@ -1,9 +1,11 @@
 """A density kernel to be computed for one H and S, with all that its methods need to know."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..chebyshev.series import Interval
+from ..forecast import Costs
 from ..linalg.basis import Basis
 from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling, Groups, Request
@@ -34,6 +36,17 @@ class Job:
     @property
     def spins(self) -> int:
         return len(self.pencil.hamiltonians)
+
+    @cached_property
+    def costs(self) -> Costs:
+        """Collective."""
+        return Costs.of(self.space)
+
+    def priced_as_dense(self) -> "Job":
+        """A copy that has the costs of the dense engine, and all that is known already."""
+        twin = copy.copy(self)
+        vars(twin)["costs"] = replace(self.costs, screens=False)
+        return twin
 
     @cached_property
     def groups(self) -> Groups:

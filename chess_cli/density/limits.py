@@ -21,7 +21,7 @@ _OFF_CENTRE = 0.3
 _NARROWEST, _DEFAULT_WIDTH = 0.01, 0.02
 # So many vectors cost about as much as the products that a window of half the width would add:
 # at least the first figure, or else this part of the entries in a column of the result.
-_FEW, _FEW_PER_ENTRY = 64, 1 / 4
+FEW, _FEW_PER_ENTRY = 64, 1 / 4
 # With more of all levels than this part inside the window, a system is treated as a metal.
 _METALLIC, _MOST_LEVELS = 0.04, 3000
 
@@ -69,7 +69,7 @@ class Limits:
     ) -> "Limits":
         total, around = round(quadrature.weights.sum()), spread(quadrature, filling, bounds)
         narrowest, most = _NARROWEST * around, min(_METALLIC * total, _MOST_LEVELS)
-        most = max(most, min(_FEW, total / 2))
+        most = max(most, min(FEW, total / 2))
         if filling.width:
             narrowest = max(narrowest, (1 + _OFF_CENTRE) * reach(filling, error) / RESOLVED_PART)
         elif total <= spins * SMALL:  # Here any degenerate level can be resolved.
@@ -80,4 +80,4 @@ class Limits:
 
     def comfortable(self, fill: float) -> float:
         """The levels that a window had best hold, where this fraction of X is stored."""
-        return min(max(_FEW, _FEW_PER_ENTRY * fill * self.total), self.total / 4, self.most)
+        return min(max(FEW, _FEW_PER_ENTRY * fill * self.total), self.total / 4, self.most)

@@ -17,6 +17,7 @@ from ..choose import OVERSPENT, Failure
 from ..engine.interface import SINGLE
 from ..linalg.purification import MOST_FOLDS, apply_fold, normalised
 from .limits import RESOLVED_PART, fall, reach
+from .purification import fill_of
 from .records import Holds, Window
 from .reduction import Group
 
@@ -83,7 +84,7 @@ def _locate(group: Group) -> Window | Failure:
             break
         p = p.then(fold)
         temperature = float(p.undo(0.27) - p.undo(0.73)) / 2
-        fill = sum(map(engine.size_in_bytes, xs)) / engine.bytes_for(len(xs), xs[0].dtype)
+        fill = fill_of(engine, xs)
         window = _widest(group, p, undecided, trace, limits.comfortable(fill))
         cold = _cold_enough(group, window)
         has_settled = undecided[-1] < _NOISE and abs(trace - before) < _NOISE

@@ -20,7 +20,7 @@ from .deflation import Misplaced
 from .limits import reach
 from .locate import ESCAPED
 from .moments import Expansions
-from .purification import Purification
+from .purification import Purification, fill_of
 from .records import Filled, Holds, Start, Window
 from .reduction import Group
 
@@ -36,6 +36,8 @@ _LOOK_AHEAD = 3
 _UNFOLDING_NOISE = 30 * EPSILON
 # Folded moments count states to a thousandth with an erf of this part of the smearing's width.
 _SHARPEST = 0.6
+# The series reaches about three times as far as the folded X, so in a sheet it is this much fuller.
+_SERIES_FILL = 10
 
 
 def series_products(degree: float, relative_fill: float = 1) -> float:
@@ -112,8 +114,9 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failur
         for fold in folded.p.steps[len(x.polynomial.steps) :]:
             if not x.fold(fold, round(folded.products(threshold, exactly=False))):  # type: ignore[arg-type]
                 return OVERSPENT
+    fill = _SERIES_FILL * fill_of(x.engine, x.matrices)
     expansions = Expansions(
-        group, [expand(x.engine, m, _FOLDED_BOUNDS, fill=1) for m in x.matrices]
+        group, [expand(x.engine, m, _FOLDED_BOUNDS, fill=fill) for m in x.matrices]
     )
     mu, degree = centre, -1
     while (like := folded.series(mu, expansions.count_error)).degree > 1.15 * degree:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from ..chebyshev.folds import Composition, Fold, Quintic
 from ..chebyshev.series import Interval
-from ..engine.interface import Matrix
+from ..engine.interface import Engine, Matrix
 from ..linalg import purification
 from ..linalg.purification import Idempotency, expected_folds, fold_about
 from .records import Holds, Window
@@ -23,6 +23,12 @@ QUINTIC_FROM = 0.012
 # After the last fold, the quintics and the back-transformation cost about this many more.
 _FOLDS_AFTER = 3
 _LABEL = "Purifying"
+
+
+def fill_of(engine: Engine, matrices: list[Matrix]) -> float:
+    """Collective. The fraction of their blocks that the matrices have, on average."""
+    full = engine.bytes_for(len(matrices), matrices[0].dtype)
+    return sum(map(engine.size_in_bytes, matrices)) / full
 
 
 class Purification:

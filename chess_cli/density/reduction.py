@@ -5,7 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..chebyshev.series import Interval
+from ..check.smeared import check_seconds
 from ..choose import Budget
 from ..engine.interface import Engine, Matrix
 from ..linalg.estimate import SpectralEstimate
@@ -33,6 +36,13 @@ class WindowReduction(Reduction):
         self.job, self._remade, expected = job, 0, job.expected
         planned = for_window(accuracy, job.basis, expected.window, job.filling, expected.bounds)
         self._make_for(planned, range(job.spins))
+        #: Those of a smeared kernel's check, which may outweigh all the products.
+        self.check_seconds = 0.0
+
+    def affords(self, flop: float, dtype: np.dtype) -> bool:
+        """The check is yet to come too. It counts as the operations that would take as long."""
+        check = self.check_seconds / self.job.costs.seconds_for(1, dtype)
+        return super().affords(flop + check, dtype)
 
     def narrow(self, accuracy: Accuracy) -> None:
         """Make Z and A again, if they were screened or rounded for a far wider window."""
@@ -100,8 +110,12 @@ class Group:
 
     def about(self, window: Window) -> "Group":
         """With the accuracy, and if need be the A, that suit this window."""
-        accuracy = for_window(self.accuracy, self.job.basis, window, self.filling, self.bounds)
+        job = self.job
+        accuracy = for_window(self.accuracy, job.basis, window, self.filling, self.bounds)
         self.reduction.narrow(accuracy)
+        if window.holds is Holds.MANY_LEVELS:
+            a_spin = check_seconds(job.pencil, job.basis, self.filling, self.bounds)
+            self.reduction.check_seconds = job.spins * a_spin
         return replace(self, accuracy=accuracy)
 
     def smeared(self, width: float) -> "Group":

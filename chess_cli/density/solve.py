@@ -7,7 +7,7 @@ from functools import partial
 
 from .. import choose, forecast
 from ..chebyshev.series import Interval
-from ..choose import Method
+from ..choose import Cost, Method
 from ..engine.table import ENGINES
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.filling import Request
@@ -54,7 +54,7 @@ def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: Wa
     screens = forecast.should_screen(run, inputs)
     if warm.found.get("foe") and warm.engine and not warm.engine.screens:
         screens = False
-    if run.options.method == "lapack":
+    if not any(each.is_chebyshev for each in _allowed(run)):
         forecast.refuse_too_large_for_lapack(run, inputs)
     while True:
         pencil, basis = open_pencil(run, inputs, screens, [request, fixed], warm)
@@ -71,16 +71,22 @@ def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: Wa
         del job, pencil, basis, patterns
 
 
+def _allowed(run: Run) -> list[Method[Job, Solution]]:
+    options = run.options
+    return [each for name, each in METHODS.items() if options.is_auto or name == options.method]
+
+
 def _better_engine(job: Job) -> str:
     """Full matrices are multiplied, and diagonalised, faster by the dense engine."""
-    run, asked = job.space.run, job.space.run.options.method
-    priced = {"nested": cost.of_nested, "series": cost.of_series}
-    priced = {name: each for name, each in priced.items() if asked in ("auto", name)}
-    sparse, dense = (
-        min(filter(None, (each(job, screens) for each in priced.values())), key=lambda c: c.seconds)
-        for screens in (True, False)
-    )
-    lapack = diagonalise.cost(job) if asked == "auto" else None
-    best = min(dense.seconds, lapack.seconds) if lapack else dense.seconds
-    moves = sparse.seconds > _WORTH_MOVING * best + 1 and choose.fits(run, dense.memory)
+    run, methods = job.space.run, _allowed(job.space.run)
+    polynomial = [each for each in methods if each.is_chebyshev]
+    sparse = _cheapest(polynomial, job)
+    dense_job = job.priced_as_dense()
+    fastest, dense = _cheapest(methods, dense_job), _cheapest(polynomial, dense_job)
+    is_faster = sparse.seconds > _WORTH_MOVING * fastest.seconds + 1
+    moves = is_faster and choose.fits(run, dense.memory)
     return ENGINES[not moves].name
+
+
+def _cheapest(methods: list[Method[Job, Solution]], job: Job) -> Cost:
+    return min(filter(None, (each.cost(job) for each in methods)), key=lambda each: each.seconds)
