@@ -97,8 +97,10 @@ class Costs(ProductCost):
 
     def handling_seconds(self, entries: float, result_fill: float) -> float:
         """All but the matrix products, for inputs with that many entries and results that full."""
-        traffic = _INPUT_TRAFFIC * min(entries, self.n**2 / 20)
-        traffic += _COLUMN_TRAFFIC * self.n if self.screens else 0
+        if self.screens:
+            traffic = _INPUT_TRAFFIC * entries + _COLUMN_TRAFFIC * self.n
+        else:  # Full inputs are neither ordered nor cut into blocks.
+            traffic = _INPUT_TRAFFIC * min(entries, self.n**2 / 20)
         return (traffic + _RESULT_TRAFFIC * self.n**2 * result_fill) / self.rates.bandwidth
 
 

@@ -62,8 +62,7 @@ def of_nested(job: Job) -> Cost | None:
     count, n, screens = job.filling.whole_states, job.costs.n, job.costs.screens
     products = folds = float(expected_folds(gap, error))
     on_vectors = work.projector_check_seconds
-    # Random vectors do not see the stray levels that the narrow gaps of large molecules hold.
-    if work.holds is Holds.FEW_LEVELS or (screens and gap < WIDE_GAP):
+    if work.may_hold_levels:
         products += _LOCATING * folds if screens else 2 * folds_to_widen(gap / 5, 1)
         on_vectors += work.levels_seconds
     elif count and not screens and job.spins == 1 and n > SMALL:
@@ -86,20 +85,22 @@ def of_series(job: Job) -> Cost:
     if work.is_trivial:
         return work.cost(degree=0, products=0, stored=1)
     if job.filling.width or work.holds is Holds.MANY_LEVELS:
-        degree, check, search = work.smeared_degree, work.smeared_check_seconds, 0.0
+        degree, on_vectors, search = work.smeared_degree, work.smeared_check_seconds, 0.0
     else:
         # Levels that are spread over the window leave a gap of about their spacing.
         gap = expected.window.ends.scaled(1 / (1 + expected.window.levels))
         degree = step_degree(expected.bounds, gap, work.accuracy.threshold)
-        check = work.projector_check_seconds
-        search = expected_folds(work.accuracy.gap, 1e-3) * (_LOCATING if job.costs.screens else 1)
+        # A loose purification, with its levels, finds the gap first.
+        search = expected_folds(work.accuracy.gap, 1e-3) * (_LOCATING if work.fill < FULL else 1)
+        on_vectors = work.projector_check_seconds
+        on_vectors += work.levels_seconds if work.may_hold_levels else 0
     if work.fill < FULL:
         passes = 1 if search else 1.5  # The moments, which give mu, take half of the steps again.
         products, stored = _SERIES_STEP * degree * work.sparsity * passes, 2.0
     else:
         products = metal.series_products(degree, max(work.sparsity, _LEAST_SPARSITY))
         stored = min(math.sqrt(2 * degree), 30) + 3
-    return work.cost(degree, products + search, stored, check)
+    return work.cost(degree, products + search, stored, on_vectors)
 
 
 def precision(job: Job, by_polynomials: bool) -> np.dtype:
@@ -125,6 +126,12 @@ class _Work:
     @property
     def is_trivial(self) -> bool:
         return self.job.filling.states in (0, self.job.spins * self.job.costs.n)
+
+    @property
+    def may_hold_levels(self) -> bool:
+        """Random vectors do not see the stray levels in the narrow gap of a large molecule."""
+        is_unsure = self.job.costs.screens and self.accuracy.gap < WIDE_GAP
+        return self.holds is Holds.FEW_LEVELS or is_unsure
 
     @property
     def single_from(self) -> float:
