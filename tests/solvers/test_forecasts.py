@@ -1,4 +1,4 @@
-"""What a run is forecast to take hangs on the system, and not on chance."""
+"""What a run is forecast to take depends on the system, and not on chance."""
 
 import numpy as np
 from supercell import supercell

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from guests import insulator, wire, with_guests
 from launch import run_python
-from problems import cluster, dense, exact_density, relative_error
+from problems import chemical_potential, cluster, dense, exact_density, occupation, relative_error
 
 from chess_cli import Solver, density_matrix
 
@@ -277,6 +277,25 @@ def test_a_long_chain_with_a_stray_level_needs_no_full_matrix():
     c, middle = scipy.linalg.eigh(h, s)[1], np.ix_(*[[*range(75, 225), 300]] * 2)
     exact = c[:, :151] * ([2] * 150 + [1]) @ c[:, :151].T
     assert relative_error(kernel[middle], exact[middle]) < TOLERANCE
+
+
+def test_two_carriers_in_a_band_of_a_long_ring():
+    cells = 3000
+    sites = np.arange(2 * cells)
+    bonds = scipy.sparse.coo_array(
+        (np.resize([-0.3, -0.1], 2 * cells), (sites, np.roll(sites, -1)))
+    )
+    result = nested(bonds + bonds.T, None, 2 * cells + 2, **ROOM)
+    assert result.report["attempts"] == 1
+
+    # By Bloch's theorem, the levels are plus and minus the size of the coupling of the two sites.
+    coupling = -0.3 - 0.1 * np.exp(2j * np.pi * np.arange(cells) / cells)
+    energies = np.array([np.abs(coupling), -np.abs(coupling)])
+    mu = chemical_potential(energies.ravel(), cells + 1, **ROOM)
+    upper, lower = occupation("fermi", (energies - mu) / ROOM["width"])
+    same, other = upper + lower, (upper - lower) * coupling / np.abs(coupling)
+    column = np.fft.ifft([same, other]).real.T.ravel()
+    assert relative_error(result.matrix[:, [0]], column[:, None]) < TOLERANCE
 
 
 def test_the_loop_of_a_protein_converges_at_room_temperature(public):
