@@ -167,6 +167,17 @@ def cost_of_choice(
     return candidates.take(candidates.first_choice(takes_fastest))[1]
 
 
+def require_method(run: Run, names: Iterable[str]) -> None:
+    """Refuse a method that the command lacks, before any work is done."""
+    if not (run.options.is_auto or run.options.method in names):
+        _refuse(run)
+
+
+def _refuse(run: Run) -> NoReturn:
+    asked = f"--method {run.options.method}"
+    raise InputError(f"{asked} does not apply to this job as it is given. Leave out {asked}.")
+
+
 class _Candidates(Generic[Job, Answer]):
     """The methods that the user allows. Each is priced once, and only if it could be taken."""
 
@@ -193,7 +204,7 @@ class _Candidates(Generic[Job, Answer]):
         seconds = min(map(self._least, ours), default=0) if others else 0
         if not (other := beats(seconds)):
             if not (own := self.fastest(ours) or self._smallest(ours)):
-                return self.fastest(others) or self._smallest(others) or self._refuse()
+                return self.fastest(others) or self._smallest(others) or _refuse(self._run)
             seconds = self._seconds(own)
             if not (other := beats(seconds) if self._fits(own) else self.fastest(others)):
                 return own
@@ -245,13 +256,6 @@ class _Candidates(Generic[Job, Answer]):
 
     def _smallest(self, names: list[str]) -> str | None:
         return min(filter(self._cost, names), key=lambda n: self._priced(n).memory, default=None)
-
-    def _refuse(self) -> NoReturn:
-        asked = self._run.options.method
-        raise InputError(
-            f"--method {asked} does not apply to this job as it is given. "
-            f"Leave out --method {asked}."
-        )
 
 
 def until_accurate(

@@ -1,14 +1,12 @@
-"""Saying beforehand what a job will take, choosing a method, and refusing what cannot fit."""
+"""The prices that every command's forecast is made of, and the engine to start on."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from . import choose as choice
-from .choose import Cost, fits
+from .choose import Cost, announce, fits
 from .engine.cost import ProductCost, diagonalisation_bytes, matrix_bytes
 from .engine.interface import DOUBLE, Rows
-from .engine.memory import REMEDY
 from .engine.rates import Rates, host_rates
 from .engine.shapes import BUNDLE, PANEL
 from .parallel.first_rank import node_threads
@@ -16,7 +14,6 @@ from .problem.inputs import Inputs
 from .problem.space import SMALL, Space, engine_is_fixed, will_screen
 from .runtime.run import Run
 
-CHEBYSHEV = ("series", "nested")
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
 # and for each of a result's, from unloading to writing.
 _INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
@@ -41,21 +38,6 @@ _DENSE_JOB, _BLOCK_JOB, _MOST_BLOCK_JOB = 20, 1500, 2e9
 _FULL_INPUT = 0.25
 # Whole matrices that a dense job holds at once, in float64.
 _DENSE_MATRICES = 7
-
-
-@dataclass(frozen=True)
-class Prediction:
-    method: str
-    degree: float
-    seconds: float
-    #: What a rank will take besides what it has.
-    memory: float
-    #: The part of that which is certain.
-    surely: float = 1.0
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(self.seconds, self.memory, self.degree, self.surely)
 
 
 def rates(run: Run) -> Rates:
@@ -114,9 +96,9 @@ def vector_seconds(space: Space, rows: Rows, count: int = BUNDLE) -> float:
     return _STEP_SECONDS + by_entries + by_vectors
 
 
-def lapack_prediction(
+def lapack_cost(
     space: Space, spins: int = 1, generalised: bool = True, results: float = 1, vectors: bool = True
-) -> Prediction:
+) -> Cost:
     """Collective. `results` counts a spin's matrices, each by the part of the vectors in it."""
     run, n, threads = space.run, space.size, node_threads(space.run.comm, space.run.threads)
     host = run.comm.broadcast(host_rates(threads) if run.comm.rank == 0 else None)
@@ -125,7 +107,7 @@ def lapack_prediction(
     memory = diagonalisation_bytes(n) + 8 * n * n * (spins - 1 + 1.5 * spins * results)
     if space.engine.screens or run.comm.size > 1:
         memory += 8 * n * n * (1 + generalised)
-    return Prediction("lapack", 0, spins * seconds, memory)
+    return Cost(spins * seconds, memory)
 
 
 def should_screen(run: Run, inputs: Inputs) -> bool:
@@ -133,7 +115,7 @@ def should_screen(run: Run, inputs: Inputs) -> bool:
     if engine_is_fixed(inputs):
         return will_screen(inputs, True)
     n, a_column = inputs.size, max(inputs.entries) * inputs.copies / inputs.n
-    if n <= SMALL or run.options.method == "lapack":
+    if n <= SMALL or run.options.diagonalises:
         return False
     cheaper = _DENSE_JOB * n * n < min(_BLOCK_JOB * a_column**2, _MOST_BLOCK_JOB)
     if not (cheaper or a_column >= _FULL_INPUT * n):
@@ -141,32 +123,8 @@ def should_screen(run: Run, inputs: Inputs) -> bool:
     return not fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size)
 
 
-def choose(
-    run: Run, chebyshev: Prediction, *others: Prediction, fastest: bool = False
-) -> Prediction:
-    """Collective. The rule of `auto`, which says so if it leaves Chebyshev."""
-    if run.options.method != "auto":
-        return chebyshev
-    by_name = {each.method: each for each in (chebyshev, *others)}
-    methods: dict = {
-        name: choice.Method(lambda _, each=each: each.cost, None, each is chebyshev)  # type: ignore
-        for name, each in by_name.items()
-    }
-    return by_name[choice._Candidates(run, methods, None).first_choice(fastest)]
-
-
 def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
     """Collective. Before H and S are spread out, which may itself be too much."""
     memory = diagonalisation_bytes(inputs.size)
-    if not fits(run, memory):
-        announce(run, Prediction("lapack", 0, rates(run).eigh_seconds(inputs.size), memory))
-
-
-def announce(run: Run, prediction: Prediction, remedy: str = REMEDY) -> None:
-    choice.announce(run, prediction.method, prediction.cost, remedy)
-
-
-def chebyshev_prediction(
-    costs: Costs, method: str, degree: float, seconds: float, memory: float
-) -> Prediction:
-    return Prediction(method, degree, seconds, memory, SURELY_NEEDED if costs.screens else 1)
+    if run.options.diagonalises and not fits(run, memory):
+        announce(run, run.options.method, Cost(rates(run).eigh_seconds(inputs.size), memory))

@@ -151,7 +151,6 @@ class Solver:
             atoms = system.structure.atoms if atoms is None else atoms
             smeared = smearing, width, temperature, bool(energy_kernel)
             request = Request(electrons, mu, moment, call.system.spin_degeneracy, *smeared)
-            run.options.refuse_method("direct", "finds levels and forms no kernel")
             if kmesh is None and overlap_threshold is None:
                 return call.stated(at_one_point(run, *call.matrices, kpoint, one_kernel))
             from ..density.mesh import solve as solve_on_mesh

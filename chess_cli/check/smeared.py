@@ -14,7 +14,7 @@ from ..chebyshev.series import MAX_DEGREE, Function, Interval, fit
 from ..chebyshev.smearing import step_width
 from ..choose import fits
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
-from ..forecast import lapack_prediction, vector_seconds
+from ..forecast import lapack_cost, vector_seconds
 from ..linalg.basis import Basis
 from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.filling import Filling
@@ -44,7 +44,7 @@ def check_seconds(pencil: Pencil, basis: Basis, filling: Filling, bounds: Interv
     """Collective. About what the check of one spin will take, for a filling with a width."""
     error = _REFERENCE * pencil.space.run.tolerance
     degree = filling.smearing.degree(bounds, filling.width or 0, error)
-    by_lapack = lapack_prediction(pencil.space, 1, pencil.overlap is not None, 0)
+    by_lapack = lapack_cost(pencil.space, 1, pencil.overlap is not None, 0)
     return min(_series_seconds(pencil, basis, degree), by_lapack.seconds)
 
 
@@ -68,7 +68,7 @@ class Reference:
         self._bounds = Interval(claim.bounds.low - margin, claim.bounds.high + margin)
         self._width = level.width or step_width(level.smearing, claim.resolution, self._error)
         seconds = _series_seconds(pencil, basis, self._degree(self._error))
-        lapack = lapack_prediction(space, 1, pencil.overlap is not None, 0)
+        lapack = lapack_cost(space, 1, pencil.overlap is not None, 0)
         is_faster = seconds > max(_QUICK_SECONDS, lapack.seconds)
         self._basis, self._eigenbasis, self._passes = basis, None, 0.0
         self._steepness = max(1, self._bounds.width / (4 * claim.resolution))

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..choose import fits
 from ..engine.interface import DOUBLE, Rows
-from ..forecast import lapack_prediction
+from ..forecast import lapack_cost
 from ..linalg.basis import Basis
 from ..problem.pencil import Pencil
 from ..problem.space import Space
 
 
 def can_diagonalise(space: Space) -> bool:
-    if fits(space.run, lapack_prediction(space).memory):
+    if fits(space.run, lapack_cost(space).memory):
         return True
     space.run.warn("The comparison with LAPACK was left out, since the dense matrices do not fit.")
     return False

@@ -9,7 +9,7 @@ from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import Spectrum
 from ..check.kernel import Errors, rounding_error
 from ..choose import Budget, Cost
-from ..forecast import lapack_prediction
+from ..forecast import lapack_cost
 from ..linalg.bounds import padded
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
@@ -25,7 +25,7 @@ def cost(job: Job) -> Cost | None:
     # Only the occupied states are taken back to the user's basis.
     occupied = min(job.size + bool(job.filling.width) / 8, 1)
     results = (1 + job.request.energy_kernel) * occupied
-    return lapack_prediction(job.space, job.spins, job.pencil.overlap is not None, results).cost
+    return lapack_cost(job.space, job.spins, job.pencil.overlap is not None, results)
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from scipy.sparse import csc_array
-
 from ..errors import OverlapError
-from ..k_loop import own_range
 from ..kpoints import Mesh
 from ..linalg.overlap_faults import refusal
 from ..problem.crystal import accept_crystal, is_periodic, no_cells
+from ..problem.inputs import own_columns
 from ..results import Result
 from ..runtime.run import Run
 
@@ -24,7 +22,10 @@ def at_one_point(
     if is_periodic(hamiltonian) or is_periodic(overlap):
         crystal = accept_crystal(run, hamiltonian, overlap)
         channels, s = crystal.at(crystal.mesh(run, kpoint, None).points[0])
-        matrices = [_share(run, h) for h in channels], None if s is None else _share(run, s)
+        if run.options.distributed:  # M(R) is whole on every rank, even so.
+            channels = [own_columns(h, run.comm) for h in channels]
+            s = None if s is None else own_columns(s, run.comm)
+        matrices = channels, s
     elif (mesh.points % 1).any():
         raise no_cells("--kpoint")
     try:
@@ -35,13 +36,3 @@ def at_one_point(
     if crystal:
         result.report["kpoint"] = mesh.points[0].tolist()
     return result
-
-
-def _share(run: Run, whole: csc_array) -> csc_array:
-    """M(R) is whole on every rank, even where plain matrices would be shares."""
-    if not run.options.distributed or run.comm.size == 1:
-        return whole
-    own = own_range(whole.shape[1], run.comm)
-    starts = whole.indptr.clip(whole.indptr[own.start], whole.indptr[own.stop])
-    entries = slice(starts[0], starts[-1])
-    return csc_array((whole.data[entries], whole.indices[entries], starts - starts[0]), whole.shape)

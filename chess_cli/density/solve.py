@@ -50,12 +50,12 @@ def solve(
 
 def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: WarmStart) -> Job:
     """Start on the engine that suits the inputs, and change it if the forecast says so."""
+    choose.require_method(run, METHODS)
     fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
     screens = forecast.should_screen(run, inputs)
     if warm.found.get("foe") and warm.engine and not warm.engine.screens:
         screens = False
-    if not any(each.is_chebyshev for each in _allowed(run)):
-        forecast.refuse_too_large_for_lapack(run, inputs)
+    forecast.refuse_too_large_for_lapack(run, inputs)
     while True:
         pencil, basis = open_pencil(run, inputs, screens, [request, fixed], warm)
         patterns, stages = Patterns(pencil.space, inputs), pencil.space.stages

@@ -99,7 +99,7 @@ def _by_cheapest_route(
         passes = 40 + 4 * lyapunov.lyapunov_degree(image, _LYAPUNOV_ERROR)
         passes = 6 if operand.function.exponent == -1 else passes
         seconds["residual"] = passes * forecast.vector_seconds(space, x)
-    lapack = forecast.lapack_prediction(space, 1, False, 0)
+    lapack = forecast.lapack_cost(space, 1, False, 0)
     if fits(space.run, lapack.memory):
         seconds["eigenvectors"] = lapack.seconds
     try:

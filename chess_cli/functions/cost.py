@@ -10,7 +10,7 @@ import numpy as np
 from ..chebyshev.series import DegreeTooHigh, Interval, fit, power_degree
 from ..choose import Cost, fits
 from ..engine.interface import DOUBLE
-from ..forecast import SURELY_NEEDED, Costs, lapack_prediction
+from ..forecast import SURELY_NEEDED, Costs, lapack_cost
 from ..linalg import inverse_root
 from ..linalg.expansion import FULL
 from ..linalg.inverse_root import LONGEST_SERIES, Step
@@ -76,7 +76,7 @@ def of_lapack(job: Job) -> Cost | None:
     """Collective."""
     if job.keeps_to_polynomials and job.space.run.options.is_auto:
         return None
-    cost = lapack_prediction(job.space, len(job.spins), generalised=False, results=1.5).cost
+    cost = lapack_cost(job.space, len(job.spins), generalised=False, results=1.5)
     if job.space.engine.screens:  # Then the shared price has the matrix itself.
         return cost
     return replace(cost, memory=cost.memory + _operand_bytes(job))

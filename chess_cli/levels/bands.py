@@ -110,11 +110,9 @@ def _resolved(
     selection: Selection | None, n: int, homo: int | None, clip: bool = False
 ) -> list[int]:
     """With `clip`, a spin that is nearly empty or full has only the bands that there are."""
-    if selection is not None and not (clip and selection.needs_electrons):
-        return selection.resolve(n, homo or 0)
-    if selection is not None and homo is not None:
-        ends = ([place.index(homo) for place in pair] for pair in selection.ranges)
-        return sorted({i for low, high in ends for i in range(max(low, 1), min(high, n) + 1)})
+    if selection is not None:
+        is_clipped = clip and selection.needs_electrons
+        return (selection.existing if is_clipped else selection.resolve)(n, homo or 0)
     if homo is not None:
         return list(range(max(homo - _DEFAULT_BANDS, 0) + 1, min(homo + _DEFAULT_BANDS, n) + 1))
     if n > _MOST_DEFAULT:

@@ -282,7 +282,6 @@ def all_levels(
     growth = np.concatenate([stack.growth for stack in stacks])
     dropped = np.isinf(levels[0]).sum(axis=1)
     facts: dict[str, Any] = {
-        "method": "lapack",
         "npl": 0,
         "engine": ENGINES[False].name,
         "precision": "float64",

@@ -62,9 +62,6 @@ class Accuracy:
     def with_threshold_below(self, threshold: float) -> "Accuracy":
         return replace(self, target=min(self.target, threshold / _THRESHOLD))
 
-    def with_more_lanczos_steps(self) -> "Accuracy":
-        return replace(self, lanczos_factor=2 * self.lanczos_factor)
-
     def threshold_across(self, gap: float) -> float:
         """The threshold for a matrix in which the gap is this part of the spectrum's width."""
         return max(self.threshold * min(1.0, gap / WIDE_GAP), _LEAST_THRESHOLD)

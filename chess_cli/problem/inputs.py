@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..errors import InputError
 from ..hermitian import add_missing_mirrors, as_share, make_hermitian
+from ..parallel.communicator import Communicator
 from ..parallel.copies import refuse_unequal_copies
 from ..runtime.run import Run
 
@@ -81,7 +82,7 @@ def accept(
         pattern = _pattern(run, pattern, "--pattern", name)
     if len(overlaps) == 2 and comm.max(int((overlaps[0] != overlaps[1]).nnz > 0)):
         raise InputError("The overlap has two spin channels that differ. Give one overlap.")
-    if buffer is not None and run.options.method not in ("auto", "series"):
+    if buffer is not None and not (run.options.is_auto or run.options.follows_paper):
         raise InputError(
             f"--buffer-pattern bounds the recursion of the series, which --method "
             f"{run.options.method} does not use. Leave out one of the two."
@@ -143,7 +144,12 @@ def _own_part(run: Run, matrix: Any, name: str, first: str) -> Share:
         return share
     if not name.startswith("--"):  # A pattern's values mean nothing.
         refuse_unequal_copies(share, name, comm)
-    low, high = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    indptr = share.indptr.clip(share.indptr[low], share.indptr[high])
+    return own_columns(share, comm)
+
+
+def own_columns(whole: Share, comm: Communicator) -> Share:
+    """This rank's share of a matrix that every rank has."""
+    low, high = (whole.shape[1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    indptr = whole.indptr.clip(whole.indptr[low], whole.indptr[high])
     entries = slice(indptr[0], indptr[-1])
-    return Share((share.data[entries], share.indices[entries], indptr - indptr[0]), (n, n))
+    return Share((whole.data[entries], whole.indices[entries], indptr - indptr[0]), whole.shape)

@@ -65,9 +65,9 @@ class Options:
         """Whether the paper's own steps are asked for, such as S^-1/2 from one series."""
         return self.method == "series"
 
-    def refuse_method(self, method: str, reason: str) -> None:
-        if self.method == method:
-            raise InputError(f"--method {method} {reason}. Use --method auto.")
+    @property
+    def diagonalises(self) -> bool:
+        return self.method == "lapack"
 
     @property
     def _earlier_report(self) -> Any:
