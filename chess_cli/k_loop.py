@@ -13,7 +13,7 @@ from .arguments import positive
 from .errors import OverlapError, ToleranceError
 from .kpoints import Mesh
 from .linalg.overlap_faults import refusal
-from .parallel.communicator import Communicator
+from .parallel.communicator import own_range
 from .problem.crystal import Crystal
 from .runtime.run import Run
 
@@ -21,11 +21,6 @@ Result = TypeVar("Result")
 
 #: A sparse solver takes this long for its bounds and its check, however small the matrix.
 CALL_SECONDS = 0.15
-
-
-def own_range(count: int, comm: Communicator) -> range:
-    """Neighbouring points stay on one rank, where each can start from the last."""
-    return range(*(math.ceil(count * rank / comm.size) for rank in (comm.rank, comm.rank + 1)))
 
 
 def works_together(run: Run, crystal: Crystal, points: np.ndarray) -> bool:

@@ -9,16 +9,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array
 
 from chess_cli.hermitian import on_one_pattern
 from chess_cli.structure import Structure
-
-if TYPE_CHECKING:
-    from chess_cli.formats.origin import Origin
 
 GAMMA = (0.0, 0.0, 0.0)
 # A k.R this close to a multiple of a half is one: the rest is the rounding of k.
@@ -31,6 +28,14 @@ _CANCELLED = 1e-14
 _DENSE_FILL = 0.1
 
 
+class Provenance(Protocol):
+    """What a matrix remembers of its file, and passes on to the matrices that are made of it."""
+
+    def hand_on(self, matrix: "PeriodicMatrix", at_kpoint: Any, kpoint: Any) -> None: ...
+
+    def of_supercell(self, matrix: "PeriodicMatrix", larger: "PeriodicMatrix") -> "Provenance": ...
+
+
 @dataclass(frozen=True, eq=False)
 class PeriodicMatrix:
     """Make one with `from_entries`. It is never changed."""
@@ -40,7 +45,7 @@ class PeriodicMatrix:
     stacked: csc_array
     """M(cells[c])[i, j] is at row i * nR + c of column j, so that a sum over R is over a run."""
     structure: Structure = field(default_factory=Structure)
-    origin: "Origin | None" = field(default=None, repr=False)
+    origin: Provenance | None = field(default=None, repr=False)
     """What its file says of it, if it comes from `read_matrix`. The solvers take that over."""
 
     @classmethod

@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 from chess_cli.cli import main
-from chess_cli.engine import layout
-from chess_cli.engine.block import engine, matrix, ordering, panels, partition, warmup
+from chess_cli.engine import layout, warmup
+from chess_cli.engine.block import engine, matrix, ordering, panels, partition
 from chess_cli.engine.team import Team
 from chess_cli.formats.ssf import parts
 from chess_cli.parallel import mpi, post

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..errors import ChessError, ToleranceError
-from ..parallel.communicator import as_communicator
+from ..parallel.adapter import as_communicator
 from ..results import Result
 from ..runtime.options import Options
 from ..runtime.run import Run

@@ -55,17 +55,3 @@ class Display(logging.Handler):
         self._logger.removeHandler(self)
         self._logger.setLevel(logging.NOTSET)
         super().close()
-
-
-def open_display(*, is_speaker: bool, quiet: bool, verbose: bool) -> Display:
-    """The display that suits standard error. All ranks but the speaker are silent."""
-    if not is_speaker:
-        return Display(logging.CRITICAL)
-    if quiet:
-        return Display(logging.WARNING)
-    level = logging.DEBUG if verbose else logging.INFO
-    if sys.stderr.isatty():
-        from chess_cli.cli.terminal import TerminalDisplay
-
-        return TerminalDisplay(level)
-    return Display(level)

@@ -36,7 +36,7 @@ def doctor(job: Job, no_compile: bool) -> None:
     """
     rows = [*_software(), *_ranks(job), *_processors(job)]
     if not no_compile:
-        from chess_cli.engine.table import compile_kernels
+        from chess_cli.engine.warmup import compile_kernels
         from chess_cli.formats.ssf.segment_kernel import compile_encoder
         from chess_cli.formats.text.scan_kernel import scan
 

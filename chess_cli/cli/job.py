@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from chess_cli.arguments import checked_threads
-from chess_cli.cli.display import open_display
+from chess_cli.cli.display import Display
 from chess_cli.cli.failures import announce, explain
 from chess_cli.cli.inputs import Inputs
 from chess_cli.cli.outputs import Outputs
@@ -109,3 +109,17 @@ class Job:
 
 def _set_blas_threads(count: int) -> None:
     os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, str(count)))
+
+
+def open_display(*, is_speaker: bool, quiet: bool, verbose: bool) -> Display:
+    """The display that suits standard error. All ranks but the speaker are silent."""
+    if not is_speaker:
+        return Display(logging.CRITICAL)
+    if quiet:
+        return Display(logging.WARNING)
+    level = logging.DEBUG if verbose else logging.INFO
+    if sys.stderr.isatty():
+        from chess_cli.cli.terminal import TerminalDisplay
+
+        return TerminalDisplay(level)
+    return Display(level)

@@ -69,10 +69,3 @@ def forced_screening() -> bool | None:
     screens = {kind.name: screens for screens, kind in ENGINES.items()}
     choice(name, tuple(screens), "The environment variable CHESS_ENGINE")
     return screens[name]
-
-
-def compile_kernels() -> None:
-    """Compile what any engine may need, ahead of a job."""
-    from .block import warmup
-
-    warmup.compile_kernels()

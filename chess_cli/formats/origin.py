@@ -4,7 +4,7 @@ import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Origin:
 
 def origin_of(matrix: Any) -> Origin | None:
     if isinstance(matrix, PeriodicMatrix):
-        return matrix.origin
+        return cast(Origin | None, matrix.origin)
     return getattr(matrix, _ATTRIBUTE, None)
 
 

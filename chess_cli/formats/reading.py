@@ -24,7 +24,8 @@ from chess_cli.formats.origin import attach_origins
 from chess_cli.formats.source import open_source
 from chess_cli.formats.split_reading import read_in_parts, scattered
 from chess_cli.hermitian import check_finite, complete_triangle
-from chess_cli.parallel.communicator import Communicator, as_communicator
+from chess_cli.parallel.adapter import as_communicator
+from chess_cli.parallel.communicator import Communicator
 from chess_cli.periodic import GAMMA
 from chess_cli.runtime.wording import for_caller
 

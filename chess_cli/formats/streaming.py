@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from chess_cli.formats.ssf.segments import segment_openings
 from chess_cli.parallel.communicator import Communicator
 
 # Entries in a piece. Alone, a piece should stay in cache; between ranks, larger ones save waiting.
@@ -92,6 +91,14 @@ class ColumnStream:
         first, stop, spin = request
         starts, rows, values = _columns_of(self._channels[spin], first, stop)
         return [starts, rows, values[:0] if spin < 0 else values] if len(rows) else []
+
+
+def segment_openings(starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For consecutive columns: whether each entry opens a run of rows, and a closing True."""
+    opens = np.empty(len(rows) + 1, bool)
+    np.not_equal(rows[1:] - rows[:-1], 1, out=opens[1:-1])
+    opens[starts] = True
+    return opens
 
 
 def count_entries_and_segments(share: csc_array, first: int, stop: int) -> tuple[int, int]:

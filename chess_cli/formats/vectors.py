@@ -13,7 +13,8 @@ from chess_cli.formats.names import PathLike, vector_format
 from chess_cli.formats.output_checks import check_output
 from chess_cli.formats.streaming import PARALLEL_PIECE, Gatherer
 from chess_cli.formats.text.printing import value_lines
-from chess_cli.parallel.communicator import Communicator, as_communicator
+from chess_cli.parallel.adapter import as_communicator
+from chess_cli.parallel.communicator import Communicator
 
 _DATASETS = ("vectors", "eigenvalues", "indices")
 

@@ -17,7 +17,7 @@ from chess_cli.formats.periodic_writing import write_periodic
 from chess_cli.formats.ssf import filling
 from chess_cli.formats.streaming import ColumnStream
 from chess_cli.hermitian import as_share, check_finite, on_one_pattern
-from chess_cli.parallel.communicator import as_communicator
+from chess_cli.parallel.adapter import as_communicator
 from chess_cli.periodic import PeriodicMatrix
 
 

@@ -16,7 +16,6 @@ from ..engine.shapes import HALF_BUNDLE
 from ..errors import InputError
 from ..linalg.bounds import (
     SINGULAR,
-    NotPositive,
     checked_bounds,
     padded,
     positive_bounds,
@@ -130,13 +129,10 @@ class SupportSearch:
             needs_definite = not function.is_finite_on(outer, operand.unit)
         if needs_definite or (function.domain == "nonzero" and inner.low > 0 and not factorises):
             limit = {"most": _MANY_STEPS} if space.run.options.dry_run else {}
-            try:
-                inner, outer = positive_bounds(lanczos, space.size, more, **limit)
-            except NotPositive as seen:
-                inner = Interval(seen.lowest, seen.highest)
-                if needs_definite:
-                    return _semidefinite(operand, inner)
-                outer = padded(inner)
+            inner, positive = positive_bounds(lanczos, space.size, more, **limit)
+            if positive is None and needs_definite:
+                return _semidefinite(operand, inner)
+            outer = positive or padded(inner)
         if function.domain == "nonzero" and (outer.low <= 0 or factorises):
             outer, hole = self._about_zero(lanczos, inner, outer, more)
         bounds = checked_bounds([operand.rows], inner, outer, self._guess(inner))

@@ -25,14 +25,6 @@ _MOST_STEPS = 60_000
 _STEPS_PER_ROW = 25
 
 
-class NotPositive(Exception):
-    """An eigenvalue is at most `lowest`, which is negative or zero to rounding."""
-
-    def __init__(self, lowest: float, highest: float) -> None:
-        super().__init__(lowest, highest)
-        self.lowest, self.highest = lowest, highest
-
-
 def steps_for_bounds(n: int, care: int = 1) -> int:
     """Enough Lanczos steps to amplify a lone state that lies MARGIN outside above the n others."""
     return care * math.ceil(2.5 * math.log(n) + 12)
@@ -45,17 +37,18 @@ def padded(inner: Interval) -> Interval:
 
 def positive_bounds(
     lanczos: Lanczos, n: int, care: int = 1, zero: float = SINGULAR, most: int = _MOST_STEPS
-) -> tuple[Interval, Interval]:
+) -> tuple[Interval, Interval | None]:
     """The Ritz range and the bounds of a matrix that has to be positive definite.
 
     The lower bound has to be right relative to itself, which takes about sqrt(cond) steps.
-    If `most` steps are fewer than that, it may be too high.
+    If `most` steps are fewer than that, it may be too high. There are no bounds if an eigenvalue
+    is below `zero` times the largest.
     """
     steps, most = steps_for_bounds(n, care), min(care * (_STEPS_PER_ROW * n + 50), most)
     while True:
         inner = lanczos.extend(steps).extremes()
         if inner.low <= zero * max(inner.high, 0):
-            raise NotPositive(*lanczos.extend(min(2 * steps + 100, most)).extremes())
+            return lanczos.extend(min(2 * steps + 100, most)).extremes(), None
         needed = care * 0.8 * (math.log(n) + 2) * math.sqrt(inner.high / inner.low)
         if steps >= min(needed, most) or lanczos.exhausted:
             outer = padded(inner)

@@ -8,6 +8,7 @@ import numpy as np
 from ..chebyshev.series import Interval, Series
 from ..engine.interface import DOUBLE, Engine, Matrix, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
+from ..errors import ToleranceError
 from ..runtime.stages import Record, Stages
 from .bounds import positive_bounds
 from .expansion import expand
@@ -124,6 +125,8 @@ class Correction:
     def _bounds_of(self, squeezed: Operator) -> Interval:
         lanczos = Lanczos(squeezed, count=HALF_BUNDLE)
         inner, outer = positive_bounds(lanczos, squeezed.layout.n, self.lanczos_factor)
+        if outer is None:
+            raise ToleranceError("The approximate inverse factor of S is singular.")
         return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
 
 

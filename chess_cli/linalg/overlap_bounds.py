@@ -1,7 +1,6 @@
 """The ends of the spectrum of S, or the error for an S that is not positive definite."""
 
 import math
-from contextlib import suppress
 from typing import NoReturn
 
 from ..chebyshev.series import Interval
@@ -10,7 +9,7 @@ from ..engine.shapes import HALF_BUNDLE
 from ..errors import OverlapError
 from ..problem.pencil import Overlap
 from ..problem.space import SMALL
-from .bounds import SINGULAR, NotPositive, checked_bounds, positive_bounds
+from .bounds import SINGULAR, checked_bounds, positive_bounds
 from .lanczos import Lanczos
 from .vectors import Composed, in_single
 
@@ -38,19 +37,18 @@ def bounds_from_factor(overlap: Overlap, z: Factor) -> Interval:
 
 def bounds_from_lanczos(overlap: Overlap, lanczos_factor: int) -> Interval:
     """From a fast copy of a large S, unless its lowest eigenvalue is too small for that to show."""
-    n = overlap.rows.layout.n
-
-    def of(s: Operator, zero: float) -> Interval:
-        inner, outer = positive_bounds(Lanczos(s, count=HALF_BUNDLE), n, lanczos_factor, zero)
-        return checked_bounds([s], inner, outer)
-
+    n, s = overlap.rows.layout.n, overlap.rows
     if n > SMALL:
-        with suppress(NotPositive):
-            return of(overlap.rows.without_small(_SINGLE_THRESHOLD), _SINGLE_LOWEST)
-    try:
-        return of(overlap.rows, SINGULAR)
-    except NotPositive as found:
-        refuse_overlap(overlap, found.lowest)
+        copy = s.without_small(_SINGLE_THRESHOLD)
+        lanczos = Lanczos(copy, count=HALF_BUNDLE)
+        inner, outer = positive_bounds(lanczos, n, lanczos_factor, _SINGLE_LOWEST)
+        if outer is not None:
+            return checked_bounds([copy], inner, outer)
+        del copy, lanczos
+    inner, outer = positive_bounds(Lanczos(s, count=HALF_BUNDLE), n, lanczos_factor)
+    if outer is None:
+        refuse_overlap(overlap, inner.low)
+    return checked_bounds([s], inner, outer)
 
 
 def refuse_overlap(overlap: Overlap, lowest_seen: float = math.inf) -> NoReturn:

@@ -22,7 +22,7 @@ from ..engine.rates import host_rates
 from ..engine.table import ENGINES
 from ..engine.team import Team
 from ..errors import InputError
-from ..k_loop import own_range
+from ..parallel.communicator import own_range
 from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.crystal import Crystal
 from ..problem.occupation import DEGENERATE, span_of

@@ -1,11 +1,10 @@
 """What ranks do together, with a serial stand-in so that one code path serves both."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-from chess_cli.errors import InputError
 
 if TYPE_CHECKING:
     from numpy import ndarray
@@ -112,17 +111,6 @@ class Communicator:
         """
 
 
-def as_communicator(comm: Any) -> Communicator:
-    """The communicator for a caller's `comm`: None, an mpi4py communicator, or one of ours."""
-    if comm is None:
-        return Communicator()
-    if isinstance(comm, Communicator):
-        return comm
-    if not hasattr(comm, "Iallgather"):
-        raise InputError(
-            f"comm is a {type(comm).__name__}. Pass an mpi4py communicator such as "
-            "MPI.COMM_WORLD, or None for a serial run."
-        )
-    from chess_cli.parallel.mpi import MPICommunicator
-
-    return MPICommunicator(comm)
+def own_range(count: int, comm: Communicator) -> range:
+    """This rank's run of so many items. The first rank is the last to go without."""
+    return range(*(math.ceil(count * rank / comm.size) for rank in (comm.rank, comm.rank + 1)))

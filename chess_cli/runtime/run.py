@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..errors import ChessError, MachineError, ToleranceError
-from ..parallel.communicator import as_communicator
+from ..parallel.adapter import as_communicator
 from ..parallel.resources import peak_memory, thread_count
 from .options import Options
 from .report import plain, skeleton

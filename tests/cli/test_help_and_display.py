@@ -7,6 +7,7 @@ import scipy.sparse
 from launch import CHESS, ROOT, finish, run_python, start
 
 from chess_cli.cli import app, display
+from chess_cli.cli.job import open_display
 from chess_cli.parallel.communicator import Communicator
 from chess_cli.plots import magnitudes
 
@@ -33,7 +34,7 @@ def test_the_reference_names_every_option():
 def test_a_batch_log_gets_plain_lines_with_the_time_left(capsys, monkeypatch):
     clock = iter(range(0, 1000, 4))
     monkeypatch.setattr(display, "time", type("Clock", (), {"monotonic": clock.__next__}))
-    log = display.open_display(is_speaker=True, quiet=False, verbose=False)
+    log = open_display(is_speaker=True, quiet=False, verbose=False)
     for fraction in (0, 0.1, 0.25):
         log.progress("Expanding", fraction)
     log.close()

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from chess_cli.errors import InputError, MachineError
 from chess_cli.parallel import post
-from chess_cli.parallel.communicator import as_communicator
+from chess_cli.parallel.adapter import as_communicator
 
 post.PIECE_BYTES = int(sys.argv[1])
 comm = as_communicator(MPI.COMM_WORLD)

@@ -5,7 +5,7 @@ import pytest
 from launch import run_python
 
 from chess_cli.errors import InputError
-from chess_cli.parallel.communicator import as_communicator
+from chess_cli.parallel.adapter import as_communicator
 
 
 @pytest.mark.parametrize(("ranks", "piece_bytes"), [(2, 2**30), (3, 1000)])

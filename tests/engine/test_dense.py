@@ -206,7 +206,7 @@ ON_RANKS = """
     import sys
     sys.path.insert(0, sys.argv[1])
     from mpi4py import MPI
-    from chess_cli.parallel.communicator import as_communicator
+    from chess_cli.parallel.adapter import as_communicator
     from test_dense import on_ranks
 
     on_ranks(as_communicator(MPI.COMM_WORLD))

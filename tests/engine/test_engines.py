@@ -176,7 +176,7 @@ ON_RANKS = """
     import sys
     sys.path.insert(0, sys.argv[1])
     from mpi4py import MPI
-    from chess_cli.parallel.communicator import as_communicator
+    from chess_cli.parallel.adapter import as_communicator
     from test_engines import Bench, check_expansions, check_operations
 
     for kind, n in (("dense", 2), ("dense", 50), ("block", 40), ("block", 330)):

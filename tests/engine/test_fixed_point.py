@@ -100,7 +100,7 @@ ON_RANKS = """
     import sys
     sys.path.insert(0, sys.argv[1])
     from mpi4py import MPI
-    from chess_cli.parallel.communicator import as_communicator
+    from chess_cli.parallel.adapter import as_communicator
     from test_fixed_point import check_products
 
     check_products(700, "float64", 1e-8, as_communicator(MPI.COMM_WORLD))

@@ -57,7 +57,8 @@ ON_RANKS = """
     from mpi4py import MPI
     from chess_cli.engine.block import ordering, partition
     from chess_cli.engine.team import Team
-    from chess_cli.parallel.communicator import Communicator, as_communicator
+    from chess_cli.parallel.adapter import as_communicator
+    from chess_cli.parallel.communicator import Communicator
 
     comm, random = as_communicator(MPI.COMM_WORLD), np.random.default_rng(0)
 

@@ -24,7 +24,7 @@ from chess_cli.formats import (
 from chess_cli.formats.names import OUTPUTS
 from chess_cli.formats.ssf import filling
 from chess_cli.hermitian import add_missing_mirrors, make_hermitian
-from chess_cli.parallel.communicator import as_communicator
+from chess_cli.parallel.adapter import as_communicator
 
 comm = as_communicator(MPI.COMM_WORLD)
 streaming.PARALLEL_PIECE, filling._ENTRIES_A_MESSAGE = 200, 1

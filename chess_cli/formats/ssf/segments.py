@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 from chess_cli.errors import InputError
 from chess_cli.formats.assembly import from_columns, from_entries, index_type
 from chess_cli.formats.limits import check_memory, check_size
+from chess_cli.formats.streaming import segment_openings
 
 # Segments decoded at a time: their temporaries then stay in the second-level cache.
 BATCH = 1 << 15
@@ -37,14 +38,6 @@ def check_header(name: str, spins: int, n: int, segments: int, entries: int) -> 
             f"{name}: {segments:,} segments cannot hold {entries:,} entries. "
             "Check the header, or write the file again."
         )
-
-
-def segment_openings(starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For consecutive columns: whether each entry opens a segment, and a closing True."""
-    opens = np.empty(len(rows) + 1, bool)
-    np.not_equal(rows[1:] - rows[:-1], 1, out=opens[1:-1])
-    opens[starts] = True
-    return opens
 
 
 def encoder(entries: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:

@@ -3,15 +3,11 @@
 import numpy as np
 import scipy.sparse
 
-from ...parallel.communicator import Communicator
-from ..direct.operator import Operator
-from ..interface import DOUBLE, SINGLE
-from ..team import Team
-from ..thin import times_vectors
-from .engine import BlockEngine
-from .fixed_point import step_with
-from .kernels.graph import choose_partners
-from .kernels.index import (
+from ..parallel.communicator import Communicator
+from .block.engine import BlockEngine
+from .block.fixed_point import step_with
+from .block.kernels.graph import choose_partners
+from .block.kernels.index import (
     add_squared_products,
     append_entries,
     largest_by_owner,
@@ -19,9 +15,13 @@ from .kernels.index import (
     pick_entries,
     raise_to_largest,
 )
-from .kernels.rows import mark_indices, rename_indices
-from .matrix import BlockMatrix
-from .ordering import order_basis
+from .block.kernels.rows import mark_indices, rename_indices
+from .block.matrix import BlockMatrix
+from .block.ordering import order_basis
+from .direct.operator import Operator
+from .interface import DOUBLE, SINGLE
+from .team import Team
+from .thin import times_vectors
 
 # Enough panels for the ordering to use all of its kernels.
 _SIZE = 320
