@@ -101,14 +101,14 @@ class Composition:
 
 
 @dataclass(frozen=True)
-class Squeeze:
+class Preconditioner:
     """A polynomial q for which x q(x)^2 has a far lower condition number than x."""
 
     series: Series
     image: Interval
 
     @classmethod
-    def of(cls, interval: Interval, degree: int) -> "Squeeze":
+    def of(cls, interval: Interval, degree: int) -> "Preconditioner":
         """With y = sqrt(x), y q is the series of sign(y): it rises steeply to 1 and stays there."""
         odd = np.zeros(2 * degree + 2)
         k = np.arange(degree + 1)

@@ -1,4 +1,4 @@
-"""LAPACK's eigenvectors, in the same way on every version of SciPy and at every size.
+"""LAPACK's eigenvectors, by the same routines on every version of SciPy and at every size.
 
 Divide and conquer is the fastest method and the surest on degenerate levels, but LAPACK counts its
 workspace in 32 bits. Beyond that, relatively robust representations (MRRR) take over.

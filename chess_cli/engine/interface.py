@@ -214,7 +214,7 @@ class Engine(Meter, ABC, Generic[M]):
 
     @property
     def columns(self) -> slice:
-        """The columns whose values `column_dots` returns on this rank."""
+        """The columns whose values `diagonal` returns on this rank."""
         return self.layout.own
 
     @abstractmethod
@@ -234,7 +234,7 @@ class Engine(Meter, ABC, Generic[M]):
         """The matrix in that precision: itself, if it has it already."""
 
     def operator(self, matrix: M, threshold: float) -> Operator:
-        """The fastest way to multiply vectors, if elements may be off by `threshold`."""
+        """The fastest operator on vectors, if elements may be off by `threshold`."""
         return self.unload(matrix, threshold)
 
     @abstractmethod
@@ -315,8 +315,12 @@ class Engine(Meter, ABC, Generic[M]):
         """The diagonal, for `columns`."""
 
     @abstractmethod
-    def column_dots(self, matrices: Sequence[M], others: Sequence[M]) -> np.ndarray:
-        """[i, j] is the diagonal of matrices[i] @ others[j], for `columns`."""
+    def diagonal_of_square(self, matrix: M) -> np.ndarray:
+        """That of matrix @ matrix, for `columns`."""
+
+    @abstractmethod
+    def product_traces(self, matrix: M, others: Sequence[M]) -> np.ndarray:
+        """Tr(matrix @ other) for each of the others."""
 
     @abstractmethod
     def size_in_bytes(self, matrix: M) -> int:
@@ -332,11 +336,7 @@ class Engine(Meter, ABC, Generic[M]):
 
     @abstractmethod
     def restore(self, parts: Sequence[Arrays], dtype: np.dtype) -> M:
-        """The matrix from its dumped parts, dealt out to the ranks in any way."""
-
-    def product_traces(self, matrix: M, others: Sequence[M]) -> np.ndarray:
-        """Tr(matrix @ other) for each of the others."""
-        return self.layout.comm.sum(self.column_dots([matrix], others)[0].sum(axis=1))
+        """The matrix from its dumped parts, however those are dealt out to the ranks."""
 
     def trace(self, matrix: M) -> float:
         return float(self.layout.comm.sum(self.diagonal(matrix).sum()))
@@ -355,10 +355,5 @@ class ScreeningEngine(Engine[M]):
         """
 
     @abstractmethod
-    def recurrence_traces(
-        self, a: M, steps: np.ndarray, mask: M | None, groups: scipy.sparse.csr_array | None
-    ) -> np.ndarray:
-        """[step, 0] is Tr(X' X') and [step, 1] is Tr(X' X), for the steps of `recurrence`.
-
-        With `groups`, an n x m matrix of weights, a last axis has the m weighted traces.
-        """
+    def recurrence_traces(self, a: M, steps: np.ndarray, mask: M | None) -> np.ndarray:
+        """[step, 0] is Tr(X' X') and [step, 1] is Tr(X' X), for the steps of `recurrence`."""

@@ -43,7 +43,7 @@ def compile_kernels() -> None:
         square = engine.product(matrix, matrix, 0, shift=1)
         step = step_with(engine.panels, matrix, True)
         step(engine.panels.workspaces(dtype)[0], np.ones((1, 5)), 0, True)
-        engine.column_dots([square], [matrix])
+        engine.diagonal_of_square(square)
         engine.product_traces(square, [matrix])
         engine.trace(square)
         engine.plus_outer(square, np.ones((_SIZE, 1)), np.ones((_SIZE, 1)), 0)

@@ -12,14 +12,14 @@ from ..engine.interface import SINGLE, Factor, Matrix, Rows
 from ..problem.pencil import Overlap
 from ..problem.space import SMALL, Space
 from ..runtime.stages import Record
-from .inverse_factor import PREVIEW_THRESHOLD, Correction, rough_factor, symmetric_root
+from .inverse_factor import APPROXIMATE_THRESHOLD, Correction, approximate_factor, symmetric_root
 from .inverse_root import LONGEST_SERIES, InverseRoot, plan
 from .overlap_bounds import bounds_from_factor, bounds_from_lanczos, refuse_overlap
 from .vectors import Action, apply_series, in_single
 
 # The series' own error, which unlike screening has one sign over whole bands, in thresholds.
 _POLYNOMIAL_ERROR = 0.5
-#: From this condition number on, S^-1/2 reaches so far that a rough factor goes before it.
+#: From this condition number on, S^-1/2 reaches so far that an approximate factor comes first.
 ILL_CONDITIONED = 30.0
 # For a spectral estimate, a series of S^-1/2 may be this wrong, and need not cover a spectrum of a
 # higher condition number than the second figure.
@@ -30,16 +30,18 @@ class Basis:
     """Without an overlap it is orthonormal, and its factor the identity."""
 
     def __init__(self, space: Space, overlap: Overlap | None, earlier: "Basis | None" = None):
-        """The rough factor of an `earlier` S in the same engine is kept, and corrected anew."""
+        """The approximate factor of an `earlier` S in this engine is kept, and corrected anew."""
         self.overlap, self.bounds = overlap, Interval(1.0, 1.0)
         #: The stages that made the factor.
         self.records: list[Record] = []
         #: The factor, once there is one, and the threshold that it was made with.
         self.latest: Factor | None = None
         self.threshold = math.inf
+        #: The precision of the latest factor, and whether it is the paper's.
         self._made_for: tuple[np.dtype, bool] | None = None
-        self._rough: Matrix | None = earlier._rough if earlier else None
-        self._inherited = self._rough is not None
+        #: The approximate factor, which `Correction` makes into Z.
+        self._q: Matrix | None = earlier._q if earlier else None
+        self._inherited = self._q is not None
         if earlier and self._inherited:
             self.records = earlier.records[:1]
         self._lanczos_factor = 1
@@ -101,8 +103,8 @@ class Basis:
         if (z := self.cholesky) is not None:
             return in_single(z.times), in_single(z.transpose_times)
         if self.latest is None and self.starts_rough:
-            rough = InverseRoot(space.engine, [self._rough_factor(space)], [self.bounds])
-            return rough.times, rough.transpose_times
+            q = InverseRoot(space.engine, [self._approximate_factor(space)], [self.bounds])
+            return q.times, q.transpose_times
         if self.latest is not None:
             return self.latest.times, self.latest.transpose_times
         assert self.overlap is not None
@@ -112,7 +114,7 @@ class Basis:
         low, high = self.bounds
         bounds = Interval(max(low, high / _ESTIMATE_CONDITION), high)
         series = fit(lambda x: x**-0.5, bounds, _ESTIMATE_ERROR * bounds.centre**-0.5)
-        rows = self.overlap.rows.without_small(PREVIEW_THRESHOLD * bounds.low)
+        rows = self.overlap.rows.without_small(APPROXIMATE_THRESHOLD * bounds.low)
         return (lambda vectors: apply_series(rows, series, vectors),) * 2
 
     def factor(
@@ -132,39 +134,38 @@ class Basis:
             self._find_bounds(space, self.overlap)
         paper = mask is not None or space.run.options.follows_paper
         suits = self._made_for == (dtype, paper) and mask is None
-        if self.latest is None or not suits or self.threshold > 2 * threshold:
-            self.latest = None
-            self.records = self.records[:1] if self._rough is not None else []
-            with space.run.timed("overlap"):
-                if self.starts_rough and not paper:
-                    self.latest = self._corrected(space, self.overlap.rows, threshold, dtype)
-                else:
-                    longest = np.inf if paper else LONGEST_SERIES
-                    steps = plan(self.bounds, _POLYNOMIAL_ERROR * threshold, longest=longest)
-                    s = space.engine.load(
-                        self.overlap.rows, steps[0].threshold(threshold) / 8, dtype
-                    )
-                    self.latest = symmetric_root(
-                        space.stages, s, steps, threshold, mask, self.records
-                    )
-            self.threshold, self._made_for = threshold, (dtype, paper) if mask is None else None
-        return self.latest
+        if self.latest is not None and suits and self.threshold <= 2 * threshold:
+            return self.latest
+        self.latest, rows = None, self.overlap.rows
+        self.records = self.records[:1] if self._q is not None else []
+        with space.run.timed("overlap"):
+            if self.starts_rough and not paper:
+                z = self._corrected(space, rows, threshold, dtype)
+            else:
+                longest = np.inf if paper else LONGEST_SERIES
+                steps = plan(self.bounds, _POLYNOMIAL_ERROR * threshold, longest=longest)
+                s = space.engine.load(rows, steps[0].threshold(threshold) / 8, dtype)
+                z = symmetric_root(space.stages, s, steps, threshold, mask, self.records)
+        self.latest, self.threshold = z, threshold
+        self._made_for = (dtype, paper) if mask is None else None
+        return z
 
-    def _rough_factor(self, space: Space) -> Matrix:
-        if self._rough is None:
+    def _approximate_factor(self, space: Space) -> Matrix:
+        if self._q is None:
             assert self.overlap is not None
-            s = space.engine.load(self.overlap.rows, PREVIEW_THRESHOLD * self.bounds.low, SINGLE)
+            threshold = APPROXIMATE_THRESHOLD * self.bounds.low
+            s = space.engine.load(self.overlap.rows, threshold, SINGLE)
             with space.run.timed("overlap"):
-                self._rough = rough_factor(space.stages, s, self.bounds, 1, self.records)
-        return self._rough
+                self._q = approximate_factor(space.stages, s, self.bounds, 1, self.records)
+        return self._q
 
     def _corrected(self, space: Space, rows: Rows, threshold: float, dtype: np.dtype) -> Factor:
         inherited, self._inherited = self._inherited, False
-        rough = self._rough_factor(space)
+        q = self._approximate_factor(space)
         correction = Correction(space.stages, self.records, self._lanczos_factor, inherited)
-        if root := correction.of(rough, rows, self.bounds, threshold, dtype):
+        if root := correction.of(q, rows, self.bounds, threshold, dtype):
             return root
-        self._rough, self.records = None, []
+        self._q, self.records = None, []
         return self._corrected(space, rows, threshold, dtype)
 
 

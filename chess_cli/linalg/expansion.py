@@ -1,7 +1,10 @@
 """The Chebyshev expansion of one matrix: its moments, and any series of it.
 
+    f(A) = sum c_k T_k(x),      T_k+1 = 2 x T_k - T_k-1,      x = (A - centre) / radius
+
 A sparse result is built column by column by the paper's recurrence, storing no polynomial. A result
-that is nearly full is summed after Liang et al., whom the paper cites, from few products.
+that is nearly full takes about 2 sqrt(degree) products, by Paterson and Stockmeyer's evaluation
+(SIAM J. Comput. 2, 60 (1973)) in the form of Liang et al., whom the paper cites.
 """
 
 import math
@@ -9,7 +12,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 
 from ..chebyshev.series import Interval, Series
 from ..chebyshev.spectrum import moments_from_traces
@@ -22,8 +24,8 @@ _STEPS_PER_THRESHOLD = 16
 _LEAST_INFLUENCE = 0.02
 # A recurrence of plain products is stable this long. Then errors grow by up to 1.8 a step.
 _SHORT_CHAIN = 20
-# Above this degree the strides amplify the errors of the stored polynomials, so those are screened
-# more finely, and only their first few products are plain.
+# Above this degree the recurrence in T_m amplifies the errors of the stored polynomials, so those
+# are screened more finely, and only their first few products are plain.
 _LOW_DEGREE, _SHORTEST_CHAIN = 128, 4
 # The result is taken to be full, for the choice of a method, from this fraction of blocks on.
 FULL = 0.6
@@ -34,16 +36,9 @@ class Expansion(ABC):
         self.engine, self.matrix, self.interval = engine, matrix, interval
 
     @abstractmethod
-    def moments(
-        self,
-        degree: int,
-        threshold: float,
-        groups: scipy.sparse.csr_array | None = None,
-        like: Series | None = None,
-    ) -> np.ndarray:
+    def moments(self, degree: int, threshold: float, like: Series | None = None) -> np.ndarray:
         """Tr T_k for k = 0 to at least `degree`.
 
-        With `groups`, n x m weights in the engine's order, a second axis has the m weighted traces.
         If the moments serve only a series much `like` a known one, late steps are screened harder.
         """
 
@@ -90,20 +85,12 @@ class Recurrence(Expansion):
         steps[0, :2] = 0
         return steps
 
-    def moments(
-        self,
-        degree: int,
-        threshold: float,
-        groups: scipy.sparse.csr_array | None = None,
-        like: Series | None = None,
-    ) -> np.ndarray:
+    def moments(self, degree: int, threshold: float, like: Series | None = None) -> np.ndarray:
         steps = self._steps(max(degree + 1, 2) // 2 + 1, _per_step(threshold, degree // 2))
         steps[:, 4] *= [_slack(like, k) for k in range(len(steps))]
         steps[0, 3] = 1
         steps[1, :2] /= 2
-        return moments_from_traces(
-            self.engine.recurrence_traces(self.matrix, steps, self._mask, groups)
-        )
+        return moments_from_traces(self.engine.recurrence_traces(self.matrix, steps, self._mask))
 
     def evaluate(self, series: Series, threshold: float) -> Matrix:
         # In Clenshaw's order, an error made at a step is a change of that step's coefficient, and
@@ -115,7 +102,7 @@ class Recurrence(Expansion):
 
 
 class Stored(Expansion):
-    """Keeps T_1 to T_m. Since T_jm = T_j(T_m), all higher ones follow in strides of m."""
+    """Keeps T_1 to T_m. Since T_jm = T_j(T_m), all higher ones follow from a recurrence in T_m."""
 
     def __init__(self, engine: Engine, matrix: Matrix, interval: Interval) -> None:
         super().__init__(engine, matrix, interval)
@@ -165,46 +152,29 @@ class Stored(Expansion):
     def _product(self, link: int) -> Callable[..., Matrix]:
         return self.engine.product if link <= self._chain else self.engine.averaged_product
 
-    def moments(
-        self,
-        degree: int,
-        threshold: float,
-        groups: scipy.sparse.csr_array | None = None,
-        like: Series | None = None,
-    ) -> np.ndarray:
+    def moments(self, degree: int, threshold: float, like: Series | None = None) -> np.ndarray:
         engine, threshold = self.engine, self._set_for(degree, threshold)
         stored = self._store(degree, threshold, like)
         m = len(stored)
-
-        def traces(by_column: np.ndarray) -> np.ndarray:
-            own = by_column.sum(-1) if groups is None else by_column @ groups[engine.columns]
-            return np.asarray(engine.layout.comm.sum(own))
-
-        diagonals = [engine.diagonal(each) for each in stored]
-        moments = list(traces(np.array([np.ones_like(diagonals[0]), *diagonals])))
-        stride, before = stored[-1], None
+        diagonals = [engine.diagonal(each).sum() for each in stored]
+        moments = [engine.layout.n, *engine.layout.comm.sum(np.array(diagonals))]
+        # With `highest` = T_top, the next m moments follow from T_top+k = 2 T_top T_k - T_top-k.
+        highest, before = stored[-1], None
         while len(moments) <= degree:
             top = len(moments) - 1
             if top > m:
-                following = self._next(
-                    stored[-1], stride, before, top // m, threshold * _slack(like, top)
-                )
-                stride, before = following, stride
-            if groups is None:
-                dots = engine.product_traces(stride, stored)
-            else:
-                dots = traces(engine.column_dots([stride], stored)[0])
-            moments += [2 * dot - moments[top - k] for k, dot in enumerate(dots, 1)]
+                own = threshold * _slack(like, top)
+                highest, before = self._next(stored[-1], highest, before, top // m, own), highest
+            traces = engine.product_traces(highest, stored)
+            moments += [2 * trace - moments[top - k] for k, trace in enumerate(traces, 1)]
             engine.progress(0.5 + len(moments) / degree / 2)
         return np.array(moments)
 
     def evaluate(self, series: Series, threshold: float) -> Matrix:
         engine, threshold = self.engine, self._set_for(series.degree, threshold)
-        stored = (
-            self._stored if threshold >= self._threshold / 2 and len(self._stored) > 1 else None
-        )
-        stored = stored or self._store(series.degree, threshold, series)
-        table = _in_strides(series.coefficients, len(stored))
+        can_reuse = threshold >= self._threshold / 2 and len(self._stored) > 1
+        stored = self._stored if can_reuse else self._store(series.degree, threshold, series)
+        table = _paterson_stockmeyer_table(series.coefficients, len(stored))
         # Clenshaw's recurrence in T_m, whose coefficients are the sums over a row of the table.
         current: Matrix | None = None
         before = None
@@ -224,7 +194,7 @@ class Stored(Expansion):
         return current
 
 
-def _in_strides(coefficients: np.ndarray, m: int) -> np.ndarray:
+def _paterson_stockmeyer_table(coefficients: np.ndarray, m: int) -> np.ndarray:
     """table[j, i] for which sum c_k T_k = sum table[j, i] T_i T_jm, with i from 0 to m."""
     rows = max(math.ceil((len(coefficients) - 1) / m), 1)
     rest = np.pad(coefficients, (0, rows * m + 1 - len(coefficients)))

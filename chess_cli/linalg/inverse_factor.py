@@ -1,4 +1,10 @@
-"""Factors of S^-1 from polynomials, stage by stage: the paper's root, or a corrected rough one."""
+"""Factors of S^-1 from polynomials, stage by stage.
+
+One is the paper's S^-1/2. The other corrects a sparse approximate inverse factor Q by a series, as
+in Niklasson, Phys. Rev. B 70, 193102 (2004):
+
+    Q S Q = I + E,      Z = Q (I + E)^-1/2
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -13,27 +19,27 @@ from ..runtime.stages import Record, Stages
 from .bounds import positive_bounds
 from .expansion import expand
 from .inverse_root import (
-    ROUGH_CONDITION,
+    REMOVED_CONDITION,
     InverseRoot,
     Step,
+    approximate_root,
     root_series,
-    rough_root,
     series_near_identity,
     tightening,
 )
 from .lanczos import Lanczos
 from .sampling import measure
 
-#: For a rough result, S may lack elements below this part of its lowest eigenvalue.
-PREVIEW_THRESHOLD = 2e-3
-# A rough factor keeps the blocks above this part of its least eigenvalue. On real basis sets that
-# leaves about half as many entries as S has, and Q S Q within about 0.3 of I.
-_ROUGH_CUT = 0.016
-# Below this condition number, Q S Q is finished by a series; above it, by another rough factor.
+#: For an approximate factor, S may lack elements below this part of its lowest eigenvalue.
+APPROXIMATE_THRESHOLD = 2e-3
+# An approximate factor keeps the blocks above this part of its least eigenvalue. On real basis sets
+# that leaves about half as many entries as S has, and Q S Q within about 0.3 of I.
+_CUT = 0.016
+# Below this condition number, Q S Q is finished by a series; above it, by another factor Q.
 _NEAR_IDENTITY = 5.0
 # In thresholds: the measured error of R (Q S Q) R that passes, and that which a repeat aims at.
 _PASSING_ERROR, _AIMED_ERROR = 30, 10
-# Above this many operations a column a repeat is dear, and has to be more clearly needed.
+# Above this many operations a column a repeat is expensive, and has to be clearly needed.
 _CHEAP_WORK = 2e7
 
 
@@ -57,18 +63,19 @@ def symmetric_root(
         name, degree = f"Squeeze {number}", 2 * step.series.degree + 1
         if last:
             name, degree = "S^-1/2", step.series.degree
-        factor, s = (stages.matrices(name, compute, degree, listed_in=listed_in) * 2)[:2]
-        factors.append(factor)
+        made = stages.matrices(name, compute, degree, listed_in=listed_in)
+        factors.append(made[0])
+        s = made[-1]
     return InverseRoot(engine, factors, [step.series.interval for step in steps])
 
 
-def rough_factor(
+def approximate_factor(
     stages: Stages, s: Matrix, bounds: Interval, number: int, listed_in: list[Record]
 ) -> Matrix:
     degrees = [1]
 
     def compute() -> list[Matrix]:
-        root, degrees[0] = rough_root(stages.engine, s, bounds, _ROUGH_CUT)
+        root, degrees[0] = approximate_root(stages.engine, s, bounds, _CUT)
         return [root]
 
     (root,) = stages.matrices(f"Rough S^-1/2, {number}", compute, listed_in=listed_in)
@@ -78,7 +85,7 @@ def rough_factor(
 
 @dataclass(frozen=True)
 class Correction:
-    """Rough factors until Q S Q = I + E, which is formed accurately, and then a series in E."""
+    """Approximate factors until Q S Q = I + E, formed accurately, and then a series in E."""
 
     stages: Stages
     records: list[Record]
@@ -95,21 +102,23 @@ class Correction:
         s = engine.load(rows, threshold * tightening(ends.high / ends.low) / 8, DOUBLE)
         while True:
             # The lowest eigenvalue of what is left is about this, and errors count against it.
-            least = min(ROUGH_CONDITION * bounds[-1].low / bounds[-1].high, 1)
+            least = min(REMOVED_CONDITION * bounds[-1].low / bounds[-1].high, 1)
 
-            def squeeze(s: Matrix = s, least: float = least) -> list[Matrix]:
+            def precondition(s: Matrix = s, least: float = least) -> list[Matrix]:
                 return [engine.sandwich(factors[-1], s, threshold * least)]
 
             name = f"Q S Q, {len(factors)}"
-            (s,) = stages.matrices(name, squeeze, listed_in=self.records)
-            rough = engine.operator(s, PREVIEW_THRESHOLD * least / 10)
-            bounds.append(Interval(*stages.remember(name, partial(self._bounds_of, rough))))
+            (s,) = stages.matrices(name, precondition, listed_in=self.records)
+            coarse = engine.operator(s, APPROXIMATE_THRESHOLD * least / 10)
+            bounds.append(Interval(*stages.remember(name, partial(self._bounds_of, coarse))))
             before, now = (each.high / each.low for each in bounds[-2:])
             if now < _NEAR_IDENTITY or (now > before / 2 and not self.inherited):
                 break
             if self.inherited:
                 return None
-            factors.append(rough_factor(stages, s, bounds[-1], len(factors) + 1, self.records))
+            factors.append(
+                approximate_factor(stages, s, bounds[-1], len(factors) + 1, self.records)
+            )
         series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
 
         def finish() -> list[Matrix]:
@@ -120,11 +129,11 @@ class Correction:
             ]
 
         factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=self.records)
-        return InverseRoot(engine, factors, bounds, rough=True)
+        return InverseRoot(engine, factors, bounds, approximate=True)
 
-    def _bounds_of(self, squeezed: Operator) -> Interval:
-        lanczos = Lanczos(squeezed, count=HALF_BUNDLE)
-        inner, outer = positive_bounds(lanczos, squeezed.layout.n, self.lanczos_factor)
+    def _bounds_of(self, preconditioned: Operator) -> Interval:
+        lanczos = Lanczos(preconditioned, count=HALF_BUNDLE)
+        inner, outer = positive_bounds(lanczos, preconditioned.layout.n, self.lanczos_factor)
         if outer is None:
             raise ToleranceError("The approximate inverse factor of S is singular.")
         return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)

@@ -1,8 +1,9 @@
 """Z = Q_1 Q_2 ... Q_k with Z^T S Z = I, where each Q is symmetric.
 
 With a low condition number that is the paper's single series of S^-1/2. With a high one, earlier
-factors squeeze the spectrum, S <- Q S Q. They are kept apart, since multiplying them out would make
-the errors of one grow in the next. A factor need not be accurate, only what is done with it.
+factors precondition, S <- Q S Q (Rubensson, Bock, Holmstrom and Niklasson, J. Chem. Phys. 128,
+104105 (2008)). They are kept apart, since multiplying them out would make the errors of one grow in
+the next. A factor need not be accurate, only what is done with it.
 """
 
 from collections.abc import Sequence
@@ -11,22 +12,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ..chebyshev.folds import Squeeze
+from ..chebyshev.folds import Preconditioner
 from ..chebyshev.series import Interval, Series, fit, power_degree
 from ..engine.interface import Engine, Factor, Matrix, Operator, Rows
 
-# Up to this degree one series is cheaper than a squeeze, with its sandwiches, and a shorter series.
+# Up to this degree one series is cheaper than a preconditioning step and a shorter series.
 LONGEST_SERIES = 64
 # This degree divides the condition number by about a hundred.
-_SQUEEZE_DEGREE = 10
+_PRECONDITIONER_DEGREE = 10
 # Thresholds are set for about this condition number; a higher one amplifies errors in proportion.
 BENIGN_CONDITION = 8.0
-# A rough root is screened at this part of the lowest eigenvalue, and at most at the second figure.
-# Looser, what a crystal loses adds up in its smoothest state, and its factors no longer commute.
-# It is iterated until the spectrum is this near 1.
-_ROUGH_SCREENING, _ROUGH_THRESHOLD, _ROUGH_SPECTRUM = 5e-4, 2e-4, 0.97
-#: The condition number that one rough root takes on. Lower eigenvalues are left to the next.
-ROUGH_CONDITION = 5e3
+# Newton and Schulz's iteration is screened at this part of the lowest eigenvalue, and at most at
+# the second figure. With a looser threshold, what a crystal loses adds up in its smoothest state.
+_NEWTON_SCREENING, _NEWTON_THRESHOLD = 5e-4, 2e-4
+# The iteration ends when the lowest eigenvalue is this near 1.
+_NEWTON_GOAL = 0.97
+#: The condition number that one approximate factor removes. Lower eigenvalues are left to the next.
+REMOVED_CONDITION = 5e3
 # Screened more loosely than this many thresholds, the terms of a series no longer commute.
 _MOST_SLACK = 10
 # Leaving out elements below this part of the least eigenvalue of a factor changes it by about 1%.
@@ -58,9 +60,9 @@ def plan(
     steps: list[Step] = []
     while len(steps) < fewest or power_degree(bounds, error) > longest:
         condition = bounds.high / bounds.low
-        squeeze = Squeeze.of(bounds, min(_SQUEEZE_DEGREE, 1 + int(condition**0.5)))
-        steps.append(Step(squeeze.series, condition))
-        bounds = squeeze.image
+        q = Preconditioner.of(bounds, min(_PRECONDITIONER_DEGREE, 1 + int(condition**0.5)))
+        steps.append(Step(q.series, condition))
+        bounds = q.image
     return [*steps, Step(root_series(bounds, error), bounds.high / bounds.low)]
 
 
@@ -69,25 +71,25 @@ def root_series(bounds: Interval, error: float) -> Series:
     return fit(lambda x: x**-0.5, bounds, error, power_degree(bounds, error) / 2)
 
 
-def rough_root(engine: Engine, s: Matrix, bounds: Interval, cut: float) -> tuple[Matrix, int]:
+def approximate_root(engine: Engine, s: Matrix, bounds: Interval, cut: float) -> tuple[Matrix, int]:
     """S^-1/2 to a few per cent, without the blocks below `cut` of its least eigenvalue; its degree.
 
     Newton and Schulz's iteration P = (3 a - a^3 S) / 2, S <- P S P, with Chen and Chow's scaling a.
     """
-    low, degree = max(bounds.low / bounds.high, 1 / ROUGH_CONDITION), 0
+    low, degree = max(bounds.low / bounds.high, 1 / REMOVED_CONDITION), 0
     s, root = engine.combine([(1 / bounds.high, s)], 0), None
     steps: list[tuple[float, float]] = []
-    while not steps or low < _ROUGH_SPECTRUM:
+    while not steps or low < _NEWTON_GOAL:
         a = (3 / (1 + low**0.5 + low)) ** 0.5
         low, degree = low * (1.5 * a - a**3 * low / 2) ** 2, 3 * degree + 1
         steps.append((a, low))
     for k, (a, low) in enumerate(steps):
         p = engine.combine([(-(a**3) / 2, s)], 0, 1.5 * a)
         with engine.part_of_progress(k / len(steps), (k + 0.3) / len(steps)):
-            root = p if root is None else engine.product(root, p, _ROUGH_THRESHOLD)
-        if low < _ROUGH_SPECTRUM:
+            root = p if root is None else engine.product(root, p, _NEWTON_THRESHOLD)
+        if low < _NEWTON_GOAL:
             with engine.part_of_progress((k + 0.3) / len(steps), (k + 1) / len(steps)):
-                s = engine.sandwich(p, s, min(_ROUGH_SCREENING * low, _ROUGH_THRESHOLD))
+                s = engine.sandwich(p, s, min(_NEWTON_SCREENING * low, _NEWTON_THRESHOLD))
     assert root is not None
     scale = bounds.high**-0.5
     return engine.combine([(scale * (2 / (1 + low)) ** 0.5, root)], cut * scale), degree
@@ -124,19 +126,24 @@ class InverseRoot(Factor[Matrix]):
         engine: Engine,
         factors: Sequence[Matrix],
         bounds: Sequence[Interval],
-        rough: bool = False,
+        approximate: bool = False,
     ) -> None:
         """`bounds` are those of the matrix that each factor was made for. None gives Z = I.
 
-        A `rough` first factor does most of the work, so later ones hardly amplify its errors.
+        An `approximate` first factor does most of the work, so later ones hardly amplify errors.
         """
-        self.engine, self.factors, self.bounds, self._rough = engine, factors, bounds, rough
+        self.engine, self.factors, self.bounds, self._approximate = (
+            engine,
+            factors,
+            bounds,
+            approximate,
+        )
         # The factors as operators, and the threshold that those were made with.
         self._accurate: tuple[float, list[Operator]] = 0.0, []
 
     def to_orthonormal(self, rows: Rows, threshold: float, dtype: np.dtype) -> Matrix:
         engine = self.engine
-        taken = ROUGH_CONDITION if self._rough else 1
+        taken = REMOVED_CONDITION if self._approximate else 1
         thresholds = [threshold * tightening(high / low / taken) for low, high in self.bounds]
         first = self.factors[0].dtype if self.factors else dtype
         matrix = engine.load(rows, min(thresholds, default=threshold) / 8, first)
@@ -155,18 +162,18 @@ class InverseRoot(Factor[Matrix]):
 
     @cached_property
     def _shares(self) -> list[float]:
-        """Where each factor's part of a progress bar begins. A rough one takes little."""
-        weights = [0.25 if self._rough else 1.0] * (len(self.factors) - 1) + [1.0]
+        """Where each factor's part of a progress bar begins. An approximate one takes little."""
+        weights = [0.25 if self._approximate else 1.0] * (len(self.factors) - 1) + [1.0]
         return list(np.cumsum([0, *weights]) / sum(weights))
 
     @cached_property
-    def _rough_operators(self) -> list[Operator]:
+    def _coarse_operators(self) -> list[Operator]:
         pairs = zip(self.factors, self.bounds, strict=True)
         return [self.engine.operator(q, _NEGLIGIBLE * bounds.high**-0.5) for q, bounds in pairs]
 
     def _operators(self, threshold: float | None) -> list[Operator]:
         if threshold is None:
-            return self._rough_operators
+            return self._coarse_operators
         if not threshold / 2 <= self._accurate[0] <= 2 * threshold:
             pairs = zip(self.factors, self.bounds, strict=True)
             thresholds = [(q, threshold * tightening(high / low)) for q, (low, high) in pairs]

@@ -1,8 +1,9 @@
-"""Purification by folds: X <- a X^2 + b X + c, each a scaled T_2 (Rubensson's scale-and-fold).
+"""Purification by folds: X <- a X^2 + b X + c, each a scaled T_2 (scale-and-fold).
 
 X = (high - H) / (high - low) has the occupied states at the top of [0, 1]. A fold maps that range
 onto itself and widens a window around the Fermi level. States keep their order inside the window
 and their side outside it, so that X tends to the projector below some energy.
+Niklasson, Phys. Rev. B 66, 155115 (2002); Rubensson, J. Chem. Theory Comput. 7, 1233 (2011).
 """
 
 import math
@@ -77,6 +78,6 @@ class Idempotency(NamedTuple):
 def idempotency(engine: Engine, xs: Sequence[Matrix]) -> Idempotency:
     """Of the spin channels together."""
     comm, diagonals = engine.layout.comm, np.array([engine.diagonal(x) for x in xs])
-    defects = diagonals - np.array([engine.column_dots([x], [x])[0, 0] for x in xs])
+    defects = diagonals - np.array([engine.diagonal_of_square(x) for x in xs])
     trace, undecided = comm.sum(np.array([diagonals.sum(), defects.sum()]))
     return Idempotency(trace, undecided, comm.max(float(np.abs(defects).max(initial=0))))

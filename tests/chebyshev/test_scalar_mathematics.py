@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 
-from chess_cli.chebyshev.folds import Fold, Quintic, Squeeze
+from chess_cli.chebyshev.folds import Fold, Preconditioner, Quintic
 from chess_cli.chebyshev.series import DegreeTooHigh, Interval, fit, gapped_step
 from chess_cli.chebyshev.smearing import ERF, SMEARINGS
 from chess_cli.chebyshev.spectrum import Spectrum, escaping_sides
@@ -105,8 +105,8 @@ def test_a_quintic_ends_within_its_error(distance):
     assert np.abs(image - np.round(x)).max() <= 1.02 * quintic.error < distance**3 / 2
 
 
-def test_a_squeeze_lowers_the_condition_number():
-    squeeze, x = Squeeze.of(Interval(1e-6, 1), 10), np.geomspace(1e-6, 1, 5000)
-    image = x * squeeze.series(x) ** 2
-    assert squeeze.image.low <= image.min() and image.max() <= squeeze.image.high
-    assert squeeze.image.high / squeeze.image.low < 1e4
+def test_a_preconditioner_lowers_the_condition_number():
+    preconditioner, x = Preconditioner.of(Interval(1e-6, 1), 10), np.geomspace(1e-6, 1, 5000)
+    image = x * preconditioner.series(x) ** 2
+    assert preconditioner.image.low <= image.min() and image.max() <= preconditioner.image.high
+    assert preconditioner.image.high / preconditioner.image.low < 1e4

@@ -59,11 +59,8 @@ def check_operations(bench):
     bench.assert_is(with_vectors, a + (u * [1, -1, 0]) @ u.T)
     bench.assert_is(engine.outer(own_rows.astype(x.dtype)), u @ u.T)
     bench.assert_is(engine.restore([engine.dump(y)], y.dtype), b)
-    dots = engine.column_dots([x], [x, y])[0]
     own = layout.order[engine.columns]
-    assert dots == pytest.approx(
-        np.array([np.diag(a @ a), np.diag(a @ b)])[:, own], abs=bench.allowed
-    )
+    assert engine.diagonal_of_square(x) == pytest.approx(np.diag(a @ a)[own], abs=bench.allowed)
     assert engine.product_traces(x, [y])[0] == pytest.approx(
         (a * b).sum(), abs=len(a) * bench.allowed
     )

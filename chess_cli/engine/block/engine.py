@@ -203,28 +203,15 @@ class BlockEngine(ScreeningEngine[BlockMatrix]):
         return self._matrix(self._compute(steps, job, a), a.dtype)
 
     def recurrence_traces(
-        self,
-        a: BlockMatrix,
-        steps: np.ndarray,
-        mask: BlockMatrix | None,
-        groups: scipy.sparse.csr_array | None,
+        self, a: BlockMatrix, steps: np.ndarray, mask: BlockMatrix | None
     ) -> np.ndarray:
         self._prepare_recurrence(a, steps, mask)
 
         def job(space: Workspace, panel: int) -> np.ndarray:
             self._begin(space, mask, panel)
-            if groups is None:
-                return space.recur(a, steps, panel, False)
-            dots = np.zeros((len(steps), 2, PANEL))
-            for step, (with_itself, with_previous) in zip(steps, dots, strict=True):
-                space.recur(a, step[None], panel, False)
-                add_column_dots(space.x, space.x, with_itself)
-                add_column_dots(space.x, space.y, with_previous)
-            weights = groups[panel * PANEL : (panel + 1) * PANEL].toarray()
-            return dots[:, :, : len(weights)] @ weights
+            return space.recur(a, steps, panel, False)
 
-        shape = (len(steps), 2) if groups is None else (len(steps), 2, groups.shape[1])
-        return self.layout.comm.sum(sum(self._compute(steps, job, a), np.zeros(shape)))
+        return self.layout.comm.sum(sum(self._compute(steps, job, a), np.zeros((len(steps), 2))))
 
     def diagonal(self, matrix: BlockMatrix) -> np.ndarray:
         self._align(matrix)
@@ -233,25 +220,16 @@ class BlockEngine(ScreeningEngine[BlockMatrix]):
         values[columns - own.start * BLOCKS_PER_PANEL] = blocks[:, :: BLOCK + 1]
         return values.ravel()[: self.columns.stop - self.columns.start]
 
-    def column_dots(
-        self, matrices: Sequence[BlockMatrix], others: Sequence[BlockMatrix]
-    ) -> np.ndarray:
-        self._align(*matrices, *others)
-        first = self.panels.own.start
-        dots = np.zeros((len(matrices), len(others), len(self.panels.own), PANEL))
+    def diagonal_of_square(self, matrix: BlockMatrix) -> np.ndarray:
+        self._align(matrix)
+        first, squares = self.panels.own.start, np.zeros((len(self.panels.own), PANEL))
 
         def job(space: Workspace, panel: int) -> None:
-            for i, matrix in enumerate(matrices):
-                space.add(clear(space.x), 1, matrix, panel, measure=False)
-                for j, other in enumerate(others):
-                    if other is not matrix:
-                        space.add(clear(space.y), 1, other, panel, measure=False)
-                    partner = space.x if other is matrix else space.y
-                    add_column_dots(space.x, partner, dots[i, j, panel - first])
+            space.add(clear(space.x), 1, matrix, panel, measure=False)
+            add_column_dots(space.x, space.x, squares[panel - first])
 
-        self.panels.visit(matrices[0].dtype, job)
-        by_column = dots.reshape(len(matrices), len(others), len(self.panels.own) * PANEL)
-        return by_column[:, :, : self.columns.stop - self.columns.start]
+        self.panels.visit(matrix.dtype, job)
+        return squares.ravel()[: self.columns.stop - self.columns.start]
 
     def product_traces(self, matrix: BlockMatrix, others: Sequence[BlockMatrix]) -> np.ndarray:
         self._align(matrix, *others)

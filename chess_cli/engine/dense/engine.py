@@ -112,10 +112,11 @@ class DenseEngine(Engine[np.ndarray]):
     def diagonal(self, matrix: np.ndarray) -> np.ndarray:
         return matrix.diagonal(self.columns.start).astype(float)
 
-    def column_dots(
-        self, matrices: Sequence[np.ndarray], others: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        return row_dots(self.layout, list(matrices), list(others))
+    def diagonal_of_square(self, matrix: np.ndarray) -> np.ndarray:
+        return row_dots(self.layout, matrix, [matrix])[0]
+
+    def product_traces(self, matrix: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+        return self.layout.comm.sum(row_dots(self.layout, matrix, others).sum(axis=1))
 
     def size_in_bytes(self, matrix: np.ndarray) -> int:
         return self.layout.n**2 * matrix.itemsize

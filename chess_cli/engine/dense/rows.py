@@ -1,6 +1,6 @@
-"""Full rows: their products with vectors, and the ways from and to sparse storage."""
+"""Full rows: their products with vectors, and their conversion from and to sparse storage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -133,7 +133,7 @@ class DenseRows(DenseOperator, Rows):
 
     def row_dots(self, other: Rows) -> np.ndarray:
         assert isinstance(other, DenseRows)
-        return row_dots(self.layout, [self.values], [other.values])[0, 0]
+        return row_dots(self.layout, self.values, [other.values])[0]
 
     def plus(self, factor: float, other: Rows) -> Rows:
         assert isinstance(other, DenseRows)
@@ -167,15 +167,15 @@ def _row_counts(mask: np.ndarray) -> list[int]:
     return [int(np.count_nonzero(row)) for row in mask]
 
 
-def row_dots(layout: Layout, firsts: list[np.ndarray], seconds: list[np.ndarray]) -> np.ndarray:
-    """[i, j] has the scalar products of the rows of firsts[i] and seconds[j], summed in float64."""
-    dots = np.empty((len(firsts), len(seconds), len(layout.rows)))
+def row_dots(layout: Layout, matrix: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+    """[i] has the scalar products of the rows of the matrix and of others[i], summed in float64."""
+    dots = np.empty((len(others), len(layout.rows)))
 
     def of_strip(rows: slice) -> None:
-        wide = {id(each): each[rows].astype(float, copy=False) for each in firsts + seconds}
-        for i, j in np.ndindex(dots.shape[:2]):
-            dots[i, j, rows] = np.vecdot(wide[id(firsts[i])], wide[id(seconds[j])])
+        strip = matrix[rows].astype(float, copy=False)
+        for out, other in zip(dots, others, strict=True):
+            partner = strip if other is matrix else other[rows].astype(float, copy=False)
+            out[rows] = np.vecdot(strip, partner)
 
-    if dots.size:
-        tiles.by_strips(layout.team, firsts[0], of_strip)
+    tiles.by_strips(layout.team, matrix, of_strip)
     return dots
