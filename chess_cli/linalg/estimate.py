@@ -145,4 +145,4 @@ class SpectralEstimate:
 
 def threshold_to_see(space: Space, gap: float) -> float:
     """That of an operator whose gap, of this part of its spectrum, is to be seen clearly."""
-    return _GAP_THRESHOLD * min(gap, WIDE_GAP) if space.engine.screens and space.size > SMALL else 0
+    return _GAP_THRESHOLD * min(gap, WIDE_GAP) if space.size > SMALL else 0
