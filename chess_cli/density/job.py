@@ -50,7 +50,7 @@ class Job:
 
     @cached_property
     def groups(self) -> Groups:
-        return self.request.groups(self.pencil)
+        return self.request.groups_in(self.pencil)
 
     @cached_property
     def filling(self) -> Filling:

@@ -39,7 +39,7 @@ def solve(job: MeshJob, *_: object) -> MeshSolution:
     keeps = len(points) <= run.comm.size or kept_numbers(run, crystal, points)
     keep = (lambda stack: kept.update({stack.points.start: stack})) if keeps else None
     found = stacks.all_levels(run, crystal, points, threshold, keep)
-    filled = fermi.of_all_levels(run, crystal, mesh, request, found)
+    filled = fermi.Search(run, crystal, mesh, request).solve(found).value
     by_spin = [each.level for each in filled for _ in each.spins]
     sums = Sums(pattern, crystal, mesh, request)
     solver = stacks.StackSolver(run, crystal, points, threshold)

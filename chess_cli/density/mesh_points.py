@@ -31,6 +31,7 @@ from ..problem.crystal import Crystal, accepted_at
 from ..problem.filling import Request, band_edges
 from ..problem.occupation import DEGENERATE
 from ..results import DensityResult
+from ..runtime.options import AUTO
 from ..runtime.run import Run
 from .mesh_sums import MeshJob, MeshSolution, Sums, physics
 from .records import Extras
@@ -127,7 +128,8 @@ def _tasks_with_one_mu(
     run: Run, crystal: Crystal, mesh: Mesh, request: Request
 ) -> tuple[Tasks, dict[str, Any], float]:
     """Also the physics for the report, and the error that mu's own brings to the kernel."""
-    answer = fermi.within_job(run, crystal, mesh, request, _LEVEL_TOLERANCE, method="auto")
+    search = fermi.Search(run, crystal, mesh, request, tolerance=_LEVEL_TOLERANCE, method=AUTO)
+    answer = search.solve()
     tasks, from_mu = [], 0.0
     for each in answer.value:
         level = each.level

@@ -35,7 +35,7 @@ def cost(job: Job) -> Cost | None:
     with job.at(0) as point:
         below, above = point.counts_below(_with_tails(job, job.expected_width))
     likely = range(max(below, 1), min(above + 1, job.crystal.n) + 1)
-    indices = sorted({*likely, *job.fermi.likely_indices})
+    indices = sorted({*likely, *(job.fermi.pending.job.indices if job.fermi.pending else ())})
     return levels_cost.of_direct(replace(_levels_job(job), indices=indices))
 
 

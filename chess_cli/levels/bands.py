@@ -130,7 +130,7 @@ def _filling(
         filled = fermi.fill_bands(finder, mesh, request)
     else:
         threshold = finder.job.overlap_threshold
-        on_mesh = fermi.within_job(run, crystal, mesh, request, run.tolerance, threshold)
+        on_mesh = fermi.Search(run, crystal, mesh, request, threshold).solve()
         close = DEGENERATE * on_mesh.finder.bulk
         filled = [_with_path(each, finder, close, warn) for each in on_mesh.value]
     facts = fermi.describe(filled, request) | fermi.edge_kpoints(filled, crystal)

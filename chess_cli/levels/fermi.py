@@ -13,13 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..chebyshev.smearing import SMEARINGS
 from ..choose import Cost, cost_of_choice
 from ..errors import InputError
 from ..k_loop import PartRun, sampling
 from ..kpoints import Mesh
 from ..linalg.stacks import AllLevels
-from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
 from ..problem.filling import Filling, Request, band_edges
 from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill
@@ -66,25 +64,18 @@ class Filled:
         return not self.level.has_gap or bool(np.ptp(self.counts, axis=1).any())
 
 
-def groups(request: Request, spins: int, mesh: Mesh) -> list[tuple[list[int], Filling]]:
-    """The spins that share a mu, with the states that they hold on the whole mesh."""
-
-    def filling(electrons: float | None) -> Filling:
-        states = None if electrons is None else electrons / request.per_state * mesh.size
-        return Filling(states, request.mu, SMEARINGS[request.smearing or "erf"], request.width)
-
-    if request.moment is None or request.electrons is None:
-        return [(list(range(spins)), filling(request.electrons))]
-    up, down = ((request.electrons + sign * request.moment) / 2 for sign in (1, -1))
-    return [([0], filling(up)), ([1], filling(down))]
+def _job(run: Run, crystal: Crystal, mesh: Mesh, request: Request, **more: Any) -> Job:
+    """Its indices are about those that the search will find."""
+    homo = round((request.electrons or 0) / request.per_state / crystal.spins)
+    reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
+    indices = range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
+    return Job(run, crystal, mesh.points, indices, run.tolerance, **more)
 
 
 def fermi_level(
     run: Run, crystal: Crystal, mesh: Mesh, request: Request, overlap_threshold: float | None
 ) -> FermiResult:
-    job = Job(
-        run, crystal, mesh.points, near_edge(crystal, request), run.tolerance, overlap_threshold
-    )
+    job = _job(run, crystal, mesh, request, overlap_threshold=overlap_threshold)
     method, answer = solve(job, partial(_answer, mesh, request))
     if answer is None:
         return FermiResult(run.report({"method": method}))
@@ -102,46 +93,34 @@ def fermi_level(
     return result
 
 
-def within_job(
-    run: Run,
-    crystal: Crystal,
-    mesh: Mesh,
-    request: Request,
-    tolerance: float,
-    overlap_threshold: float | None = None,
-    warm: WarmStart | None = None,
-    **options: Any,
-) -> Answer[list[Filled]]:
-    """Collective. The Fermi level as a step of another job, whose `options` may be changed."""
-    with PartRun(run, "fermi", verify=False, dry_run=False, **options) as own:
-        indices, warm = near_edge(crystal, request), warm or WarmStart()
-        job = Job(own, crystal, mesh.points, indices, tolerance, overlap_threshold, warm)
-        _, answer = solve(job, partial(_answer, mesh, request))
-    assert answer is not None
-    return answer
+class Search:
+    """The Fermi level as a step of another job. All methods are collective."""
 
+    def __init__(
+        self,
+        run: Run,
+        crystal: Crystal,
+        mesh: Mesh,
+        request: Request,
+        overlap_threshold: float | None = None,
+        **options: Any,
+    ) -> None:
+        """The `options` replace those of the job's `run`."""
+        self._run = PartRun(run, "fermi", verify=False, dry_run=False, **options)
+        self.job = _job(self._run, crystal, mesh, request, overlap_threshold=overlap_threshold)
+        self._ask = partial(_answer, mesh, request)
 
-def cost_within_job(
-    run: Run,
-    crystal: Crystal,
-    mesh: Mesh,
-    request: Request,
-    tolerance: float,
-    warm: WarmStart,
-    **options: Any,
-) -> Cost:
-    """Collective. That of `within_job`, for which `warm` keeps the ordering and the analysis."""
-    with PartRun(run, "fermi", verify=False, dry_run=False, **options) as own:
-        job = Job(own, crystal, mesh.points, near_edge(crystal, request), tolerance, None, warm)
-        return cost_of_choice(own, METHODS, job, takes_fastest=not job.is_single)
+    def cost(self) -> Cost:
+        return cost_of_choice(self._run, METHODS, self.job, not self.job.is_single)
 
-
-def of_all_levels(
-    run: Run, crystal: Crystal, mesh: Mesh, request: Request, found: AllLevels
-) -> list[Filled]:
-    """Collective. For a job that has diagonalised."""
-    job = Job(run, crystal, mesh.points, range(1, crystal.n + 1), run.tolerance)
-    return fill_bands(Diagonalised(job, found), mesh, request)
+    def solve(self, known: AllLevels | Finder | None = None) -> Answer[list[Filled]]:
+        """From the levels that the other job has `known`, if it has any."""
+        if known is not None:
+            return self._ask(known if isinstance(known, Finder) else Diagonalised(self.job, known))
+        with self._run:
+            _, answer = solve(self.job, self._ask)
+        assert answer is not None
+        return answer
 
 
 def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]]:
@@ -149,16 +128,10 @@ def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]
     return Answer(finder, filled, max(each.error for each in filled))
 
 
-def near_edge(crystal: Crystal, request: Request) -> range:
-    """About the bands that a search will find, for a forecast."""
-    homo = round((request.electrons or 0) / request.per_state / crystal.spins)
-    reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
-    return range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
-
-
 def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[Filled]:
     """Collective."""
-    return [_search(finder, mesh, *group) for group in groups(request, finder.crystal.spins, mesh)]
+    groups = request.groups(finder.crystal.spins, mesh.size)
+    return [_search(finder, mesh, spins, wanted) for spins, wanted in groups]
 
 
 def _search(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
@@ -171,12 +144,10 @@ def _search(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Fi
     while True:
         known = [finder.get(spin, window) for spin, window in zip(spins, windows, strict=True)]
         _check_room(known, windows, n, mesh, wanted)
-        level_error = max(
-            finder.error(spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items()
-        )
-        scale = Scale(
-            min(finder.bulk, finder.span_of(spins)), max(DEGENERATE * finder.bulk, 2 * level_error)
-        )
+        edges = ((spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items())
+        level_error = max(finder.error(spin, indices) for spin, indices in edges)
+        close = max(DEGENERATE * finder.bulk, 2 * level_error)
+        scale = Scale(min(finder.bulk, finder.span_of(spins)), close)
         level = low = high = _fill(known, windows, n, mesh, wanted, scale, 0)
         if any(len(window) < n for window in windows):
             low, high = (_fill(known, windows, n, mesh, wanted, scale, side) for side in (-1, 1))

@@ -90,19 +90,23 @@ class Request:
         assert self.spin_degeneracy is not None
         return self.spin_degeneracy
 
-    def groups(self, pencil: Pencil) -> Groups:
+    def groups(self, spins: int, copies: int) -> Groups:
+        """Each state is counted `copies` times, as on a mesh of so many k-points."""
+
         def filling(electrons: float | None) -> Filling:
-            return Filling(
-                None if electrons is None else electrons / self.per_state * pencil.space.copies,
-                None if self.mu is None else pencil.from_user(self.mu),
-                SMEARINGS[self.smearing or "erf"],
-                None if self.width is None else self.width / pencil.energy_unit,
-            )
+            states = None if electrons is None else electrons / self.per_state * copies
+            return Filling(states, self.mu, SMEARINGS[self.smearing or "erf"], self.width)
 
         if self.moment is None or self.electrons is None:
-            return [(list(range(len(pencil.hamiltonians))), filling(self.electrons))]
+            return [(list(range(spins)), filling(self.electrons))]
         up, down = (self.electrons + self.moment) / 2, (self.electrons - self.moment) / 2
         return [([0], filling(up)), ([1], filling(down))]
+
+    def groups_in(self, pencil: Pencil) -> Groups:
+        """In the pencil's units of energy."""
+        mu = None if self.mu is None else pencil.from_user(self.mu)
+        scaled = replace(self, mu=mu, width=self.width and self.width / pencil.energy_unit)
+        return scaled.groups(len(pencil.hamiltonians), pencil.space.copies)
 
 
 def band_edges(

@@ -12,7 +12,8 @@ from ..arguments import LARGEST, checked_threads, choice, number, ordered_pair
 from ..errors import InputError
 from .wording import for_caller
 
-METHODS = ("auto", "series", "nested", "direct", "lapack")
+AUTO = "auto"
+METHODS = (AUTO, "series", "nested", "direct", "lapack")
 #: One Hartree in each unit of energy (CODATA 2018).
 HARTREE = {"hartree": 1.0, "rydberg": 2.0, "ev": 27.211386245988}
 _SYMBOLS = {"ha": "hartree", "ry": "rydberg"}
@@ -23,7 +24,7 @@ class Options:
     """See `chess_cli.Solver` for their meanings."""
 
     tolerance: float | None = None
-    method: str = "auto"
+    method: str = AUTO
     units: str = "hartree"
     bounds: tuple[float, float] | None = None
     restart: Any = None
@@ -58,7 +59,7 @@ class Options:
 
     @property
     def is_auto(self) -> bool:
-        return self.method == "auto"
+        return self.method == AUTO
 
     @property
     def follows_paper(self) -> bool:

@@ -54,7 +54,7 @@ def errors_of(
         def between(first, last):
             return Interval(*map(pencil.from_user, energies[[first, last]]))
 
-        groups, ends, gap = request.groups(pencil), between(0, -1), between(states - 1, states)
+        groups, ends, gap = request.groups_in(pencil), between(0, -1), between(states - 1, states)
         filling = groups[0][1]
         level = FermiLevel(pencil.from_user(mu), *gap, filling.smearing, filling.width)
         claim = Claim(level, ends, None if width else gap)
