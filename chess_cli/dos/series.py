@@ -69,6 +69,8 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves | Failure:
         "errors": {"polynomial": polynomial},
     }
     error = polynomial + screening + noise
+    if error > run.tolerance:  # Another attempt will take at least as long as this one.
+        budget.spent += cost.at_width(job, width).seconds
     return Curves(energies, width, total, error, run.tolerance, facts, hardest.probes or None)
 
 

@@ -170,13 +170,16 @@ def test_dry_run_and_checkpoint(tmp_path):
     assert again.report["resumed"] and error_of(other, case, {"a": [2]}) < 1e-2
 
 
-@pytest.mark.parametrize(("ranks", "n"), [(None, 100), (3, 100), (3, 1100)])
-def test_the_command(tmp_path, ranks, n):
+@pytest.mark.parametrize(
+    ("ranks", "n", "more"),
+    [(None, 100, ""), (3, 100, ""), (3, 1100, ""), (2, 100, "--interval -0.5 0 --method direct")],
+)
+def test_the_command(tmp_path, ranks, n, more):
     case = problem("insulator", n, 5)
     write_matrix(tmp_path / "H.h5", case.h)
     write_matrix(tmp_path / "S.h5", case.s)
     options = ["--hamiltonian", "H.h5", "--overlap", "S.h5", "--project", "part=1-40"]
-    run_chess("dos", *options, "--width", 0.1, ranks=ranks, cwd=tmp_path)
+    run_chess("dos", *options, "--width", 0.1, *more.split(), ranks=ranks, cwd=tmp_path)
     energies, total, part = np.loadtxt(tmp_path / "dos.csv", delimiter=",", skiprows=1).T
     estimate = json.loads((tmp_path / "report.json").read_text())["errors"]["estimate"]
     exact = [case.density(energies, 0.1, functions) for functions in (slice(None), slice(40))]
