@@ -70,8 +70,11 @@ class Task:
 
 
 def expected_steps(extent: float, width: float, target: float) -> float:
-    """A Gauss rule of m nodes leaves ripples of exp(-(m width / radius)^2) on a smooth curve."""
-    return _FIRST_STEPS + extent / 2 / width * math.sqrt(math.log(1 / (POLYNOMIAL * target)))
+    """A Gauss rule of m nodes leaves ripples of exp(-(m width / radius)^2) on a smooth curve.
+
+    Those of different probes partly cancel, and so come down to the polynomial's share.
+    """
+    return _FIRST_STEPS + extent / 2 / width * math.sqrt(math.log(1 / target))
 
 
 def expected_probes(height: float, target: float) -> float:
