@@ -90,11 +90,9 @@ def _empty_or_full(group: Group, degree: int) -> Filled | None:
     """f(A) is 0 or I if mu lies beyond the spectrum."""
     filling, total = group.filling, group.spectrum.total
     margin = filling.smearing.reach * (filling.width or 0)
-    if (
-        filling.mu is not None
-        and abs(filling.mu - group.bounds.centre) >= group.bounds.radius + margin
-    ):
-        is_full = filling.mu > group.bounds.centre
+    centre, radius = group.bounds.centre, group.bounds.radius + margin
+    if filling.mu is not None and abs(filling.mu - centre) >= radius:
+        is_full = filling.mu > centre
     elif filling.whole_states in (0, total):
         is_full = filling.whole_states == total
     else:

@@ -159,7 +159,7 @@ class _Work:
             return 1.0
         if job.patterns.masked:
             return job.patterns.fill
-        if self.holds is Holds.NO_LEVEL or job.expected.window.levels < 1:
+        if self.holds is not Holds.MANY_LEVELS and job.expected.window.levels < 1:
             return job.expected.fill
         # With states near mu, the kernel reaches further than a few Lanczos steps can see.
         return min(job.expected.fill * max(WIDE_GAP / self.accuracy.gap, 1) ** 0.5, 1.0)

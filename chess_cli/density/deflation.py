@@ -237,6 +237,7 @@ def _fermi_level(
 def _edge_towards_mu(
     group: Group, energies: np.ndarray, mu: float, resolved: Interval
 ) -> float | None:
+    """The next level outside the `resolved` range; None if there is none, or mu was given."""
     if mu > resolved.centre:
         last = energies.max(initial=resolved.centre)
         edge = group.spectrum.gap_around((last + resolved.high) / 2).high

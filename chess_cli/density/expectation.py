@@ -95,10 +95,12 @@ def likely_window(
     few = limits.comfortable(0)
     sparse = quadrature.widest(searched, few, filling.mu)
     if spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
-        return Window(sparse.scaled(0.5), Holds.FEW_LEVELS, quadrature.weight(sparse.scaled(0.5)))
+        middle = sparse.scaled(0.5)
+        return Window(middle, Holds.FEW_LEVELS, quadrature.weight(middle))
     # Otherwise only the density of states is known, as an average over a few Ritz values.
-    centre = quadrature.quantile(filling.states) if filling.states is not None else filling.mu
-    centre = min(centre or 0, bounds.high) if filling.mu is None else filling.mu
+    centre = filling.mu
+    if centre is None:
+        centre = min(quadrature.quantile(filling.states or 0), bounds.high)
     averaged = Interval.about(centre, max(limits.narrowest, bounds.width / steps))
     density = float(np.diff(quadrature.counts_below(np.array(averaged)))[0]) / averaged.width
     radius = max(limits.narrowest, few / (2 * density + few / averaged.radius))

@@ -124,9 +124,9 @@ class Levels:
         if not len(energies):
             return 0.0
         f, step = level.occupation(energies), (level.width or 1) / 8
-        slopes = (level.occupation(energies - step) - level.occupation(energies + step)) / (
-            2 * step
-        )
+        below, above = level.occupation(energies - step), level.occupation(energies + step)
+        # At zero temperature, levels that coincide have one occupation.
+        slopes = np.abs(below - above) / (2 * step) if level.width else 0
         peaks = [np.abs(each).max(axis=0, initial=0) for each in (self.residuals, self.orthonormal)]
         residual, size = layout.comm.max(np.array(peaks))
         # A level brings its own noise into the kernel as far as its occupation is changed.
@@ -136,11 +136,7 @@ class Levels:
         apart = np.abs(self.energies[:, None] - self.energies)
         is_apart = apart > group.scale.close
         steps = np.abs(f[:, None] - f) / np.where(is_apart, apart, 1)
-        second = (
-            couplings
-            * np.where(is_apart, steps, np.abs(slopes) * bool(level.width))
-            * np.outer(size, size)
-        )
+        second = couplings * np.where(is_apart, steps, slopes) * np.outer(size, size)
         return float(max(first.max(), second.max()))
 
     def refined(self, group: Group, spin: int, x: Operator, resolved: Interval) -> "Levels":

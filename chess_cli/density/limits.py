@@ -19,8 +19,8 @@ _OFF_CENTRE = 0.3
 # In parts of the range of the states around the Fermi level: the radius of the narrowest window at
 # zero temperature, and the width that a system is smeared over if even that one is crowded.
 _NARROWEST, _DEFAULT_WIDTH = 0.01, 0.02
-# So many vectors cost about as much as the products that a window of half the width would add:
-# at least the first figure, or else this part of the entries in a column of the result.
+#: So many vectors cost about as much as the products that a window of half the width would add:
+#: at least the first figure, or else this part of the entries in a column of the result.
 FEW, _FEW_PER_ENTRY = 64, 1 / 4
 # With more of all levels than this part inside the window, a system is treated as a metal.
 _METALLIC, _MOST_LEVELS = 0.04, 3000

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..chebyshev.folds import Composition
+from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import EPSILON, DegreeTooHigh, Interval, Series, fit
 from ..choose import OVERSPENT, Failure
 from ..linalg.expansion import expand
@@ -31,7 +31,7 @@ DRIFT = 2
 # Above this degree it is estimated from the slope at mu, since a fit would take long.
 _LONGEST_FIT = 400
 # Folds of the two sides alternate, and only a few together show the gain.
-_LOOK_AHEAD = 3
+_FURTHER_FOLDS = 3
 # The rounding of a point that is taken back through the folds.
 _UNFOLDING_NOISE = 30 * EPSILON
 # Folded moments count states to a thousandth with an erf of this part of the smearing's width.
@@ -95,7 +95,7 @@ def cheapest(bounds: Interval, window: Interval, filling: Filling, error: float)
     if window.low <= bounds.low and bounds.high <= window.high:  # No side is flat enough to fold.
         return best
     least, inside = best.products(error), window.cut_to(bounds)
-    while len(folded.p.steps) < min(len(best.p.steps) + _LOOK_AHEAD, MOST_FOLDS):
+    while len(folded.p.steps) < min(len(best.p.steps) + _FURTHER_FOLDS, MOST_FOLDS):
         folded = replace(folded, p=folded.p.then(fold_about(folded.p.image(inside), SHARP)))
         if (products := folded.products(error)) < least:
             best, least = folded, products
@@ -111,13 +111,13 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failur
     folded = cheapest(group.bounds, window.ends, filling, threshold)
     x = Purification(group, replace(window, ends=window.ends.cut_to(group.bounds)), group.bounds)
     with space.run.timed("expansion"):
+        total = round(folded.products(threshold, exactly=False))
         for fold in folded.p.steps[len(x.polynomial.steps) :]:
-            if not x.fold(fold, round(folded.products(threshold, exactly=False))):  # type: ignore[arg-type]
+            assert isinstance(fold, Fold)
+            if not x.fold(fold, total):
                 return OVERSPENT
-    fill = _SERIES_FILL * fill_of(x.engine, x.matrices)
-    expansions = Expansions(
-        group, [expand(x.engine, m, _FOLDED_BOUNDS, fill=fill) for m in x.matrices]
-    )
+    if (expansions := _expansions(x, folded.series(centre, threshold).degree)) is None:
+        return OVERSPENT
     mu, degree = centre, -1
     while (like := folded.series(mu, expansions.count_error)).degree > 1.15 * degree:
         degree = like.degree + 1
@@ -129,13 +129,24 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failur
         if not _covers(window.ends, group.bounds, mu, DRIFT * filling.width):
             return Misplaced(mu, is_crowded=True)
     assert spectrum is not None
-    space.stages.records[:] = [r for r in space.stages.records if "moments" not in r["name"]]
+    records = space.stages.records
+    records[:] = [each for each in records if "moments" not in each["name"]]
     series = folded.series(mu, expansions.error_for(mu))
     filled = expansions.filled("Folded series", series, spectrum, mu, _SHARPEST * filling.width)
     to_user = group.job.pencil.to_user
     ends = Interval(*map(to_user, window.moved_to(mu).ends))
     start = Start(replace(window, ends=ends), to_user(mu))
     return replace(filled, degree=folded.p.degree * series.degree, start=start)
+
+
+def _expansions(x: Purification, degree: int) -> Expansions | None:
+    """Those of the folded matrices; None if the budget does not allow a series of that degree."""
+    group, n, own_fill = x.group, x.group.space.size, fill_of(x.engine, x.matrices)
+    fill = min(_SERIES_FILL * own_fill, 1)
+    products = len(x.matrices) * series_products(degree, own_fill / fill)
+    if not group.reduction.affords(products * n * (n * fill) ** 2 / 2, x.matrices[0].dtype):
+        return None
+    return Expansions(group, [expand(x.engine, m, _FOLDED_BOUNDS, fill=fill) for m in x.matrices])
 
 
 def _covers(window: Interval, bounds: Interval, mu: float, drift: float) -> bool:

@@ -102,12 +102,11 @@ def _from_last_step(group: Group) -> Window | None:
         return None
     if group.filling.mu is not None:
         return window.moved_to(group.filling.mu)
-    nearest = np.argsort(np.abs(before - pencil.from_user(start.mu)))[:2]
+    mu = pencil.from_user(start.mu)
+    nearest = np.argsort(np.abs(before - mu))[:2]
     shift = float((energies - before)[nearest].mean())
-    is_in_a_wide_gap = abs(pencil.from_user(start.mu) - window.ends.centre) > window.ends.radius
-    return window.moved_to(
-        shift + (window.ends.centre if is_in_a_wide_gap else pencil.from_user(start.mu))
-    )
+    is_in_a_wide_gap = abs(mu - window.ends.centre) > window.ends.radius
+    return window.moved_to(shift + (window.ends.centre if is_in_a_wide_gap else mu))
 
 
 def _is_near(group: Group, window: Window) -> bool:

@@ -98,9 +98,8 @@ class Purification:
         while not self.is_nearly_done:
             if not self.fold(self.next_fold()):
                 return None
-        return (
-            self.distance if self.distance <= self.thresholds.goal else self.quintic(self.distance)
-        )
+        distance = self.distance
+        return distance if distance <= self.thresholds.goal else self.quintic(distance)
 
     def narrow_to(self, gap: Interval) -> None:
         """Go on about the range whose levels are known. These folds are not saved."""
@@ -178,6 +177,6 @@ class Purification:
             self.window = Window(Interval(*ends), Holds.FEW_LEVELS)
         self.polynomial = Composition(bounds, tuple(Fold(*each) for each in notes["folds"]))
         self._offset, self._work = notes.get("offset", 0.0), notes.get("work", 0.0)
-        how = self.polynomial.degree, self.matrices[0].dtype
-        with stages.stage("Folds from the checkpoint", *how, label=_LABEL):
+        degree, dtype = self.polynomial.degree, self.matrices[0].dtype
+        with stages.stage("Folds from the checkpoint", degree, dtype, label=_LABEL):
             return True

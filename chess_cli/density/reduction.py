@@ -105,8 +105,8 @@ class Group:
 
     @cached_property
     def limits(self) -> Limits:
-        how = self.filling, self.bounds, self.accuracy.threshold, len(self.spins)
-        return Limits.of(self.spectrum.quadrature, *how)
+        quadrature, threshold = self.spectrum.quadrature, self.accuracy.threshold
+        return Limits.of(quadrature, self.filling, self.bounds, threshold, len(self.spins))
 
     def about(self, window: Window) -> "Group":
         """With the accuracy, and if need be the A, that suit this window."""

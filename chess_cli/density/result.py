@@ -9,9 +9,10 @@ from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..check.kernel import largest_elements
 from ..choose import missed_tolerance
-from ..engine.interface import SINGLE
+from ..engine.interface import SINGLE, Rows
 from ..problem.accuracy import ratio
 from ..problem.filling import Request, band_edges
+from ..problem.inputs import Share
 from ..problem.kernel import Claim, Kernel
 from ..problem.patterns import Patterns
 from ..problem.pencil import Pencil
@@ -51,10 +52,7 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
         errors |= _verified(job, solution.filled, rows)
     pencil.hamiltonians.clear()
     with run.timed("assembly"):
-        shares, energy_shares = (
-            [patterns.impose(space.share(each.pop(0))) for _ in range(len(each))]
-            for each in (rows, energy_rows)
-        )
+        shares, energy_shares = _in_users_order(job, rows), _in_users_order(job, energy_rows)
     facts["npl"] = solution.degree
     facts |= {"nnz": run.comm.sum(shares[0].nnz), "converged": solution.excess <= 1}
     stages = (each for each in space.stages.records if each["name"] != LOCATING)
@@ -74,6 +72,14 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
         what, cause = solution.errors.text(run.tolerance), _cause_of_a_miss(job, solution)
         raise missed_tolerance(run, estimate, what, cause, result)
     return result
+
+
+def _in_users_order(job: Job, matrices: list[Rows]) -> list[Share]:
+    """Each matrix is taken out of the list, so that it is freed before the next is copied."""
+    shares = []
+    while matrices:
+        shares.append(job.patterns.impose(job.space.share(matrices.pop(0))))
+    return shares
 
 
 def _cause_of_a_miss(job: Job, solution: Solution) -> str:
@@ -113,7 +119,7 @@ def _traces_lost(pencil: Pencil, per_state: int, whole: list[Kernel], cut: list[
     )
 
 
-def _verified(job: Job, filled: list[Filled], rows: list[Any]) -> dict[str, Any]:
+def _verified(job: Job, filled: list[Filled], rows: list[Rows]) -> dict[str, Any]:
     pencil = job.pencil
     errors = verify.not_measured("lapack") | verify.round_trip_of_factor(pencil, job.basis)
     if verify.can_diagonalise(pencil.space):
@@ -140,15 +146,14 @@ def _physics(
         entropy_term = per_state * pencil.energy_unit * sum(each.entropy_term for each in filled)
     bounds = np.array([claim.bounds for claim in claims])
     width = pencil.energy_unit * max(reported_width(pencil, claim) for claim in claims)
+    homos, lumos = pencil.to_user(np.array(edges)).T
     return {
         "bounds": pencil.to_user(np.array([bounds.min(), bounds.max()])),
         "electrons": wanted,
         "band_energy": band_energy,
         "smearing": levels[0].smearing.name,
         "width": request.width or width,
-        **band_edges(
-            mus if request.mu is None else [request.mu], *pencil.to_user(np.array(edges)).T
-        ),
+        **band_edges(mus if request.mu is None else [request.mu], homos, lumos),
         "window_levels": _window_levels(pencil, claims),
         "entropy_term": entropy_term,
         "free_energy": None if entropy_term is None else band_energy + entropy_term,

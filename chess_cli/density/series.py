@@ -68,8 +68,8 @@ def occupy(group: Group) -> Filled | Failure:
 
 
 def _expansions(group: Group) -> Expansions:
-    how = group.bounds, group.reduction.mask, group.job.expected.fill
-    return Expansions(group, [expand(group.engine, a, *how) for a in group.matrices])
+    engine, mask, fill = group.engine, group.reduction.mask, group.job.expected.fill
+    return Expansions(group, [expand(engine, a, group.bounds, mask, fill) for a in group.matrices])
 
 
 def _step(group: Group, level: FermiLevel) -> Filled | Failure:
@@ -100,11 +100,10 @@ def _smeared(group: Group) -> Filled | Failure:
     degree, like = math.ceil(most) + 2, None
     if not group.space.exact:  # That degree is for a mu in the middle, and is generous.
         quadrature, states = group.spectrum.quadrature, filling.states
-        near = (
-            quadrature.around(filling.mu or 0)
-            if states is None
-            else quadrature.around_count(states)
-        )
+        if states is None:
+            near = quadrature.around(filling.mu or 0)
+        else:
+            near = quadrature.around_count(states)
         likely = min(max(bounds.centre, near.low - width), near.high + width)
         like = fit(smearing.about(likely, width), bounds, group.accuracy.threshold, most)
         degree = like.degree + 1
