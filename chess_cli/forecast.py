@@ -19,12 +19,12 @@ from .runtime.run import Run
 _INPUT_TRAFFIC, _RESULT_TRAFFIC = 4000, 600
 # However sparse a matrix is, each column has these bytes of Lanczos vectors and probes to move.
 _COLUMN_TRAFFIC = 5e5
-# The Python around a panel of a sparse product. Threads do not share it out, but ranks do.
-_PANEL_SECONDS = 5e-5
+# The Python around a call of a kernel. Threads do not share it out, but ranks do.
+_CALL_SECONDS = 5e-5
 # Products of sparse rows with vectors run at this part of BLAS's rate.
 _SPARSE_EFFICIENCY = 0.6
-# Bytes that a step of a filter moves for each element of its block, and the Python around it.
-_BLOCK_TRAFFIC, _STEP_SECONDS = 100, 4e-5
+# Bytes that a step of a filter moves for each element of its block.
+_BLOCK_TRAFFIC = 100
 # Operations for each row and pair of vectors in projecting onto a block, and for the cube of its
 # size in diagonalising there.
 _PROJECTING, _DIAGONALISING = 40, 100
@@ -59,13 +59,13 @@ class Costs(ProductCost):
     def product_seconds(self, fill: float, dtype: np.dtype) -> float:
         """With the work for each panel, which outweighs the operations of very sparse matrices."""
         panels = self.n / PANEL / self.ranks if self.screens else 0
-        return super().product_seconds(fill, dtype) + panels * _PANEL_SECONDS
+        return super().product_seconds(fill, dtype) + panels * _CALL_SECONDS
 
     def block_seconds(self, entries: float, products: float, size: float) -> float:
         """Products of a matrix that has these entries with `size` vectors, and a projection."""
         rates, efficiency = self.rates, _SPARSE_EFFICIENCY if self.screens else 1
         product = entries * max(2 * size / efficiency / rates.float64, 8 / rates.bandwidth)
-        product += _STEP_SECONDS + _BLOCK_TRAFFIC * self.n * size / rates.bandwidth
+        product += _CALL_SECONDS + _BLOCK_TRAFFIC * self.n * size / rates.bandwidth
         projection = size**2 * (_PROJECTING * self.n + _DIAGONALISING * size * self.ranks)
         return products * product + projection / rates.float64
 
@@ -93,7 +93,7 @@ def vector_seconds(space: Space, rows: Rows, count: int = BUNDLE) -> float:
     by_entries = entries * max(12 / host.bandwidth, 4 * count / host.float64)
     # A step of a recurrence reads or writes three blocks of vectors.
     by_vectors = 3 * DOUBLE.itemsize * count * space.size / host.bandwidth
-    return _STEP_SECONDS + by_entries + by_vectors
+    return _CALL_SECONDS + by_entries + by_vectors
 
 
 def lapack_cost(

@@ -44,8 +44,8 @@ _LEAST_SPARSITY = 0.15
 _LOCATING = 0.3
 # A level in the window takes about this many products with a vector, its check included.
 _LEVEL_PRODUCTS = 40
-# A full matrix times a bundle of vectors takes this many times as long as reading it.
-_BUNDLE_OVER_READING = 2.5
+# The bounds, the gap and the check of a projector take about this many with a bundle of vectors.
+_BUNDLE_PRODUCTS = 500
 
 
 def of_nested(job: Job) -> Cost | None:
@@ -56,27 +56,20 @@ def of_nested(job: Job) -> Cost | None:
     work = _Work(job)
     if work.is_trivial:
         return work.cost(degree=1, products=0, stored=1)
-    if work.holds is Holds.MANY_LEVELS:
-        return _of_metal(work)
     gap, error = work.accuracy.gap, work.accuracy.threshold
+    if work.holds is Holds.MANY_LEVELS:
+        window = metal.window_about(job.expected.window.ends.centre, work.smeared, error)
+        folded = metal.cheapest(job.expected.bounds, window.ends, work.smeared, error)
+        degree, products = 2 * work.smeared_degree, folded.products(error)
+        return work.cost(degree, products, 12, work.smeared_check_seconds)
     count, n, screens = job.filling.whole_states, job.costs.n, job.costs.screens
     products = folds = float(expected_folds(gap, error))
-    on_vectors = work.projector_check_seconds
     if work.may_hold_levels:
         products += _LOCATING * folds if screens else 2 * folds_to_widen(gap / 5, 1)
-        on_vectors += work.levels_seconds
     elif count and not screens and job.spins == 1 and n > SMALL:
         filtering = filter_products(Interval(0.2, 0.7), count, n, error)
         products = min(products, folds_to_widen(gap, 0.5) + filtering + 0.5)
-    return work.cost(2.0**folds, products, 3, on_vectors)
-
-
-def _of_metal(work: "_Work") -> Cost:
-    expected, error = work.job.expected, work.accuracy.threshold
-    window = metal.window_about(expected.window.ends.centre, work.smeared, error)
-    folded = metal.cheapest(expected.bounds, window.ends, work.smeared, error)
-    degree = 2 * work.smeared_degree
-    return work.cost(degree, folded.products(error), 12, work.smeared_check_seconds)
+    return work.cost(2.0**folds, products, 3, work.projector_seconds)
 
 
 def of_series(job: Job) -> Cost:
@@ -92,8 +85,7 @@ def of_series(job: Job) -> Cost:
         degree = step_degree(expected.bounds, gap, work.accuracy.threshold)
         # A loose purification, with its levels, finds the gap first.
         search = expected_folds(work.accuracy.gap, 1e-3) * (_LOCATING if work.fill < FULL else 1)
-        on_vectors = work.projector_check_seconds
-        on_vectors += work.levels_seconds if work.may_hold_levels else 0
+        on_vectors = work.projector_seconds
     if work.fill < FULL:
         passes = 1 if search else 1.5  # The moments, which give mu, take half of the steps again.
         products, stored = _SERIES_STEP * degree * work.sparsity * passes, 2.0
@@ -172,22 +164,17 @@ class _Work:
         return min(a_column / n / self.fill, 1) if job.costs.screens else 1
 
     @property
-    def levels_seconds(self) -> float:
-        """Those of a spin's vectors in a window that has been placed to hold a few levels."""
-        job = self.job
-        vectors = min(FEW, job.costs.n / 4) / job.spins + BUNDLE
-        return job.costs.block_seconds(self.fill * job.costs.n**2, _LEVEL_PRODUCTS, vectors)
-
-    @property
-    def projector_check_seconds(self) -> float:
-        """On sparse matrices it is a part of the handling of the result."""
-        costs = self.job.costs
-        if costs.screens:
-            return 0.0
-        if costs.n <= SMALL:  # Here Lanczos also goes on until it has the edges of the gap exactly.
-            return costs.block_seconds(costs.n**2, 300 + costs.n, BUNDLE)
-        a_pass = _BUNDLE_OVER_READING * SINGLE.itemsize * costs.n**2 / costs.rates.bandwidth
-        return (300 + 50 / math.sqrt(self.accuracy.gap)) * a_pass
+    def projector_seconds(self) -> float:
+        """Those of the work on vectors, for a kernel that is a projector but for a few levels."""
+        costs, n, seconds = self.job.costs, self.job.costs.n, 0.0
+        if self.may_hold_levels:
+            vectors = min(FEW, n / 4) / self.job.spins + BUNDLE
+            seconds += costs.block_seconds(self.fill * n * n, _LEVEL_PRODUCTS, vectors)
+        if not costs.screens:  # On sparse matrices the rest is in the handling of the result.
+            # In a small system, Lanczos goes on until it has the edges of the gap exactly.
+            products = _BUNDLE_PRODUCTS + (n if n <= SMALL else 0)
+            seconds += costs.block_seconds(n * n, products, BUNDLE)
+        return seconds
 
     @property
     def smeared_check_seconds(self) -> float:

@@ -57,7 +57,7 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         quadrature, bounds = estimate.quadrature, estimate.bounds
         limits = Limits.of(quadrature, filling, bounds, accuracy.threshold, spins)
         window = likely_window(quadrature, steps, bounds, filling, limits, accuracy.threshold)
-        if spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
+        if _spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
             break
         if steps == first and basis.starts_rough:
             estimate = SpectralEstimate.of_pencil(pencil, basis, first, window.ends.centre)
@@ -69,7 +69,7 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
     return Expectation(bounds, window, estimate.fill(occupation, accuracy.threshold))
 
 
-def spacings(interval: Interval, bounds: Interval, steps: int) -> float:
+def _spacings(interval: Interval, bounds: Interval, steps: int) -> float:
     """How many spacings of the Ritz values of so many Lanczos steps the interval spans."""
     return (bounds.angle(interval.low) - bounds.angle(interval.high)) * steps / math.pi
 
@@ -88,13 +88,13 @@ def likely_window(
     )
     # Lanczos puts nodes of little weight inside gaps, and a third of a state passes them over.
     gap = quadrature.widest(searched, 0.3, filling.mu)
-    is_seen = spacings(gap, bounds, steps) > _RESOLVED or limits.total <= steps
+    is_seen = _spacings(gap, bounds, steps) > _RESOLVED or limits.total <= steps
     fits = gap.radius > reach(filling, error) and filling.may_have_gap
     if is_seen and fits and gap.width >= likely.width / 2:
         return Window(gap, Holds.NO_LEVEL)
     few = limits.comfortable(0)
     sparse = quadrature.widest(searched, few, filling.mu)
-    if spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
+    if _spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
         middle = sparse.scaled(0.5)
         return Window(middle, Holds.FEW_LEVELS, quadrature.weight(middle))
     # Otherwise only the density of states is known, as an average over a few Ritz values.

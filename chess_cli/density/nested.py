@@ -18,7 +18,7 @@ from ..choose import Budget, Failure
 from ..problem.accuracy import Accuracy
 from .attempt import attempt
 from .deflation import Misplaced, by_deflation
-from .expectation import likely_window, spacings
+from .expectation import likely_window
 from .job import Job
 from .levels import Levels
 from .limits import reach
@@ -120,7 +120,7 @@ def _is_near(group: Group, window: Window) -> bool:
 
 
 def _from_lanczos(group: Group) -> Window | None:
-    """A gap that is surely the right one, or a smearing wider than the uncertainty of mu."""
+    """A gap that is surely the right one, or the window of a metal whose mu was given."""
     spectrum, filling, expected = group.spectrum, group.filling, group.job.expected.window
     quadrature, steps, bounds = spectrum.quadrature, spectrum.steps, group.bounds
     threshold = group.accuracy.threshold
@@ -130,19 +130,8 @@ def _from_lanczos(group: Group) -> Window | None:
     # The forecast may have taken more Lanczos steps, to resolve a narrow gap.
     if expected.holds is Holds.NO_LEVEL and len(group.job.groups) == 1 and not group.job.last:
         return _confirmed(group, expected.ends)
-    if window.holds is not Holds.MANY_LEVELS or not filling.width:
-        return None
-    if filling.states is None:
-        return window
-    # The mu of a smearing that is wider than the spacing of the Ritz values is known from them.
-    if spacings(Interval.about(window.ends.centre, 4 * filling.width), bounds, steps) < 1:
-        return None
-    margin = 2 * quadrature.deviation(filling.states)
-    low, mu, high = (
-        quadrature.spectrum.chemical_potential(filling.smearing, filling.width, states, 0)
-        for states in np.clip(filling.states + margin * np.arange(-1, 2), 0.1, spectrum.total - 0.1)
-    )
-    return window.moved_to(mu) if high - low < DRIFT * filling.width else None
+    is_known = window.holds is Holds.MANY_LEVELS and filling.width and filling.states is None
+    return window if is_known else None
 
 
 def _confirmed(group: Group, guess: Interval) -> Window | None:
