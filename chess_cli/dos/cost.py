@@ -33,19 +33,14 @@ def of_series(job: Job) -> Cost | None:
 
 def at_width(job: Job, width: float) -> Cost:
     """Collective. That of the curves alone."""
-    work = steps(job, width), probes(job, width)
+    shape, n = job.shape, job.crystal.n
+    height = n * shape.height * min(width / shape.width, 1)  # A narrower peak holds fewer states.
+    probes = min(probing.expected_probes(height, job.run.tolerance * job.averaging), n)
     with job.at(hardest(job.crystal, job.mesh.points)) as point:
-        one = _at_point(point, bool(job.projections.labels), *work)
+        one = _at_point(point, bool(job.projections.labels), steps(job, width), probes)
     one = job.run.comm.broadcast(one)
     seconds = max(one.seconds * turns(job.run, job.crystal, job.mesh.points), least_of_series(job))
     return replace(one, seconds=seconds)
-
-
-def probes(job: Job, width: float) -> float:
-    """At one k-point. A narrower peak holds fewer states."""
-    shape, n = job.shape, job.crystal.n
-    height = n * shape.height * min(width / shape.width, 1)
-    return min(probing.expected_probes(height, job.run.tolerance * job.averaging), n)
 
 
 def steps(job: Job, width: float) -> float:

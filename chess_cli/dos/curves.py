@@ -147,8 +147,6 @@ class Curves:
     tolerance: float
     #: What goes in the report.
     facts: dict[str, Any]
-    #: None if the trace is exact.
-    probes: int | None = None
 
     @property
     def excess(self) -> float:

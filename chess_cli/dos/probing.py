@@ -9,6 +9,7 @@ exact.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.interface import Operator
-from ..engine.layout import Layout
 from ..errors import ToleranceError
 from ..problem.accuracy import ROUNDING
 from ..problem.space import Space
@@ -36,8 +36,8 @@ _SETS, _SIGMAS = 8, 3.0
 _SMOOTHING = 3.0
 # More colours lower the noise faster than more probes would, so it is measured again by then.
 _MOST_GROWTH = 4
-# Lanczos goes on by this factor until the curves of this many probes stand still.
-_FIRST_STEPS, _MORE_STEPS, _WATCHED = 12, 1.15, 8
+# Lanczos goes on by this factor until the curves of the first probes stand still.
+_FIRST_STEPS, _MORE_STEPS = 12, 1.15
 
 
 class Trace(NamedTuple):
@@ -63,9 +63,7 @@ class Task:
     screening: float
     #: How many times more noise is allowed, since it averages out over the k-points.
     averaging: float
-    #: As they were forecast.
     expected_steps: float
-    expected_probes: float
     seed: int
 
 
@@ -91,8 +89,9 @@ def too_narrow(steps: float) -> str:
 
 def trace(task: Task) -> Trace:
     """In rounds of ever more colours, until the noise is allowed or exact traces are as cheap."""
-    n, colours, used = task.space.n, _first_colours(task), 0
-    steps, polynomial, first = task.space.stages.remember("First probes", lambda: _first(task))
+    n, stages, used = task.space.n, task.space.stages, 0
+    colours = min(BATCH // 2 // _SETS, n)
+    steps, polynomial, first = stages.remember("First probes", lambda: _first(task, colours))
     sets, degree = np.array(first), 2 * steps
     total, variance, weights = np.zeros_like(sets[0]), np.zeros_like(sets[0]), 0.0
     while True:
@@ -116,24 +115,17 @@ def trace(task: Task) -> Trace:
         sets = _sets(task, colours, _SETS, steps, used)
 
 
-def probes(layout: Layout, colours: int, numbers: range, seed: tuple[int, int]) -> np.ndarray:
+def _probes(task: Task, colours: int, numbers: range, seed: int) -> np.ndarray:
     """Probe j has colour j % colours, in set j // colours."""
+    layout = task.a.layout
     sets, colour = np.divmod(numbers, colours)
     block = (layout.rows[:, None] // layout.unit % colours == colour).astype(float)
     if colours * layout.unit >= layout.n:  # A complex function's two rows give the same.
         return block * (layout.rows[:, None] % layout.unit == 0)
     for number in np.unique(sets):
-        signs = np.where(
-            layout.random_vectors(1, (seed[0] << 32) + seed[1] + int(number)) < 0, -1, 1
-        )
-        block[:, sets == number] *= signs / math.sqrt(layout.unit)
+        random = layout.random_vectors(1, (task.seed << 32) + seed + int(number))
+        block[:, sets == number] *= np.where(random < 0, -1, 1) / math.sqrt(layout.unit)
     return block
-
-
-def _first_colours(task: Task) -> int:
-    """Half a batch, unless far more probes are expected. Their forecast is rough."""
-    count = BATCH // 2 if task.expected_probes < _MOST_GROWTH * BATCH else BATCH
-    return min(count // _SETS, task.space.n)
 
 
 def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarray:
@@ -146,34 +138,25 @@ def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarra
     return np.asarray(sums[:, 1:] / sums[:, :1] * density)
 
 
-def _first(task: Task) -> tuple[int, float, np.ndarray]:
-    """One batch, taken until it converges: its steps, its error, and its sets' curves."""
-    layout, colours = task.a.layout, _first_colours(task)
-    rules = GaussRules(
-        task.a,
-        probes(layout, colours, range(_SETS * colours), (task.seed, 0)),
-        task.mulliken,
-    )
-    watched, last = min(_WATCHED // colours, _SETS), math.inf
-    steps = _FIRST_STEPS
+def _first(task: Task, colours: int) -> tuple[int, float, np.ndarray]:
+    """The first sets, taken until they converge: their steps, their error, and their curves."""
+    rules = GaussRules(task.a, _probes(task, colours, range(_SETS * colours), 0), task.mulliken)
+    steps, last = _FIRST_STEPS, math.inf
     if task.space.exact:  # Its steps cost little, so it takes all that were forecast.
         steps = max(math.floor((task.expected_steps - 2) / _MORE_STEPS), 1)
     with task.space.stages.stage("First probes") as record:
-        before = list(rules.after(steps, watched * colours))
+        before = rules.after(steps)
         while True:
             steps = record["degree"] = math.ceil(_MORE_STEPS * steps) + 2
-            now = list(rules.after(steps, watched * colours))
-            height = peak(broadened(now, task.energies, task.width) / watched)
-            change = _change(before, now, task) / watched
+            now = rules.after(steps)
+            sets = _by_set(task, now, range(len(now)), colours)
+            height, change = peak(sets.mean(axis=0)), _change(before, now, task) / _SETS
             stalled = last / 2 < change < 1e-9 * height  # Rounding is all that is left.
             if change <= POLYNOMIAL * task.target * height or stalled:
-                break
+                return steps, change, sets
             if steps > MOST_STEPS:
                 raise ToleranceError(too_narrow(steps))
             before, last = now, change
-        every = list(rules.after(steps))
-    sets = [every[first : first + colours] for first in range(0, len(every), colours)]
-    return steps, change, np.array([broadened(each, task.energies, task.width) for each in sets])
 
 
 def _change(before: list[Rule], now: list[Rule], task: Task) -> float:
@@ -188,29 +171,28 @@ def _change(before: list[Rule], now: list[Rule], task: Task) -> float:
     return float(np.abs(new - old).max())
 
 
-def _sets(task: Task, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
-    """[set, energy, curve]"""
-    a, stages, numbers = task.a, task.space.stages, range(count * colours)
+def _by_set(task: Task, rules: list[Rule], numbers: range, colours: int) -> np.ndarray:
+    """[set, energy, curve], for the sets that the probes of these numbers belong to."""
+    sets = defaultdict[int, list[Rule]](list)
+    for number, rule in zip(numbers, rules, strict=True):
+        sets[number // colours].append(rule)
+    return np.array([broadened(each, task.energies, task.width) for each in sets.values()])
 
-    def batch(some: range) -> list[np.ndarray]:
-        rules = list(
-            GaussRules(a, probes(a.layout, colours, some, (task.seed, seed)), task.mulliken).after(
-                steps
-            )
-        )
-        sets = np.array(some) // colours
-        own = (
-            [r for r, s in zip(rules, sets, strict=True) if s == each] for each in np.unique(sets)
-        )
-        return [broadened(each, task.energies, task.width) for each in own]
+
+def _sets(task: Task, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
+    """[set, energy, curve], a batch of probes at a time."""
+    stages, numbers = task.space.stages, range(count * colours)
+
+    def batch(some: range) -> np.ndarray:
+        rules = GaussRules(task.a, _probes(task, colours, some, seed), task.mulliken)
+        return _by_set(task, rules.after(steps), some, colours)
 
     curves: dict[int, np.ndarray] = {}
     with stages.stage(f"{len(numbers)} probes", steps):
         for first in numbers[::BATCH]:
             some, name = numbers[first : first + BATCH], f"Probes from {seed + first}, {colours}"
-            found = (
-                stages.remember(name, partial(batch, some)) if stages.checkpoint else batch(some)
-            )
+            compute = partial(batch, some)
+            found = stages.remember(name, compute) if stages.checkpoint else compute()
             for number, curve in enumerate(found, first // colours):
                 curves[number] = curves.get(number, 0) + np.array(curve)
             task.space.engine.progress(some.stop / len(numbers))

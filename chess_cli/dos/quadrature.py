@@ -8,7 +8,6 @@ Mulliken's part on a basis function is the diagonal of Z g(A) Z^T S, and so the 
 (Z g(A) v) (S Z v) in its row. That has the same nodes x, with other weights.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,17 +42,15 @@ class GaussRules:
         if mulliken:
             self._left = mulliken.times_overlap(mulliken.z(block))
 
-    def after(self, steps: int, count: int | None = None) -> Iterator[Rule]:
-        """Collective. For each of the first `count` probes."""
+    def after(self, steps: int) -> list[Rule]:
+        """Collective. That of each probe."""
         lanczos, mulliken = self._lanczos, self._mulliken
         while mulliken and lanczos.steps < steps and not lanczos.exhausted:
             by_row = self._left * mulliken.z(lanczos.vectors)
             self._parts.append(self._comm.sum(mulliken.groups @ by_row))
             lanczos.extend(lanczos.steps + 1)
         found = lanczos.extend(steps)
-        return (
-            self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))[:count]
-        )
+        return [self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))]
 
     def _rule(self, alphas: np.ndarray, betas: np.ndarray, v: int) -> Rule:
         size = int(np.append(betas[:-1], 0).argmin()) + 1  # A recurrence may have ended early.

@@ -7,7 +7,6 @@ trace, and `quadrature` gives each of its terms.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,19 +24,6 @@ from .quadrature import Mulliken
 _MESH_SHARE = 0.5
 
 
-@dataclass(frozen=True)
-class _Summary:
-    """Of one k-point's curves. The errors are in the terms of its values."""
-
-    polynomial: float
-    screening: float
-    noise: float
-    ends: Interval
-    degree: int
-    probes: int
-    facts: dict[str, Any]
-
-
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves | Failure:
     run, mesh, width = job.run, job.mesh, job.width
     if (steps := cost.steps(job, width)) > probing.MOST_STEPS:
@@ -48,30 +34,24 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves | Failure:
     weights, own_sum = mesh.weights / mesh.size, 0.0
     energies = _common_energies(job, together)
 
-    def work(k: int) -> _Summary:
+    def work(k: int) -> tuple[list[float], dict[str, Any]]:
         nonlocal own_sum, energies
-        energies, values, summary = _at_point(job, k, accuracy, energies)
+        energies, values, errors, facts = _at_point(job, k, accuracy, energies)
         own_sum = own_sum + weights[k] * values
-        return summary
+        return errors, facts
 
-    summaries = at_each(run, "Curves at k-points", len(weights), work, together)
+    found = at_each(run, "Curves at k-points", len(weights), work, together)
     assert energies is not None
     total = np.asarray(own_sum if together else run.comm.sum(own_sum))
-    height = peak(total, 1 / mesh.size)
-    polynomial = weights @ [each.polynomial for each in summaries] / height
-    screening = weights @ [each.screening for each in summaries] / height
-    noise = math.hypot(*weights * [each.noise for each in summaries]) / height
-    hardest = max(summaries, key=lambda each: each.degree)
-    ends = np.array([each.ends for each in summaries])
-    facts = hardest.facts | {
-        "npl": hardest.degree,
-        "bounds": [ends.min(), ends.max()],
-        "errors": {"polynomial": polynomial},
-    }
+    by_point = weights * np.array([errors for errors, _ in found]).T / peak(total, 1 / mesh.size)
+    polynomial, screening, noise = by_point[0].sum(), by_point[1].sum(), math.hypot(*by_point[2])
+    ends = np.array([facts["bounds"] for _, facts in found])
+    facts = max((facts for _, facts in found), key=lambda each: each["npl"])
+    facts |= {"bounds": [ends.min(), ends.max()], "errors": {"polynomial": polynomial}}
     error = polynomial + screening + noise
     if error > run.tolerance:  # Another attempt will take at least as long as this one.
         budget.spent += cost.at_width(job, width).seconds
-    return Curves(energies, width, total, error, run.tolerance, facts, hardest.probes or None)
+    return Curves(energies, width, total, error, run.tolerance, facts)
 
 
 def _common_energies(job: Job, together: bool) -> np.ndarray | None:
@@ -93,8 +73,9 @@ def _common_energies(job: Job, together: bool) -> np.ndarray | None:
 
 def _at_point(
     job: Job, k: int, accuracy: Accuracy, energies: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, _Summary]:
-    """The energies, and the values there as [spin, energy, curve]."""
+) -> tuple[np.ndarray, np.ndarray, list[float], dict[str, Any]]:
+    """The energies; the values there, as [spin, energy, curve]; their errors from the polynomial,
+    from screening and from noise; and what goes in the report."""
     run, mesh, width, spins = job.run, job.mesh, job.width, job.crystal.spins
     if len(mesh.points) > 1:
         screening_target = target = _MESH_SHARE * accuracy.target
@@ -128,20 +109,12 @@ def _at_point(
                 screening,
                 averaging=job.averaging,
                 expected_steps=cost.steps(job, width),
-                expected_probes=cost.probes(job, width),
                 seed=k,
             )
             with point.run.timed("moments"), stages.part(f"Spin {spin + 1}: " * (spins > 1)):
                 traces.append(probing.trace(task))
         facts = point.describe(reduction)
     values = np.array([each.values for each in traces])
-    summary = _Summary(
-        polynomial=max(each.polynomial for each in traces),
-        screening=screening * peak(values),
-        noise=max(each.noise for each in traces),
-        ends=ends,
-        degree=max(each.degree for each in traces),
-        probes=max(each.probes for each in traces),
-        facts=facts,
-    )
-    return energies, values, summary
+    polynomial, noise, degree, probes = np.max([each[1:] for each in traces], axis=0)
+    facts |= {"bounds": ends, "npl": int(degree), "probes": int(probes) or None}
+    return energies, values, [polynomial, screening * peak(values), noise], facts

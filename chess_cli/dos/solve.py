@@ -81,7 +81,7 @@ def _result(
         differences = np.abs(curves.values - exact) / peak(exact, 1 / job.mesh.size)
         errors |= {"lapack": differences.max(), "lapack_mean": differences.mean()}
     outcome = {"width": curves.width, "converged": curves.excess <= 1, "errors": errors}
-    report = run.report(curves.facts, facts | {"probes": curves.probes}, job.fermi.facts, outcome)
+    report = run.report(facts, curves.facts, job.fermi.facts, outcome)
 
     values = curves.values * per_state / (curves.width * math.sqrt(math.pi))
     by_curve = np.moveaxis(values[0] if job.crystal.spins == 1 else values, -1, 0).copy()
