@@ -10,6 +10,7 @@ import numpy as np
 from ..chebyshev.series import DegreeTooHigh, Interval, fit, power_degree
 from ..choose import Cost, fits
 from ..engine.interface import DOUBLE
+from ..engine.shapes import BUNDLE
 from ..forecast import SURELY_NEEDED, Costs, lapack_cost
 from ..linalg import inverse_root
 from ..linalg.expansion import FULL
@@ -27,6 +28,8 @@ _SANDWICH = 3
 _INVERSE_PRODUCTS = 1.5
 # Besides its polynomials, a Paterson-Stockmeyer evaluation holds M and three sums.
 _WORKING_MATRICES = 4
+# The check holds this many bundles of vectors, which outweigh a very sparse result.
+_CHECK_BUNDLES = 8
 # Up to this condition number, nesting takes no fewer products than one series.
 _NESTING_CONDITION = 50
 
@@ -87,6 +90,8 @@ def least_of_polynomials(job: Job) -> float:
 
     The Ritz range lies inside the spectrum, so its series is shorter than the real one.
     """
+    if math.isfinite(job.polynomial_seconds):
+        return job.polynomial_seconds
     if job.screens or job.space.exact or not job.function.is_singular_at_zero:
         return 0.0
     seconds = _costs(job).handling_seconds(0, 1)
@@ -202,6 +207,7 @@ def _cost(
     costs = _costs(job)
     seconds += costs.handling_seconds(job.entries, fill)
     memory = stored * costs.matrix_bytes(fill, dtype) + costs.result_bytes(fill)
+    memory += _CHECK_BUNDLES * BUNDLE * DOUBLE.itemsize * costs.n / costs.ranks
     return Cost(seconds, memory, degree, SURELY_NEEDED if job.screens else 1)
 
 

@@ -1,5 +1,6 @@
 """A function to be applied to each spin of a matrix, and what its methods return."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,6 +117,8 @@ class Job:
     keeps_to_polynomials: bool
     #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
     screens: bool
+    #: What Chebyshev polynomials take on the better engine, if both have been priced.
+    polynomial_seconds: float = math.inf
 
     @property
     def space(self) -> Space:

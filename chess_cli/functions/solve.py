@@ -3,6 +3,7 @@
 `choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,7 +41,10 @@ def solve(
     """`held` has the inputs, and is emptied so that they need not outlast their use."""
     _refuse_unsuitable(run.options, function)
     job = prepare(run, held.pop(), function, scale)
-    name, solution = choose.solve(run, METHODS, job, job.accuracy, job.space.stages, remedy=_REMEDY)
+    methods = dict(METHODS)
+    if not function.is_power_of_root:  # So that it is not advised.
+        del methods["nested"]
+    name, solution = choose.solve(run, methods, job, job.accuracy, job.space.stages, remedy=_REMEDY)
     facts = {**facts, "method": name}
     return dry_run_result(job, facts) if solution is None else matrix_result(job, solution, facts)
 
@@ -52,12 +56,17 @@ def prepare(run: Run, inputs: Inputs, function: ScalarFunction, scale: float) ->
     job = _open(run, inputs, function, scale, screens)
     if job.keeps_to_polynomials or not job.screens:
         return job
-    if job.space.stages.remember("Method", partial(_better_engine, job)) != ENGINES[False].name:
+    # Full matrices are multiplied, and factorised, faster by the engine that does not screen.
+    full_job = replace(job, screens=False)
+    sparse, full = _seconds(job, chebyshev=True), _seconds(full_job, chebyshev=True)
+    other = _seconds(full_job, chebyshev=False) if sparse > choose.SHORT_SECONDS else math.inf
+    stays = sparse <= _WORTH_MOVING * min(full, other) + 1
+    if job.space.stages.remember("Method", lambda: ENGINES[stays].name) != ENGINES[False].name:
         return job
-    if run.options.dry_run:
-        return replace(job, screens=False)
-    del job
-    return _open(run, inputs, function, scale, screens=False)
+    if not run.options.dry_run:
+        del job, full_job
+        full_job = _open(run, inputs, function, scale, screens=False)
+    return replace(full_job, polynomial_seconds=min(sparse, full))
 
 
 def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, screens: bool) -> Job:
@@ -73,21 +82,13 @@ def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, scre
     return Job(function, spins, Patterns(space, inputs), max(inputs.entries), is_fixed, screens)
 
 
-def _better_engine(job: Job) -> str:
-    """Full matrices are multiplied, and factorised, faster by an engine that does not screen."""
+def _seconds(job: Job, chebyshev: bool) -> float:
+    """Those of the fastest method of that kind that the user allows, and that fits in memory."""
     run = job.space.run
-
-    def seconds(job: Job, leaves_polynomials: bool) -> float:
-        allowed = [each for each in METHODS.values() if each.is_chebyshev or leaves_polynomials]
-        methods = allowed if run.options.is_auto else [METHODS[run.options.method]]
-        costs = filter(None, (each.cost(job) for each in methods))
-        fitting = (each for each in costs if choose.fits(run, each.surely * each.memory))
-        return min((each.seconds for each in fitting), default=float("inf"))
-
-    sparse = seconds(job, leaves_polynomials=False)
-    full = seconds(replace(job, screens=False), sparse > choose.SHORT_SECONDS)
-    moves = sparse > _WORTH_MOVING * full + 1
-    return ENGINES[not moves].name
+    allowed = METHODS.values() if run.options.is_auto else [METHODS[run.options.method]]
+    costs = (each.cost(job) for each in allowed if each.is_chebyshev == chebyshev)
+    fitting = (each for each in costs if each and choose.fits(run, each.surely * each.memory))
+    return min((each.seconds for each in fitting), default=math.inf)
 
 
 def _refuse_unsuitable(options: Options, function: ScalarFunction) -> None:

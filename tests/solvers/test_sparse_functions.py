@@ -158,6 +158,13 @@ def test_a_series_of_full_matrices_stores_fewer_where_memory_is_short(monkeypatc
     assert forecast_with(12)["seconds"] > forecast_with(100)["seconds"]
 
 
+def test_nesting_is_advised_only_for_powers(monkeypatch, caplog):
+    monkeypatch.setattr(forecast, "host_rates", lambda threads: Rates(1e7, 1e7, 1e9))
+    with caplog.at_level("INFO", "chess_cli"):
+        matrix_function(grid(20, 0.01), "log", dry_run=True)
+    assert 'method="series" keeps to polynomials' in caplog.text
+
+
 def test_advice_names_only_options_of_these_commands(monkeypatch):
     monkeypatch.setattr(resources, "_memory_left", lambda comm: 2**27)
     with pytest.raises(MachineError, match="buffer_pattern") as refusal:
