@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from ..errors import OverlapError
 from ..kpoints import Mesh
 from ..linalg.overlap_faults import refusal
-from ..parallel.communicator import own_range
 from ..problem.crystal import accept_crystal, is_periodic, no_cells
 from ..problem.inputs import own_columns
 from ..results import Result

@@ -37,6 +37,10 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
         from chess_cli.formats.hdf5.output import check_group
 
         check_group(file, group)
+    elif file.endswith((".h5", ".hdf5")) and os.path.isfile(file):
+        from chess_cli.formats.hdf5.output import check_old_file
+
+        check_old_file(file)
 
 
 def _overwrites(file: str, group: str | None, other: PathLike) -> bool:

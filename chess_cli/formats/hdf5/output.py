@@ -4,7 +4,7 @@ import io
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from chess_cli.errors import InputError
 from chess_cli.formats.atomic import seekable_path
 from chess_cli.formats.hdf5 import access
+from chess_cli.formats.hdf5.screening import screen_output
 from chess_cli.formats.names import Labels, PathLike, split_group
 from chess_cli.formats.source import open_source
 
@@ -109,6 +110,13 @@ def check_group(file: str, group: str) -> None:
                     or not isinstance(old.get(str(step)), h5py.Group)
                 ):
                     raise source.error(f"{step} exists and is not a group. Choose another name.")
+
+
+def check_old_file(file: str) -> None:
+    """Its other groups will be kept, so it has to be opened. A damaged one is replaced whole."""
+    with suppress(InputError), open_source(file) as source:
+        if source.is_hdf5:
+            screen_output(source)
 
 
 def _has_content(file: str) -> bool:

@@ -17,10 +17,11 @@ from chess_cli.formats.source import Source
 _CRASHES = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 # From this release on, Linux copies the pages that a network card has pinned when a process forks.
 _FORK_SAFE_LINUX = (5, 13)
+_screened_outputs: set[tuple[object, ...]] = set()
 
 
 def screen(source: Source) -> None:
-    if source.is_screened:
+    if source.is_screened or _identity(source) in _screened_outputs:
         return
     walk = _in_fork if _may_fork() else _in_new_interpreter
     ended_by = 0
@@ -32,6 +33,17 @@ def screen(source: Source) -> None:
             f"the file is damaged: it makes the HDF5 library {effect}. Copy or write it again."
         )
     source.is_screened = True
+
+
+def screen_output(source: Source) -> None:
+    """Try a file that is to be replaced before the job starts its threads, while that is cheap."""
+    screen(source)
+    _screened_outputs.add(_identity(source))
+
+
+def _identity(source: Source) -> tuple[object, ...]:
+    about = os.stat(source.plain_path)
+    return about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, source.group or "/"
 
 
 def _may_fork() -> bool:
