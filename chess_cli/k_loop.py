@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arguments import positive
-from .errors import OverlapError, ToleranceError
+from .errors import InputError, OverlapError, ToleranceError
 from .kpoints import Mesh
 from .linalg.overlap_faults import refusal
 from .parallel.communicator import own_range
@@ -37,6 +37,9 @@ def turns(run: Run, crystal: Crystal, points: np.ndarray) -> int:
 def check_overlap_threshold(run: Run, threshold: float | None) -> None:
     if threshold is not None:
         positive(threshold, "--overlap-threshold")
+        if not (run.options.is_auto or run.options.diagonalises):
+            asked = run.options.method
+            raise InputError(f"--overlap-threshold diagonalises. Leave out --method {asked}.")
         run.note("Diagonalising, since --overlap-threshold needs the eigenvectors of S.")
 
 
