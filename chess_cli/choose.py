@@ -23,6 +23,8 @@ from .runtime.stages import Stages
 # `auto` keeps to Chebyshev polynomials for a job that is shorter than this, or unless another
 # method is this many times faster.
 SHORT_SECONDS, CLEARLY_FASTER = 5.0, 1.15
+# Loading the libraries and the kernels. It is the same for every method, and no part of the choice.
+_START_SECONDS = 0.7
 # A forecast is made again once the job looks this many times longer.
 _WRONG_FORECAST = 2
 # By the last attempt the thresholds have been tightened a millionfold, and Lanczos has had this
@@ -318,16 +320,16 @@ def announce(run: Run, name: str, cost: Cost, remedy: str = REMEDY) -> None:
     if math.isinf(cost.memory):  # Only a factorisation has a limit that no memory lifts.
         raise MachineError(TOO_LARGE)
     memory = run.comm.max(peak_memory()) + cost.memory
+    seconds = _START_SECONDS + cost.seconds
     if run.prediction is None:
         run.prediction = {
             "npl": round(cost.degree),
             "memory_bytes": round(memory),
-            "seconds": cost.seconds,
+            "seconds": seconds,
         }
     degree = f", degree about {cost.degree:.0f}" if cost.degree else ""
     run.note(
-        f"Expecting {name}{degree}, about {size_text(memory)} a rank, "
-        f"and about {_time(cost.seconds)}."
+        f"Expecting {name}{degree}, about {size_text(memory)} a rank, and about {_time(seconds)}."
     )
     if not fits(run, cost.surely * cost.memory):
         free = run.comm.min(available_memory(run.comm))

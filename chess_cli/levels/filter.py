@@ -147,7 +147,7 @@ class Filtered:
             margin = reach / 2 + _SIGMAS * self._rough.deviation(first)
             candidates = self._rough.gaps(first - margin, last + margin, wide)
             gaps = (
-                self._estimate.gap_around(c.centre, wide)
+                self._estimate.gap_around(c.centre, wide, roughly=True)
                 for c in itertools.islice(candidates, _CANDIDATES)
             )
             gap = next((gap for gap in gaps if wide < gap.width < math.inf), None)

@@ -121,10 +121,10 @@ class SpectralEstimate:
         """The lowest and the highest eigenvalue."""
         return ritz_range(self.recurrences, 4 * self.steps)
 
-    def gap_around(self, energy: float, narrowest: float = 0) -> Interval:
+    def gap_around(self, energy: float, narrowest: float = 0, roughly: bool = False) -> Interval:
         """The eigenvalues next to `energy`. An end is infinite if there is none on its side."""
         accuracy, most = _EDGE_ACCURACY, _MOST_STEPS
-        if self.small:
+        if self.small and not roughly:
             accuracy, most = DEGENERATE, 3 * self.space.size + 100
         find = partial(gap_around, self.recurrences, energy, self.bounds, accuracy, most, narrowest)
         with self.space.run.timed("gap"):
