@@ -90,6 +90,9 @@ def check_diagonalisation(bench):
         energies, c = scipy.linalg.eigh(bench.h, s)
         basis = bench.engine.eigh(*rows)
         assert basis.energies == pytest.approx(energies, abs=1e-11)
+        if s is not None:
+            with_factor = bench.engine.eigh(*rows, bench.engine.inverse_factor(rows[1]))
+            bench.assert_is(abs(with_factor.vectors(slice(0, 2))), abs(c[:, :2]), slack=1e5)
         values = np.where(energies < 0.3, energies + 0.2, 0)
         exact = (c * values) @ c.T
         ours = bench.comm.sum(basis.matrix(values).share().toarray())

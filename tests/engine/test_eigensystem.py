@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from launch import run_python
 
 from chess_cli.engine import Eigensystem, inverse_factors
 from chess_cli.engine.team import Team
@@ -54,3 +55,22 @@ def test_the_measured_errors_see_another_hamiltonian(route):
     h, s = pencils(count, dtype)
     errors = solved(h, s, team, measured_with=h + 1e-6 * s).defects.of_levels()
     assert np.median(errors) == pytest.approx(1e-6, rel=0.3)
+
+
+ON_RANKS = """
+    import numpy as np, scipy.linalg, chess_cli
+    from mpi4py import MPI
+    from problems import cluster, dense
+
+    h, s, _ = cluster(820, 1)
+    hs, options = [h, h + 0.1 * h @ h], {"method": "lapack", "comm": MPI.COMM_WORLD}
+    found = chess_cli.eigenvalues(hs, s, indices=[3, 400], vectors=True, **options)
+    for h, levels, c in zip(hs, np.split(found.eigenvalues, 2), np.hsplit(found.vectors, 2)):
+        assert np.allclose(levels, scipy.linalg.eigvalsh(dense(h), dense(s))[[2, 399]], 0, 1e-11)
+        assert np.abs(h @ c - s @ c * levels).max() < 1e-11
+        assert np.allclose(c.T @ (s @ c), np.eye(2))
+"""
+
+
+def test_a_large_molecule_with_two_spins_on_two_ranks():
+    run_python(ON_RANKS, ranks=2, env={"OPENBLAS_NUM_THREADS": 1})
