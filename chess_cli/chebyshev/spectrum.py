@@ -39,9 +39,6 @@ class Spectrum:
     def count(self, smearing: Smearing, mu: float, width: float) -> float:
         return self.trace(smearing.about(mu, width))
 
-    def energy(self, smearing: Smearing, mu: float, width: float) -> float:
-        return self.trace(lambda e: e * smearing.occupation((e - mu) / width))
-
     def entropy(self, smearing: Smearing, mu: float, width: float) -> float:
         return self.trace(lambda e: smearing.entropy((e - mu) / width))
 
@@ -91,7 +88,7 @@ def moments_from_traces(traces: np.ndarray) -> np.ndarray:
 
     T_2k = 2 T_k T_k - T_0 and T_2k-1 = 2 T_k T_k-1 - T_1, so a product gives two moments.
     """
-    moments = np.empty((2 * len(traces) - 1, *traces.shape[2:]))
+    moments = np.empty(2 * len(traces) - 1)
     moments[0::2] = 2 * traces[:, 0] - traces[0, 0]
     moments[1::2] = 2 * traces[1:, 1] - traces[1:2, 1]
     return moments

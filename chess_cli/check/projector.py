@@ -47,8 +47,8 @@ class ProjectorError:
         """`c` has the vectors of the levels inside the window."""
         assert claim.window is not None
         self._pencil, self._kernel, self._h = pencil, kernel, pencil.hamiltonians[spin]
-        self._layout, self._mu = pencil.layout, claim.level.mu
-        self._z, self._z_transposed = basis.rough_actions(pencil.space)
+        self._layout = pencil.layout
+        self._z, self._z_transposed = basis.approximate_actions(pencil.space)
         #: How many vectors fill the kernels' bundle. A small system's traces are noisier.
         self.probes = HALF_BUNDLE if self._layout.n > SMALL else BUNDLE
         # An end of the window is infinite if no state lies beyond it.

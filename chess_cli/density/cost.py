@@ -186,7 +186,7 @@ class _Work:
         job, costs, basis, fill = self.job, self.job.costs, self.job.basis, self.fill
         dtype = self.dtype
         product, around = self._product_seconds(dtype)
-        if costs.screens and basis.starts_rough:
+        if costs.screens and basis.corrects_factor:
             fill = min(fill, job.expected.fill * (3 if self.holds is Holds.MANY_LEVELS else 1))
         if dtype == SINGLE and not costs.screens:  # A product in float64 counts twice.
             products += min(folds_to_widen(self.accuracy.gap, self.single_from), products)
@@ -194,14 +194,14 @@ class _Work:
         seconds = job.spins * (around + products * product + on_vectors)
         seconds += costs.handling_seconds(sum(job.entries), results * fill)
         memory = (job.spins * (stored + 1) + 2) * costs.matrix_bytes(fill, dtype)
-        memory += results * costs.result_bytes(fill * (0.5 if basis.starts_rough else 1))
+        memory += results * costs.result_bytes(fill * (0.5 if basis.corrects_factor else 1))
         return Cost(seconds, memory, degree, SURELY_NEEDED if costs.screens else 1)
 
     def _product_seconds(self, dtype: np.dtype) -> tuple[float, float]:
         """Those of one product, and of Z with the two transformations."""
         job, costs, basis = self.job, self.job.costs, self.job.basis
         product = costs.product_seconds(self.fill, dtype)
-        if costs.screens and basis.starts_rough and basis.records and basis.records[0]["gflop"]:
+        if costs.screens and basis.corrects_factor and basis.records and basis.records[0]["gflop"]:
             # The rough factor has been made, and its operations show how far the basis reaches.
             rough = costs.seconds_for(1e9 * basis.records[0]["gflop"], dtype)
             times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.narrowing**-_NARROW_GAP

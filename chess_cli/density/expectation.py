@@ -49,7 +49,7 @@ def expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accura
 def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accuracy) -> Expectation:
     space, steps, spins = pencil.space, FEW_STEPS, len(pencil.hamiltonians)
     if space.size > SMALL and basis.condition > 4 * BENIGN_CONDITION:
-        steps = _REAL_BASIS_STEPS if basis.starts_rough else _REAL_BASIS_STEPS // 2
+        steps = _REAL_BASIS_STEPS if basis.corrects_factor else _REAL_BASIS_STEPS // 2
     # On full matrices a step is expensive, and only a wide gap makes polynomials worthwhile.
     most = max(_MANY_STEPS, space.size / _ROWS_A_STEP) if space.engine.screens else 0
     estimate, first = SpectralEstimate.of_pencil(pencil, basis, steps), steps
@@ -59,7 +59,7 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         window = likely_window(quadrature, steps, bounds, filling, limits, accuracy.threshold)
         if _spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
             break
-        if steps == first and basis.starts_rough:
+        if steps == first and basis.corrects_factor:
             estimate = SpectralEstimate.of_pencil(pencil, basis, first, window.ends.centre)
         estimate.extend(steps := round(_MORE_STEPS * steps))
     centre = window.ends.centre

@@ -63,7 +63,7 @@ class WindowReduction(Reduction):
         self.thresholds = own = Thresholds.of(job.pencil, basis, accuracy, job.patterns.masked)
         self.mask = job.patterns.mask(own.dtype)
         z = basis.factor(job.space, own.factor, own.dtype, self.mask, accuracy.lanczos_factor)
-        about = job.expected.window.ends.centre if basis.starts_rough else 0
+        about = job.expected.window.ends.centre if basis.corrects_factor else 0
         self.make(z, own.hamiltonian, own.dtype, spins, about)
 
 

@@ -63,7 +63,7 @@ def for_window(
     if window.holds is Holds.MANY_LEVELS and filling.width:
         distance = fall(filling)
     accuracy = replace(accuracy, gap=min(distance / bounds.width, 1.0))
-    if not basis.starts_rough:
+    if not basis.corrects_factor:
         return accuracy
     accuracy = replace(accuracy, stretch=_STRETCH)
     return replace(accuracy, magnification=_MAGNIFICATION / accuracy.narrowing**_RANGE)
@@ -98,7 +98,7 @@ class Thresholds:
         dtype = SINGLE if accuracy.gap >= single_from else DOUBLE
         factor = across * (_EXACT_BONUS if exact else 1)
         squared = None
-        if basis.starts_rough:
+        if basis.corrects_factor:
             threshold /= accuracy.magnification
             if accuracy.is_magnified_across_narrow_gap and not masked:
                 squared = _SQUARED * threshold
@@ -110,9 +110,9 @@ class Thresholds:
 
 def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
     """Rounding in float32 turns states across a narrow gap, and S^-1 amplifies it."""
-    sparse = _ROUGH_ROUNDING if basis.starts_rough else _SPARSE_ROUNDING
+    sparse = _ROUGH_ROUNDING if basis.corrects_factor else _SPARSE_ROUNDING
     rounding = sparse if pencil.space.engine.screens else _ROUNDING
-    if basis.overlap and (basis.is_exact or basis.starts_rough):  # H is reduced in float64.
+    if basis.overlap and (basis.is_exact or basis.corrects_factor):  # H is reduced in float64.
         return accuracy.single_from(rounding, max(basis.condition / _SINGLE_CONDITION, 1) ** 0.5)
     conditioning = max(basis.condition / BENIGN_CONDITION / 2, 1)
     return accuracy.single_from(rounding * conditioning, conditioning)

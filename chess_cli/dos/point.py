@@ -92,7 +92,7 @@ class Point:
         if exact := self.sparse_factor or (self.full_factor if self.space.exact else None):
             z, z_transposed = exact.times, exact.transpose_times
         else:
-            z, z_transposed = self.basis.rough_actions(self.space)
+            z, z_transposed = self.basis.approximate_actions(self.space)
 
         def reduced(h: Operator) -> Operator:
             return Composed(h.layout, lambda vectors: z_transposed(h @ z(vectors)))

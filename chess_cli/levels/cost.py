@@ -155,7 +155,7 @@ class _Polynomials:
         #: About those of A.
         self._entries = space.size**2
         if space.engine.screens:
-            fill_in = _FILL_IN_A_REAL_BASIS if basis.starts_rough else _FILL_IN
+            fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN
             entries = space.run.comm.sum(pencil.hamiltonians[0].entries)
             self._entries = min(entries * (fill_in if basis.overlap else 1), self._entries)
         default_width = _WIDTH * self._bounds.width * pencil.energy_unit

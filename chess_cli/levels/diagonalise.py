@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
-from .finder import Finder, Vectors, dealt_out, middle_half
+from .finder import Finder, Vectors, dealt_out
 from .job import Job
 
 
@@ -20,7 +20,7 @@ class Diagonalised(Finder):
         super().__init__(job)
         self._kept = kept
         self._all, self.cause = found, found.cause or self.cause
-        self.middle = middle_half(found.levels[0])
+        self.middle = stacks.middle_half(found.levels[0])
         for spin, levels in enumerate(found.levels):
             self._widen(spin, (levels.min(), levels[np.isfinite(levels)].max()))
 

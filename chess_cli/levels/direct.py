@@ -17,12 +17,13 @@ from threadpoolctl import threadpool_limits
 from ..chebyshev.series import Interval
 from ..k_loop import at_each, blaming
 from ..linalg.rayleigh_ritz import rayleigh_ritz
+from ..linalg.stacks import middle_half
 from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.occupation import DEGENERATE
 from ..runtime.checkpoint import Checkpoint, digest
 from .factorisation import Slicers
-from .finder import Finder, Vectors, dealt_out, hull, label, middle_half
+from .finder import Finder, Vectors, dealt_out, hull, label
 from .job import Job
 from .slicing import Slicer
 

@@ -185,10 +185,6 @@ def hull(*intervals: Sequence[float]) -> Interval:
     return Interval(float(min(lows)), float(max(highs)))
 
 
-def middle_half(levels: np.ndarray) -> float:
-    return float(np.ptp(np.quantile(levels[np.isfinite(levels)], [0.25, 0.75], method="lower")))
-
-
 def label(indices: Sequence[int]) -> str:
     """For a progress bar."""
     return f"Levels {indices[0]} to {indices[-1]}"

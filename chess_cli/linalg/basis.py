@@ -69,7 +69,8 @@ class Basis:
         return self.latest if self.is_exact and self.overlap else None
 
     @property
-    def starts_rough(self) -> bool:
+    def corrects_factor(self) -> bool:
+        """Whether Z is an approximate factor with a correction, in the place of S^-1/2."""
         return self._any_factor and not self.is_exact and self.condition > ILL_CONDITIONED
 
     def suits(self, space: Space) -> bool:
@@ -98,11 +99,11 @@ class Basis:
             found = space.stages.remember(f"Bounds of S, {self._lanczos_factor}", find)
         self.bounds = Interval(*found)
 
-    def rough_actions(self, space: Space) -> tuple[Action, Action]:
+    def approximate_actions(self, space: Space) -> tuple[Action, Action]:
         """Z and Z^T on vectors, to a few per cent, at little cost."""
         if (z := self.cholesky) is not None:
             return in_single(z.times), in_single(z.transpose_times)
-        if self.latest is None and self.starts_rough:
+        if self.latest is None and self.corrects_factor:
             q = InverseRoot(space.engine, [self._approximate_factor(space)], [self.bounds])
             return q.times, q.transpose_times
         if self.latest is not None:
@@ -139,7 +140,7 @@ class Basis:
         self.latest, rows = None, self.overlap.rows
         self.records = self.records[:1] if self._q is not None else []
         with space.run.timed("overlap"):
-            if self.starts_rough and not paper:
+            if self.corrects_factor and not paper:
                 z = self._corrected(space, rows, threshold, dtype)
             else:
                 longest = np.inf if paper else LONGEST_SERIES

@@ -62,8 +62,8 @@ class SpectralEstimate:
         about: float = 0,
         threshold: float = _ROUGH_THRESHOLD,
     ) -> "SpectralEstimate":
-        """From a rough factor of S, which moves those levels least that lie near `about`."""
-        z, z_transposed = basis.rough_actions(pencil.space)
+        """From an approximate factor of S, which moves those levels least that lie near `about`."""
+        z, z_transposed = basis.approximate_actions(pencil.space)
 
         def reduced(h: Rows) -> Operator:
             h = pencil.shifted(h, about) if about else h

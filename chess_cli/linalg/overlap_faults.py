@@ -27,17 +27,17 @@ def refusal(
 ) -> InputError:
     """The error for an S that failed at this point. Collective, if the crystal is in shares."""
     place, n = crystal.place(point), crystal.n
-    rough = f"{seen or 'The overlap is not positive definite.'}{place and f' This is{place}.'}"
+    message = f"{seen or 'The overlap is not positive definite.'}{place and f' This is{place}.'}"
     if n > _MOST_SPARSE:
-        return InputError(rough)
+        return InputError(message)
     s = crystal.overlap_at(point, run.comm)
     if n > _MOST_DENSE:
         pencil = SparsePencil(s, s, run.threads)
         size = pencil.analysis(single=False).size()
         if size.operations < _MOST_OPERATIONS and size.bytes < available_memory(run.comm):
             count = defects(pencil, _ZERO)
-            rough += f" {_directions(count, n)} at fault." if count else ""
-        return InputError(f"{rough} Where the cell can be diagonalised, {_remedy(_NEARLY_ZERO)}")
+            message += f" {_directions(count, n)} at fault." if count else ""
+        return InputError(f"{message} Where the cell can be diagonalised, {_remedy(_NEARLY_ZERO)}")
     values = np.linalg.eigvalsh(s.toarray())
     lowest, highest = values[0], max(values[-1], 0)
     at_fault = f"{_directions(max(int((values <= _ZERO * highest).sum()), 1), n)} at fault"

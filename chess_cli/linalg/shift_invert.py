@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Action = Callable[[np.ndarray], np.ndarray]
+from .vectors import Action
+
 #: Takes a block, and an energy for each of its columns.
 ShiftedSolve = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -21,6 +22,8 @@ _CANCELLATION = 30.0
 _MOST_PASSES = 5
 # Energies that differ by less than this part of their distance from the shift may be copies.
 _COPIES = 1e-2
+# Lanczos steps that find the largest eigenvalue of S, or of its inverse, to about a tenth.
+_FEW_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,12 @@ def block_lanczos(
             return
         low, high = new.start, new.stop
         image = operator(basis[:, new], weighted[:, new]).astype(start.dtype, copy=False)
+
+
+def largest_eigenvalue(action: Action, start: np.ndarray) -> float:
+    """That of a positive definite matrix, roughly and from below."""
+    *_, krylov = block_lanczos(lambda x, _: action(x), lambda x: x, start, _FEW_STEPS)
+    return float(krylov.ritz()[0][-1])
 
 
 def gram(first: np.ndarray, second: np.ndarray) -> np.ndarray:

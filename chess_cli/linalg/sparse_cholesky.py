@@ -8,18 +8,17 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..engine.direct import Action, Factor, IndefiniteOverlap, SparsePencil, library
-from .shift_invert import block_lanczos
+from .bounds import SINGULAR
+from .shift_invert import largest_eigenvalue
 
 # A factor in float32 serves up to this relative error. Vectors in float32 then stay orthogonal too.
 _SINGLE_ERROR = 1e-3
 #: Up to this error, a factor has the inertia of its matrix. The limit is 1; the rest is a margin
 #: for the error's estimate.
 TRUSTED = 0.4
-#: Below this, an eigenvalue of an S with a unit diagonal is zero to rounding.
-SINGULAR = 1e-13
-# Lanczos steps that find the largest eigenvalue of S, and of its inverse, to about a tenth.
-_FEW_STEPS, _FEW_STEPS_MARGIN = 6, 1.2
-# Pardiso's speed grows as this power of the threads.
+# A few Lanczos steps find the largest eigenvalue to within this factor.
+_MARGIN = 1.2
+# The fast library's speed grows as this power of the threads.
 _THREAD_SCALING = 0.75
 
 
@@ -66,9 +65,7 @@ class OverlapFactor:
             return Interval(1.0, 1.0)
 
         def largest(action: Action) -> float:
-            start = pencil.random_vectors(1, 0)
-            *_, krylov = block_lanczos(lambda x, _: action(x), lambda x: x, start, _FEW_STEPS)
-            return _FEW_STEPS_MARGIN * float(krylov.ritz()[0][-1])
+            return _MARGIN * largest_eigenvalue(action, pencil.random_vectors(1, 0))
 
         inverse = largest(lambda x: self.solve(x / scale) / scale)
         return Interval(1 / inverse, largest(lambda x: scale * pencil.overlap(scale * x)))

@@ -29,7 +29,7 @@ from ..problem.occupation import DEGENERATE, span_of
 from ..runtime.run import Run
 from .bounds import SINGULAR
 from .overlap_faults import near_singularity, refusal
-from .shift_invert import block_lanczos
+from .shift_invert import largest_eigenvalue
 
 Result = TypeVar("Result")
 
@@ -50,8 +50,6 @@ _PHASE_SECONDS = 5e-8
 _LEVEL_BYTES, _POINT_BYTES = 110, 40
 # With core states, a real spectrum is up to this many times as wide as its middle half.
 _BULK = 100
-# Lanczos steps that find the largest eigenvalue of S, and of its inverse, to about a tenth.
-_FEW_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -251,12 +249,13 @@ def _overlap_bounds(crystal: Crystal, s: Any, z: InverseFactors | None) -> list[
     lengths = np.sqrt(np.where(crystal.norms > 0, crystal.norms, 1))[:, None]
     start = np.random.default_rng(0).standard_normal((crystal.n, 1)).astype(s.dtype)
 
-    def largest(action: Callable[[np.ndarray], np.ndarray]) -> float:
-        *_, krylov = block_lanczos(lambda x, _: action(x[None])[0], lambda x: x, start, _FEW_STEPS)
-        return float(krylov.ritz()[0][-1])
+    def scaled(x: np.ndarray) -> np.ndarray:
+        return _times(s, (x / lengths)[None])[0] / lengths
 
-    of_inverse = largest(lambda x: lengths * z.times(z.adjoint_times(lengths * x)))
-    return [1 / of_inverse, largest(lambda x: _times(s, x / lengths) / lengths)]
+    def inverse(x: np.ndarray) -> np.ndarray:
+        return lengths * z.times(z.adjoint_times((lengths * x)[None]))[0]
+
+    return [1 / largest_eigenvalue(inverse, start), largest_eigenvalue(scaled, start)]
 
 
 def all_levels(
