@@ -22,8 +22,6 @@ from .support import Support
 
 # On full matrices, the products of a preconditioning step, with Q M Q and the multiplying out.
 _PRECONDITIONING_PRODUCTS = 10
-# On sparse ones, those two cost about this many steps of its recurrence.
-_SANDWICH = 3
 # Cholesky's factor, its inverse and their product, in products.
 _INVERSE_PRODUCTS = 1.5
 # Besides its polynomials, a Paterson-Stockmeyer evaluation holds M and three sums.
@@ -38,7 +36,7 @@ def of_series(job: Job) -> Cost | None:
     """Collective."""
     is_auto = job.space.run.options.is_auto
     # On full matrices nesting is faster wherever `auto` considers it, and a long fit takes time.
-    if is_auto and (job.resumes("Squeeze") or not job.screens) and of_nested(job):
+    if is_auto and not job.screens and of_nested(job):
         return None
     try:
         return _of_all_spins(job, _of_series)
@@ -52,13 +50,13 @@ def of_series(job: Job) -> Cost | None:
 def of_nested(job: Job) -> Cost | None:
     """Collective."""
     function = job.function
-    if not function.is_power_of_root or not all(spin.support.is_positive for spin in job.spins):
+    if not function.is_power_of_root or not all(spin.support().is_positive for spin in job.spins):
         return None
     if job.space.run.options.is_auto:
         threshold = job.accuracy.threshold
-        degree = max(power_degree(spin.support.bounds, threshold) for spin in job.spins)
+        degree = max(power_degree(spin.support().bounds, threshold) for spin in job.spins)
         is_steep = (function.exponent or 0) < 1 and degree > 2 * LONGEST_SERIES
-        if job.patterns.masked or job.resumes("Series") or not is_steep:
+        if job.patterns.masked or not is_steep:
             return None
     return _of_all_spins(job, _of_nested)
 
@@ -68,11 +66,12 @@ def of_direct(job: Job) -> Cost | None:
     is_auto = job.space.run.options.is_auto
     if job.function.exponent != -1:
         return None if is_auto else of_lapack(job)
-    if job.screens:
+    if job.screens or (is_auto and job.keeps_to_polynomials):
         return None
-    if is_auto and (job.keeps_to_polynomials or not all(s.seems_positive for s in job.spins)):
+    if is_auto and any(spin.known.hole or spin.known.inner.low <= 0 for spin in job.spins):
         return None
-    return _of_all_spins(job, _of_direct)
+    seconds = _INVERSE_PRODUCTS * _costs(job).product_seconds(1, DOUBLE)
+    return _of_all_spins(job, lambda job, _: _cost(job, 1, seconds, 0.5, DOUBLE, 0))
 
 
 def of_lapack(job: Job) -> Cost | None:
@@ -126,7 +125,7 @@ def _of_series(job: Job, spin: Spin) -> Cost:
 
 
 def _of_nested(job: Job, spin: Spin) -> Cost:
-    bounds, threshold, result = spin.support.bounds, job.accuracy.threshold, _sparsity(job, spin)
+    bounds, threshold, result = spin.support().bounds, job.accuracy.threshold, _sparsity(job, spin)
     steps = inverse_root.plan(bounds, threshold, fewest=1)
     degree = steps[-1].series.degree * math.prod(2 * each.series.degree + 1 for each in steps[:-1])
     product, preconditioners = _costs(job).product_seconds(result.fill, DOUBLE), len(steps) - 1
@@ -162,18 +161,13 @@ def _sparse_root_seconds(job: Job, spin: Spin, steps: list[Step]) -> float:
 
     matrices = [spin.sparsity_of_m]
     for count in range(1, min(len(preconditioners), 2) + 1):
-        series = fit(partial(preconditioned, count), spin.support.bounds, job.accuracy.threshold)
+        series = fit(partial(preconditioned, count), spin.support().bounds, job.accuracy.threshold)
         matrices.append(spin.sparsity_of(series))
     matrices += [spin.sparsity] * len(steps)
     return sum(
-        (step.series.degree + _SANDWICH) * _step_seconds(job, matrices[k], matrices[k + 1])
+        step.series.degree * _step_seconds(job, matrices[k], matrices[k + 1])
         for k, step in enumerate(steps)
     )
-
-
-def _of_direct(job: Job, spin: Spin) -> Cost:
-    seconds = _INVERSE_PRODUCTS * _costs(job).product_seconds(1, DOUBLE)
-    return _cost(job, 1, seconds, 0.5, DOUBLE, 0)
 
 
 def _step_seconds(job: Job, matrix: Sparsity, result: Sparsity, dtype: np.dtype = DOUBLE) -> float:

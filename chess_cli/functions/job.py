@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..chebyshev.series import DegreeTooHigh, Interval, Series
-from ..engine.interface import DOUBLE, Rows
+from ..engine.interface import DOUBLE, ExactFactor, Rows
 from ..linalg.estimate import FEW_STEPS, SpectralEstimate
 from ..problem.accuracy import Accuracy
 from ..problem.patterns import Patterns
@@ -16,7 +16,7 @@ from ..problem.space import Space
 from .fill import Sparsity
 from .operand import Operand
 from .scalar import ScalarFunction
-from .support import Support, SupportSearch
+from .support import Support, find_support
 
 # A polynomial's own error, in thresholds.
 _POLYNOMIAL_ERROR = 2.0
@@ -29,6 +29,9 @@ class Spin:
 
     def __init__(self, distribute: Callable[[], Operand]) -> None:
         self._distribute: Callable[[], Operand] | None = distribute
+        self._supports: dict[int, Support] = {}
+        #: The factor that the support was found with, until the inverse is made of it.
+        self.factor: ExactFactor | None = None
 
     @cached_property
     def operand(self) -> Operand:
@@ -41,13 +44,20 @@ class Spin:
     def is_distributed(self) -> bool:
         return self._distribute is None
 
-    @cached_property
-    def search(self) -> SupportSearch:
-        return SupportSearch(self.operand)
+    def support(self, lanczos_factor: int = 1) -> Support:
+        """Raises InputError if the function is not defined there."""
+        operand, stages = self.operand, self.operand.space.stages
 
-    @property
-    def support(self) -> Support:
-        return self.search.support()
+        def search() -> Support:
+            support, factor = find_support(operand, lanczos_factor)
+            self.factor = factor if operand.function.exponent == -1 else None
+            return support
+
+        if lanczos_factor not in self._supports:
+            with stages.run.timed("bounds", "Bounding the spectrum"), stages.part(operand.part):
+                found = stages.remember(f"Bounds, {lanczos_factor}", search)
+            self._supports[lanczos_factor] = Support(*(each and Interval(*each) for each in found))
+        return self._supports[lanczos_factor]
 
     @cached_property
     def estimate(self) -> SpectralEstimate:
@@ -57,18 +67,14 @@ class Spin:
             return SpectralEstimate(space, [rows], steps)
 
     @property
-    def known_bounds(self) -> Interval:
-        """Those of the support if it has been found, and else the estimate's."""
-        return self.support.bounds if self.search.has_begun else self.estimate.bounds
-
-    @property
-    def seems_positive(self) -> bool:
-        return self.support.is_positive if self.search.has_begun else self.estimate.inner.low > 0
+    def known(self) -> Support:
+        """The support if it has been found, and else what the estimate shows of it."""
+        return self._supports.get(1) or Support(self.estimate.inner, self.estimate.bounds)
 
     @cached_property
     def size(self) -> float:
         """About the least that the result's largest element is: the mean of |f| over the states."""
-        space, support, f = self.operand.space, self.support, self.operand.f()
+        space, support, f = self.operand.space, self.support(), self.operand.f()
 
         def estimated() -> list[float]:
             trace = self.estimate.quadrature.spectrum.trace(lambda x: np.abs(f(support.nearest(x))))
@@ -99,7 +105,7 @@ class Spin:
 
     def series(self, accuracy: Accuracy) -> tuple[Series, np.dtype]:
         """That of the function over `size`, and the precision that it needs."""
-        support = self.search.support(accuracy.lanczos_factor)
+        support = self.support(accuracy.lanczos_factor)
         series = support.series(self.operand, self.size, _POLYNOMIAL_ERROR * accuracy.threshold)
         if self.operand.space.exact:
             return series, DOUBLE
@@ -128,10 +134,6 @@ class Job:
     def accuracy(self) -> Accuracy:
         """That of the first attempt."""
         return Accuracy(self.space.run.tolerance)
-
-    def resumes(self, stage: str) -> bool:
-        """Whether the checkpoint has a stage of the first spin whose name begins so."""
-        return self.space.stages.resumes(self.spins[0].operand.part + stage)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The method `nested`: a power of a positive definite M, by way of Z = M^-1/2.
+"""The method `nested`: a power of a positive definite M, from Z = M^-1/2.
 
     M^a = Z^-2a for a < 0,      M^a = (M Z)^2a for a > 0
 
@@ -29,9 +29,9 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:
     return attempt(job, accuracy, _power)
 
 
-def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float]:
+def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
     stages, engine, a = job.space.stages, job.space.engine, job.function.exponent or 0
-    bounds = spin.search.support(accuracy.lanczos_factor).bounds
+    bounds = spin.support(accuracy.lanczos_factor).bounds
     condition, factor = bounds.high / bounds.low, spin.operand.f_of_one(spin.size)
     margin = _SMALL_MARGIN if job.space.exact else _MARGIN
     margin *= min(max(condition / _BENIGN, 1) ** (0.3 if a <= -1 else 0.1), _MOST_MARGIN)
@@ -49,7 +49,7 @@ def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float]:
 
     (base,) = stages.matrices("Product of the factors", multiplied)
     if job.function.is_root_or_inverse:
-        return engine.combine([(factor, base)], 0), steps[-1].series.error
+        return engine.combine([(factor, base)], 0), spin.size, steps[-1].series.error
     interval = Interval(*sorted(end ** math.copysign(0.5, a) for end in bounds))
     series = fit(lambda x: factor * x ** abs(2 * a), interval, threshold)
     threshold /= max(series.sensitivity, 1) ** 0.5
@@ -57,4 +57,4 @@ def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float]:
     (power,) = stages.matrices(
         "Power of the root", lambda: [expansion.evaluate(series, threshold)], series.degree
     )
-    return power, series.error
+    return power, spin.size, series.error

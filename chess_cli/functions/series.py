@@ -18,7 +18,7 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:
     return attempt(job, accuracy, _summed)
 
 
-def _summed(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float]:
+def _summed(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
     engine, threshold = job.space.engine, accuracy.threshold
     series, dtype = spin.series(accuracy)
     m = engine.load(spin.operand.rows, threshold / max(series.sensitivity / 2, 8), dtype)
@@ -27,4 +27,4 @@ def _summed(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float]:
     (total,) = job.space.stages.matrices(
         "Series", lambda: [expansion.evaluate(series, threshold)], series.degree
     )
-    return total, series.error
+    return total, spin.size, series.error
