@@ -75,8 +75,11 @@ def support_of_levels(operand: Operand, levels: np.ndarray) -> Support:
         return _semidefinite(operand, inner)
     if function.domain == "nonzero" and np.abs(levels).min() <= SINGULAR * np.abs(levels).max():
         _refuse_singular(operand)
-    low, high = padded(inner)
-    return Support(inner, Interval(max(low, 0.9 * inner.low) if inner.low > 0 else low, high))
+    (low, high), hole = padded(inner), None
+    if function.domain == "nonzero" and inner.low < 0 < inner.high:
+        hole = Interval(levels[levels < 0][-1], levels[levels > 0][0])
+    bounds = Interval(max(low, 0.9 * inner.low) if inner.low > 0 else low, high)
+    return Support(inner, bounds, hole)
 
 
 def find_support(operand: Operand, more: int) -> tuple[Support, ExactFactor | None]:

@@ -79,6 +79,7 @@ def test_powers_of_an_indefinite_matrix(engine, matrices):
     h = dense(matrices[0])
     for a in (0, 1, 2, 3, -1, -2):
         assert_right(matrix_power(matrices[0], a), np.linalg.matrix_power(h, a))
+    assert_right(matrix_power(h, -1, method="lapack"), np.linalg.inv(h))
     assert_right(matrix_power(-matrices[1], -1), np.linalg.inv(-dense(matrices[1])))
     with pytest.raises(InputError, match="not positive definite: its lowest eigenvalue is -2"):
         matrix_power(h, -0.5)
