@@ -78,7 +78,7 @@ class Budget:
     def __init__(
         self, run: Run, forecast: float, rival: Callable[[float], float] = lambda _: math.inf
     ) -> None:
-        """`rival(seconds)` gives those of the best other method, unless they are surely more."""
+        """`rival(limit)` is the best other method's time. Above `limit` it may be infinite."""
         self._run, self._forecast, self._rival = run, forecast, rival
         self.spent = 0.0
 
@@ -106,7 +106,7 @@ class Method(Generic[Job, Answer]):
     #: None if the method does not apply to the job.
     cost: Callable[[Job], Cost | None]
     solve: Callable[[Job, Accuracy, Budget], Answer | Failure]
-    #: If not, the method has no thresholds to tighten, and `auto` takes it only by its rule.
+    #: Any other method has no thresholds to tighten, and `auto` takes it only if clearly faster.
     is_chebyshev: bool = True
     #: Where `cost` is itself expensive, a quick lower limit of the seconds. A method that cannot
     #: win even so is never priced.
@@ -164,7 +164,7 @@ def solve(
 def cost_of_choice(
     run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job, takes_fastest: bool = False
 ) -> Cost:
-    """Collective. That of the method that `solve` would begin with."""
+    """Collective. The cost of the method that `solve` would begin with."""
     candidates = _Candidates(run, methods, job)
     return candidates.take(candidates.first_choice(takes_fastest))[1]
 
@@ -195,7 +195,7 @@ class _Candidates(Generic[Job, Answer]):
         self._fits = functools.cache(self._has_room)
 
     def first_choice(self, takes_fastest: bool) -> str:
-        """The rule of `auto`, which says so if it leaves Chebyshev polynomials."""
+        """The rule of `auto`: the best Chebyshev method, unless another is clearly faster."""
         ours, others = self._names(chebyshev=True), self._names(chebyshev=False)
         short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
 
@@ -203,6 +203,7 @@ class _Candidates(Generic[Job, Answer]):
             other = self.fastest(others, seconds) if seconds > short else None
             return other if other and margin * self._seconds(other) < seconds else None
 
+        # If another method beats even their lower limit, polynomials need not be priced.
         seconds = min(map(self._least, ours), default=0) if others else 0
         if not (other := beats(seconds)):
             if not (own := self.fastest(ours) or self._smallest(ours)):
@@ -220,7 +221,7 @@ class _Candidates(Generic[Job, Answer]):
         return other
 
     def fastest(self, names: Iterable[str] | None = None, below: float = math.inf) -> str | None:
-        """Among those that fit. One that cannot take less than `below` seconds is passed over."""
+        """The fastest method that fits, of those that might take less than `below` seconds."""
         best = None
         for name in sorted(self._methods if names is None else names, key=self._least):
             is_open = self._least(name) < below and self._cost(name) and self._fits(name)

@@ -77,7 +77,7 @@ class PartRun(Run):
 
 
 class PointRun(PartRun):
-    """At one k-point. It shows its progress and its notes only if there is no other."""
+    """A solver's run at one k-point. It shows progress and notes only if there is no other."""
 
     def __init__(
         self, whole: Run, crystal: Crystal, points: np.ndarray, k: int, command: str, **changes: Any
@@ -109,7 +109,7 @@ class PointRun(PartRun):
 
 @contextmanager
 def blaming(run: Run, crystal: Crystal, point: np.ndarray) -> Iterator[None]:
-    """Say where, and in how many directions, an overlap fails that this rank holds whole."""
+    """If S fails inside the block, name the k-point and count the directions at fault."""
     try:
         yield
     except OverlapError as error:

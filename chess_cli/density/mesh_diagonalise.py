@@ -20,7 +20,7 @@ _PLOT_POINTS, _PLOT_WIDTH = 600, 0.012
 
 
 def kept_numbers(run: Run, crystal: Crystal, points: np.ndarray) -> int:
-    """Collective. For each level: those of its vector, if many k-points' vectors wait for mu."""
+    """Collective. The real numbers in an eigenvector, if all are kept until mu is known; else 0."""
     numbers = 2 * crystal.n
     size = 8 * numbers * crystal.spins * crystal.n * len(points) / run.comm.size
     return numbers if len(points) > run.comm.size and fits(run, size / _ROOM) else 0

@@ -127,7 +127,7 @@ def _touches_mu(facts: dict[str, Any]) -> bool:
 def _tasks_with_one_mu(
     run: Run, crystal: Crystal, mesh: Mesh, request: Request
 ) -> tuple[Tasks, dict[str, Any], float]:
-    """Also the physics for the report, and the error that mu's own brings to the kernel."""
+    """Find mu first. Returns tasks at that mu, the report's physics, and mu's error in K."""
     search = fermi.Search(run, crystal, mesh, request, tolerance=_LEVEL_TOLERANCE, method=AUTO)
     answer = search.solve()
     tasks, from_mu = [], 0.0
@@ -142,29 +142,32 @@ def _tasks_with_one_mu(
 def _summed(
     job: MeshJob, method: str, tasks: Tasks, tolerance: float, proves_gap: bool
 ) -> MeshSolution | None:
-    """None, as soon as it is seen, if the k-points have to share a gap and do not."""
+    """Solve the tasks at every k, and sum the kernels.
+
+    With `proves_gap`, the result is None as soon as the k-points are seen to share no gap.
+    """
     run, crystal, mesh = job.run, job.whole, job.mesh
     sums = Sums(job.on_the_pattern[-1], crystal, mesh, tasks[0][1])
-    together, edges = works_together(run, crystal, mesh.points), [-math.inf, math.inf]
+    together, common_gap = works_together(run, crystal, mesh.points), [-math.inf, math.inf]
 
     done = np.zeros((len(_WORK), 1))
 
     def work(k: int) -> list[tuple[dict[str, Any], Any]]:
         found = []
-        for task in tasks if edges[0] < edges[1] else []:
+        for task in tasks if common_gap[0] < common_gap[1] else []:
             result = _at_point(job, k, task, method=method, tolerance=tolerance)
             if run.comm.rank == 0 or not together:
                 _add(sums, k, task[0], result)
             if proves_gap:
                 homo, lumo = _edges(result.report, crystal.n * crystal.spins)
-                edges[:] = max(edges[0], homo), min(edges[1], lumo)
+                common_gap[:] = max(common_gap[0], homo), min(common_gap[1], lumo)
             for row, key in zip(done, _WORK, strict=True):
                 row += result.report["work"][key][run.comm.rank if together else 0]
             found.append((result.report, result.spectrum))
         return found
 
     found = at_each(run, "Kernels at k-points", len(mesh.points), work, together)
-    if run.comm.max(edges[0]) >= run.comm.min(edges[1]):
+    if run.comm.max(common_gap[0]) >= run.comm.min(common_gap[1]):
         return None
     weights = np.repeat(mesh.weights / mesh.size, len(tasks))
     reports, spectra = zip(*(each for at_k in found for each in at_k), strict=True)
@@ -184,7 +187,7 @@ def _add(sums: Sums, k: int, spins: list[int], result: DensityResult) -> None:
 
 
 def _edges(report: dict[str, Any], states: int) -> tuple[float, float]:
-    """Ends that surely lie in the gap; or the wrong way round, if there is none."""
+    """Two energies that surely lie in the gap. Without a gap, the first is above the second."""
     if report["electrons"] in (0, states * report["spin_degeneracy"]):
         return -math.inf, math.inf
     if report["gap"] is None:
@@ -215,7 +218,7 @@ def _common_physics(reports: Any, weights: np.ndarray, request: Request) -> dict
 
 
 def _mean(spectra: Any, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of the k-points' rough densities of states and occupations."""
+    """The weighted mean of the k-points' rough densities of states and occupations."""
     low, high = min(each[0][0] for each in spectra), max(each[0][-1] for each in spectra)
     energies = np.linspace(low, high, len(spectra[0][0]))
     density = weights @ [np.interp(energies, e, d, 0, 0) for e, d, _ in spectra]

@@ -38,6 +38,7 @@ class Sums:
         self.errors = np.zeros(shape[:2])
 
     def add(self, which: int, spin: int, chosen: slice, matrices: Any, errors: Any) -> None:
+        """Add the terms of the `chosen` k-points to K(R) if `which` is 0, or to W(R) if it is 1."""
         weights = self._mesh.weights[chosen] / self._mesh.size
         term = self._pattern.fourier_sum(matrices, self._mesh.points[chosen], weights)
         with self._lock:
@@ -113,7 +114,7 @@ class MeshSolution:
 
 
 def physics(run: Run, filled: list[fermi.Filled], request: Request, span: float) -> dict[str, Any]:
-    """As the report of one matrix has it."""
+    """mu, the edges, the width and the entropy, as the report of a single matrix has them."""
     facts, levels = fermi.describe(filled, request), [each.level for each in filled]
     edges = [(level.homo, level.lumo) if level.has_gap else (math.nan,) * 2 for level in levels]
     facts |= band_edges(

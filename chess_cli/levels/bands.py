@@ -123,7 +123,7 @@ def _resolved(
 def _filling(
     finder: Finder, mesh: Mesh | None, request: Request, warn: bool
 ) -> tuple[dict[str, Any], list[int]]:
-    """On the mesh, or else on the path's own points. Also the last band that each spin fills."""
+    """The report's filling, from the mesh or else the path, and each spin's last filled band."""
     run, crystal, on_path = finder.run, finder.crystal, mesh is None
     if mesh is None:
         mesh = Mesh(finder.points, np.ones(len(finder.points), int))

@@ -25,7 +25,7 @@ class Channel:
         self.hamiltonian = pencil.hamiltonians[spin]
 
     def numbers(self, block: np.ndarray) -> np.ndarray:
-        """A row for each basis function."""
+        """The block as real or complex numbers, with a row for each basis function."""
         return block[0::2] + 1j * block[1::2] if self.pencil.space.copies == 2 else block
 
     def gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Channel:
         return mixed
 
     def eigh(self, matrix: np.ndarray) -> Any:
-        """Of a projected matrix; on one rank, since all have to agree on the vectors."""
+        """Diagonalise a projected matrix on one rank, so that all agree on the vectors."""
         comm = self.layout.comm
         return comm.broadcast(tuple(np.linalg.eigh(matrix)) if comm.rank == 0 else None)
 

@@ -35,8 +35,8 @@ from .polynomials import Point
 from .selection import REFINED
 from .subspace import ARRAYS
 
-# Operations a column in making A and counting: at least this many times n^2 on full matrices, and
-# else the square of the inputs' entries a column times the second figure, up to the third.
+# Making A and counting take at least the smallest of these operations a column: _FULL_JOB n^2,
+# _SPARSE_JOB times the square of the inputs' entries a column, and _MOST_SPARSE_JOB.
 _FULL_JOB, _SPARSE_JOB, _MOST_SPARSE_JOB = 30, 1500, 2e9
 # Levels at the ends of the spectrum need no count, which makes that this many times less.
 _WITHOUT_A_COUNT = 4
@@ -123,6 +123,7 @@ def of_polynomials(job: Job) -> Cost | None:
 
 
 def _keeps_to_polynomials(job: Job) -> bool:
+    """Whether CHESS_ENGINE forces an engine, which `auto` then has to use."""
     is_free = job.overlap_threshold is None and job.run.options.is_auto
     return is_free and job.is_eigs and forced_screening() is not None
 
@@ -152,7 +153,7 @@ class _Polynomials:
         smeared_step = ERF.about(self._bounds.centre, self._bounds.width / 16)
         self._fill = estimate.fill(smeared_step, _COUNT_THRESHOLD)
         self._dtype = DOUBLE if space.exact else SINGLE
-        #: About those of A.
+        #: About how many entries A has.
         self._entries = space.size**2
         if space.engine.screens:
             fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN

@@ -36,7 +36,7 @@ class Diagonalised(Finder):
 
     @classmethod
     def to_compare_with(cls, finder: Finder) -> "Finder | None":
-        """None if the dense matrices do not fit."""
+        """LAPACK's levels for the same job, or None if the dense matrices do not fit."""
         if isinstance(finder, cls):
             return finder
         fits = stacks.can_verify(finder.run, finder.crystal, finder.points)

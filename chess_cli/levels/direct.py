@@ -54,7 +54,7 @@ class Factorisations:
 
     @contextmanager
     def at(self, k: int, spin: int) -> Iterator[Slicer]:
-        """For work on this rank alone."""
+        """The `Slicer` of one k-point and spin, for work on this rank alone."""
         job, (hamiltonians, s) = self._job, self.matrices(k)
         cores = on_node_cores(job.run.comm) if job.is_single else nullcontext()
         with (
@@ -68,7 +68,7 @@ class Factorisations:
     def on_first_rank(
         self, spin: int, work: Callable[[Slicer], Result], k: int = 0
     ) -> Result | None:
-        """Collective. The other ranks get None."""
+        """Collective. `work(slicer)` on the first rank. The other ranks get None."""
         result = None
         with self._job.run.comm.together():
             if self._job.run.comm.rank == 0:
@@ -105,10 +105,10 @@ class Factorised(Finder):
         allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
         resolution = self.job.tolerance * self.bulk / 2
         name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
-        is_run = indices[-1] - indices[0] + 1 == len(indices)
+        is_consecutive = indices[-1] - indices[0] + 1 == len(indices)
 
         def work(k: int) -> np.ndarray:
-            checkpoint = self._checkpoint(k) if is_run and not self.job.is_eigs else None
+            checkpoint = self._checkpoint(k) if is_consecutive and not self.job.is_eigs else None
             if saved := checkpoint and checkpoint.value(name):
                 return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
             with self._factors.at(k, spin) as slicer:
@@ -126,7 +126,7 @@ class Factorised(Finder):
         return found
 
     def _checkpoint(self, k: int) -> Checkpoint | None:
-        """That of a k-point holds its levels, followed by their largest error."""
+        """A k-point's checkpoint, which holds its levels and then their largest error."""
         if self.run.options.checkpoint is None:
             return None
         folder, alone = (
@@ -139,7 +139,7 @@ class Factorised(Finder):
         return Checkpoint(folder, ["levels", digests], alone)
 
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
-        """Those of different shifts are projected together once more."""
+        """Vectors from different shifts are projected together, which makes them orthogonal."""
 
         def work(slicer: Slicer) -> tuple[np.ndarray, np.ndarray]:
             block = slicer.vectors(indices)

@@ -23,7 +23,7 @@ from .solve import Answer, solve
 # Levels within this many of the HOMO are found together with it.
 _NEAR_HOMO = 32
 
-#: The indices for each spin.
+#: An answer whose value lists the numbers of the chosen levels, for each spin.
 Chosen = Answer[list[list[int]]]
 
 
@@ -57,10 +57,11 @@ def eigenvalues(
 
 
 def _chosen(request: Request, finder: Finder) -> Chosen:
+    """Number the levels that were asked for. Asking for their errors makes the finder solve."""
     spins, errors = range(finder.crystal.spins), [0.0]
     if request.interval:
         found = [finder.within(spin, request.interval) for spin in spins]
-        indices, errors = [own for own, _ in found], [overlap for _, overlap in found]
+        indices, errors = [own for own, _ in found], [intrusion for _, intrusion in found]
     else:
         homos = (
             _common_homos(request, finder) if request.shares_mu else [request.occupied] * len(spins)
@@ -71,7 +72,7 @@ def _chosen(request: Request, finder: Finder) -> Chosen:
 
 
 def _common_homos(request: Request, finder: Finder) -> list[int]:
-    """Those of two spins with one Fermi level. Levels that are equal are shared evenly."""
+    """The HOMO numbers of two spins with one Fermi level. Equal levels are shared evenly."""
     states, n = request.occupied, finder.size
     for spin, homo in enumerate(finder.likely_homos([0, 1], states)):
         near = {homo, homo + 1, *(i for i in request.about(homo) if abs(i - homo) < _NEAR_HOMO)}
@@ -127,7 +128,7 @@ def _verified(answer: Chosen, values: np.ndarray) -> dict[str, Any]:
 
 
 def _assembled(finder: Finder, by_spin: list[Vectors]) -> Vectors:
-    """In the user's order, each with its largest element positive."""
+    """All spins' eigenvectors in the user's order, each with its largest element positive."""
     comm, rows = finder.run.comm, by_spin[0].rows
     dtype = complex if finder.crystal.is_complex_at(finder.points) else float
     vectors = np.hstack([each.block for each in by_spin], dtype=dtype)

@@ -46,7 +46,7 @@ class Slicers:
         self._known: list[tuple[Any, Slicer]] = []
 
     def of(self, hamiltonian: Any, overlap: Any) -> Slicer:
-        """The same objects are taken for the same matrices, until `forget_matrices`."""
+        """The `Slicer` of H and S. Until `forget_matrices`, the same objects get the same one."""
         for known, slicer in self._known:
             if known is hamiltonian and overlap is self._overlap:
                 return slicer
@@ -80,7 +80,7 @@ def _signature(overlap: Any) -> np.ndarray:
 
 
 def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float]:
-    """That of so many levels in so many stretches of the spectrum, and its seconds with Pardiso.
+    """The cost of so many levels in so many stretches of the spectrum, and Pardiso's seconds.
 
     It rests on the symbolic analysis, which is kept, and on rates that are measured on this host.
     """

@@ -47,7 +47,7 @@ class Filled:
 
     spins: list[int]
     level: FermiLevel
-    #: Of mu and the edges: that of the levels, and how far those outside the window move mu.
+    #: The error of mu and the edges: the levels' own, and what those outside the window add.
     error: float
     #: For each spin, the states that hold electrons at zero temperature: [spin, k].
     counts: np.ndarray
@@ -65,7 +65,7 @@ class Filled:
 
 
 def _job(run: Run, crystal: Crystal, mesh: Mesh, request: Request, **more: Any) -> Job:
-    """Its indices are about those that the search will find."""
+    """The job of a search, whose indices are a guess at the levels that it will need."""
     homo = round((request.electrons or 0) / request.per_state / crystal.spins)
     reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
     indices = range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
@@ -129,7 +129,7 @@ def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]
 
 
 def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[Filled]:
-    """Collective."""
+    """Collective. Fill each group of spins that shares a mu."""
     groups = request.groups(finder.crystal.spins, mesh.size)
     return [_search(finder, mesh, spins, wanted) for spins, wanted in groups]
 
@@ -173,7 +173,7 @@ def _fill(
     scale: Scale,
     side: int,
 ) -> FermiLevel:
-    """With the unknown levels as low as they can be (-1), as high (1), or all far away (0)."""
+    """Fill with the unknown levels as low as can be (side -1), as high (1), or all far (0)."""
     far = 2 * scale.span + 4 * wanted.smearing.reach * (wanted.width or 0)
     energies, weights = [], []
     for levels, window in zip(known, windows, strict=True):
@@ -198,7 +198,7 @@ def _depth(wanted: Filling, n: int, allowed: float) -> float:
 
 
 def _widened(window: range, levels: np.ndarray, n: int, low: float, high: float) -> range:
-    """So that it probably reaches from `low` to `high` at every k."""
+    """The window of bands, grown so that it probably reaches from `low` to `high` at every k."""
     if len(window) == n:
         return window
     means = levels.mean(axis=0)

@@ -33,8 +33,8 @@ MOST_LEVELS = 400
 WIDE = 0.01
 # Good enough for the filters and counts beside a wide gap, so that A is most often made once.
 _FIRST_THRESHOLD = 2e-5
-# They resolve a hundredth of the spectrum's width, but leave stretches of that size without a node
-# even inside a band. So a few candidates for a gap are examined more closely.
+# These steps resolve a hundredth of the spectrum's width, but leave stretches of that size without
+# a Ritz value even inside a band. So a few candidates for a gap are examined more closely.
 _LANCZOS_STEPS, _CANDIDATES = 100, 2
 # The spectrum's ends count as gaps of this many widths, from which the filter is nearly linear.
 _OUTSIDE = 8.0
@@ -70,7 +70,7 @@ class Filtered:
     """The levels of one spin at one k-point. All methods are collective."""
 
     def __init__(self, reduction: Reduction, spin: int, tolerance: float, vectors: bool) -> None:
-        """With `vectors`, those are kept, and their residuals meet the tolerance too."""
+        """With `vectors`, the eigenvectors are kept, and their residuals meet the tolerance."""
         self._reduction, self._pencil = reduction, reduction.pencil
         pencil, space = self._pencil, self._pencil.space
         self._channel, self._part = Channel(pencil, spin), f"Spin {spin + 1}: "
@@ -124,8 +124,8 @@ class Filtered:
         return [self.levels[index] for index in indices]
 
     def eigenvectors(self, indices: Sequence[int]) -> Vectors:
-        """Those of different windows are orthogonal only as far as they have converged, so all are
-        projected together once more."""
+        """Vectors of different windows are orthogonal only as far as they have converged, so all
+        are projected together once more."""
         assert self._vectors is not None
         none = np.empty((len(self._channel.layout.rows), 0))
         block = np.column_stack([none, *(self._vectors[i] for i in indices)])
@@ -168,6 +168,7 @@ class Filtered:
         )
 
     def _from_anchor(self, anchor: Anchor, first: int, last: int) -> None:
+        """Find all levels from the anchor to the wanted ones, so that no new count is needed."""
         count, gap = anchor.count, anchor.gap
         if first <= count < last and gap.width > WIDE * self._estimate.bounds.width:
             last = count  # Each side of a wide gap has a better filter of its own.
@@ -180,6 +181,7 @@ class Filtered:
         self._number(self._converge(goal, span.radius, below + above, anchor.clearance), anchor)
 
     def _by_guess(self, anchor: Anchor, first: int, last: int) -> None:
+        """Converge a window where the rough count puts the levels, and then count exactly."""
         margin = 2 * self._rough.deviation(_distance(anchor, first, last))
         span = Interval(*(self._energy(i, anchor) for i in (first - 1 - margin, last + margin)))
         window = self._converge(Goal(span.centre, span.radius), span.radius, last - first + 1)
@@ -188,7 +190,7 @@ class Filtered:
     def _converge(
         self, goal: Goal, radius: float, states: int, clearance: float = math.inf
     ) -> Window:
-        """About `states` levels within `radius`, good enough to tell their side of an anchor."""
+        """Converge about `states` levels within `radius`, to less than an anchor's `clearance`."""
         space, keep = self._pencil.space, self._vectors is not None
         self._windows += 1
         # In a small problem, tight residuals cost next to nothing.
@@ -248,6 +250,7 @@ class Filtered:
         raise _unresolved()
 
     def _number(self, window: Window, anchor: Anchor) -> None:
+        """Number the window's levels from the anchor. Its two rims become anchors in turn."""
         values, span = window.values, window.span
         before = anchor.count - int((values < anchor.energy).sum())
         if not 0 <= before <= self.n - len(values):

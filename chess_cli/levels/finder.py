@@ -21,7 +21,7 @@ _MOST_COUNTS = 40
 
 
 class Level(NamedTuple):
-    """In the user's units."""
+    """An energy and a bound on its error, in the user's units."""
 
     value: float
     error: float
@@ -58,7 +58,7 @@ class Finder(ABC):
 
     @abstractmethod
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:
-        """[k, index, field of `Level`]. It also tells `_widen` what it has seen."""
+        """Solve for these levels, as [k, index, field of `Level`], and update the known ends."""
 
     @abstractmethod
     def likely_count(self, spin: int, energy: float) -> int:
@@ -66,7 +66,7 @@ class Finder(ABC):
 
     @abstractmethod
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
-        """Of levels that were found, for a job with `vectors`."""
+        """The vectors of levels that have been found, for a job with `vectors`."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -82,7 +82,7 @@ class Finder(ABC):
 
     @property
     def size(self) -> int:
-        """The levels of a spin."""
+        """How many levels a spin has."""
         return self.crystal.n
 
     def _widen(self, spin: int, *seen: Sequence[float]) -> None:
@@ -109,14 +109,14 @@ class Finder(ABC):
         return self._levels(spin, indices)[..., 0]
 
     def errors(self, spin: int, indices: Iterable[int]) -> np.ndarray:
-        """Each level's largest, as an energy."""
+        """Each level's largest error over the k-points, as an energy."""
         return self._levels(spin, sorted(indices))[..., 1].max(axis=0)
 
     def error(self, spin: int, indices: Iterable[int]) -> float:
         return float(self.errors(spin, indices).max(initial=0))
 
     def residuals(self, spin: int, indices: Sequence[int]) -> np.ndarray:
-        """At the first k-point."""
+        """The lengths of H c - e S c at the first k-point."""
         return self._levels(spin, indices)[0, :, 2]
 
     def _levels(self, spin: int, indices: Sequence[int]) -> np.ndarray:
@@ -136,7 +136,7 @@ class Finder(ABC):
         return range(first, last + 1)
 
     def within(self, spin: int, interval: Interval) -> tuple[list[int], float]:
-        """The levels in an interval at a single k-point, and how far inside another may lie.
+        """The levels in an interval at one k-point, and how far into it others' errors reach.
 
         The next level on each side is found too, which proves that none is missing.
         """
@@ -152,8 +152,8 @@ class Finder(ABC):
             step *= 2
         outside = np.maximum(interval.low - values, values - interval.high)
         inside = outside <= 1e-13 * max(map(abs, self.ends))
-        overlap = (self.errors(spin, indices) - outside)[~inside].max(initial=0)
-        return np.array(indices)[inside].tolist(), float(overlap)
+        intrusion = (self.errors(spin, indices) - outside)[~inside].max(initial=0)
+        return np.array(indices)[inside].tolist(), float(intrusion)
 
     def likely_homos(self, spins: Sequence[int], states: float) -> list[int]:
         """About the last level of each spin that holds any of so many states.
@@ -186,7 +186,7 @@ def hull(*intervals: Sequence[float]) -> Interval:
 
 
 def label(indices: Sequence[int]) -> str:
-    """For a progress bar."""
+    """The text of the progress bar for these levels."""
     return f"Levels {indices[0]} to {indices[-1]}"
 
 

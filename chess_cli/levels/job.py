@@ -1,4 +1,4 @@
-"""Numbered levels to be found at some k-points, and the answer that a command makes of them."""
+"""Numbered levels to be found at some k-points, with all that the methods need to know."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ class Job:
     run: Run
     crystal: Crystal
     points: np.ndarray
-    #: About the levels that will be asked for. Forecasts rest on them.
+    #: The numbers of the levels that will probably be asked for. Forecasts rest on them.
     indices: Sequence[int]
     #: What a level may be off by, as a part of the spectrum's width.
     tolerance: float
@@ -36,7 +36,7 @@ class Job:
     width: float | None = None
     #: Its repr identifies the job in a checkpoint.
     settings: Any = None
-    #: What a forecast has opened, and its method goes on with.
+    #: The `Point` or `Factorisations` that a forecast has set up, for its method to use again.
     opened: dict[type, Any] = field(default_factory=dict)
     #: What the forecasts have learnt for the report of a dry run.
     foreseen: dict[str, Any] = field(default_factory=dict)
@@ -52,12 +52,12 @@ class Job:
 
     @property
     def copies(self) -> int:
-        """The engine's rows for each of the user's."""
+        """The engine's rows for each basis function: 2 if H(k) is complex, and else 1."""
         return 1 + self.crystal.is_complex_at(self.points)
 
     @cached_property
     def entries(self) -> list[int]:
-        """Collective. About those of each spin's H(k), and of S(k)."""
+        """Collective. About how many entries each spin's H(k) has, and then S(k)."""
         crystal = self.crystal
         counts = np.array([significant_entries(each.stacked) for each in crystal.matrices])
         counts = self.run.comm.sum(counts) if crystal.in_shares else counts

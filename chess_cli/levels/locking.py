@@ -38,6 +38,7 @@ _SPACING = 1 / 100
 _SHARE = 0.1
 # Corrections stop at this many times the residual that Lanczos aims at.
 _MOST_CORRECTIONS, _SLACK = 5, 1.5
+# Up to this many levels beyond a goal are locked too, if they have converged.
 _SPARE = 12
 # Only this many stay locked: those nearest the shift.
 _MOST_LOCKED = 256
@@ -61,6 +62,7 @@ class Target(NamedTuple):
         return self.tolerance <= other.tolerance and self.with_residual >= other.with_residual
 
     def residual(self, radius: float) -> float:
+        """The residual that meets the tolerance, for levels within `radius` of the shift."""
         allowed = min(math.sqrt(self.tolerance * _SPACING * radius), CONVERGED * radius)
         return min(allowed, _SHARE * self.tolerance) if self.with_residual else allowed
 
@@ -88,8 +90,8 @@ class Locked:
         target: Target,
         sought: int,
     ) -> tuple[RitzSpectrum, bool]:
-        """Lock what Lanczos finds of the goals. With its Ritz values comes whether it passed a
-        limit without finding as many levels, which means that copies are missing.
+        """Lock what Lanczos finds of the goals. Returns its Ritz values, and whether copies of a
+        degenerate level are missing, as they are if it passed a limit with too few levels.
 
         Without goals it only estimates, in the direction of the level `sought`.
         """
@@ -103,6 +105,7 @@ class Locked:
         for step, krylov in enumerate(self._lanczos(factor, steps), 1):
             self._progress("Refining")
             complete = krylov.basis.shape[1] + len(self.values) == pencil.n
+            # The Ritz values are not examined in the first steps, and later at every other one.
             if (
                 not complete
                 and step < steps
@@ -129,11 +132,11 @@ class Locked:
             solve = shifted_solver(factor.solve, shift, krylov.weighted, turn, *nodes[:2])
             pairs, lengths = self._corrected(block, solve, allowed, target.with_residual)
             # If only a few have stalled, they lie too far from this shift, and wait for the next.
-            late = lengths > _SLACK * allowed
-            late &= factor.dtype != pencil.dtype and late.mean() < 0.5
-            self._lock(pairs.values[~late], pairs.vectors[:, ~late])
-            nodes = np.hstack((nodes, np.array([pairs.values, lengths, late])[:, late]))
-        return self._spectrum(shift, factor, nodes), any(side.short for side in sides)
+            stalled = lengths > _SLACK * allowed
+            stalled &= factor.dtype != pencil.dtype and stalled.mean() < 0.5
+            self._lock(pairs.values[~stalled], pairs.vectors[:, ~stalled])
+            nodes = np.hstack((nodes, np.array([pairs.values, lengths, stalled])[:, stalled]))
+        return self._spectrum(shift, factor, nodes), any(side.lacks_copies for side in sides)
 
     def _spectrum(self, shift: float, factor: Factor, nodes: np.ndarray) -> RitzSpectrum:
         locked = np.array([self.values, np.zeros_like(self.values), np.ones_like(self.values)])
@@ -217,5 +220,5 @@ class _Side:
         passed = np.flatnonzero(np.maximum.accumulate(residuals[: len(allowed)]) <= allowed)
         got = int(passed[-1]) + 1 if len(passed) else 0
         self.converged, self.done = order[:got], got >= need
-        self.short = self.done and got > 0 and distances[got - 1] > limit
+        self.lacks_copies = self.done and got > 0 and distances[got - 1] > limit
         self.fewest_steps = 0 if self.done else fewest_steps(offsets, distances[need - 1], BLOCK)

@@ -70,6 +70,7 @@ class HalfOccupation:
         rounding, condition = float(np.finfo(reduction.dtype).eps), reduction.basis.condition
         reach = abs(pencil.shift / pencil.energy_unit) + max(map(abs, seen.bounds))
         self._noise = _COUNT_ERROR + space.n * rounding
+        #: How far screening and rounding may have moved a level.
         self._shift = _WORST_SHIFT * reduction.perturbation(spin, seen.bounds) + reduction.threshold
         self._shift += 4 * rounding + ROUNDING + EPSILON * (condition / 2 + condition**0.5 * reach)
 

@@ -33,7 +33,7 @@ class Point:
     def __init__(
         self, job: Job, k: int, indices: Sequence[int], spin: int | None = None, **changes: Any
     ) -> None:
-        """It has one `spin`, or all."""
+        """Without a `spin` it holds all of them. `changes` replace options of the job's run."""
         self.run = PointRun(job.run, job.crystal, job.points, k, "eigs", **changes)
         self.run.tolerance = job.tolerance
         settings = job.settings or settings_for(indices, self.run.options.follows_paper)
@@ -42,12 +42,12 @@ class Point:
             screens = forecast.should_screen(run, inputs)
             warm = job.warm if job.is_single else WarmStart()
             self.pencil, self.basis = open_pencil(run, inputs, screens, settings, warm)
-        #: That of half occupation, in the user's units. The forecast sets its default.
+        #: The smearing of half occupation, in the user's units. `cost.py` sets its default.
         self.width = job.width
 
     @classmethod
     def first(cls, job: Job) -> "Point":
-        """Collective. It stays open for the whole job."""
+        """Collective. The first k-point, which stays open for the whole job."""
         if cls not in job.opened:
             changes = {} if job.is_single else {"checkpoint": None}
             job.opened[cls] = cls(job, 0, job.indices, **changes)
@@ -63,7 +63,7 @@ class ByPolynomials(Finder):
         self._facts: list[dict[str, Any]] = []
         # After a miss the paper's method narrows its width, and any other turns to filters.
         tightening, follows_paper = accuracy.target / job.tolerance, self.run.options.follows_paper
-        self._narrowing = None
+        self._narrowing = None  # The factor on that width. None stands for filters.
         if job.by_moments and (tightening == 1 or follows_paper):
             self._narrowing = tightening**0.5
             self.can_improve = not (follows_paper and job.width)

@@ -163,13 +163,13 @@ class Request:
         self.settings += [refine, self.held]
 
     def about(self, homo: int) -> list[int]:
-        """The indices, if that is the HOMO's."""
+        """The indices that are wanted if the HOMO has this number. For an interval, a guess."""
         if self._selection:
             return self._selection.existing(self._n, homo)
         return list(range(1, min(_LEVELS_IN_AN_INTERVAL, self._n) + 1))
 
     def indices(self, n: int, homos: Sequence[int], note: Callable[[str], None]) -> list[list[int]]:
-        """For each spin of n levels. One that is empty or full gives those that exist."""
+        """The indices for each spin. An empty or a full spin gives only those that exist."""
         assert self._selection is not None
         pairs = zip(homos, reversed(homos), strict=True)
         found = [self._selection.resolve(n, *pair) for pair in pairs]

@@ -24,7 +24,7 @@ _GAIN = 10.0
 
 @dataclass(frozen=True)
 class RitzSpectrum:
-    """Energies in ascending order, each for the levels whose numbers reach up to its `count`."""
+    """Ritz values in ascending order. Each stands for `weights` levels, which `counts` add up."""
 
     energies: np.ndarray
     residuals: np.ndarray
@@ -41,7 +41,7 @@ class RitzSpectrum:
 
     @classmethod
     def of_levels(cls, numbers: Sequence[int], values: Sequence[float]) -> "RitzSpectrum":
-        """From those of similar matrices. Beyond them, levels are taken to go on as closely."""
+        """From the levels of similar matrices, continued at the same spacing beyond both ends."""
         energies, near = np.sort(values), min(len(values) - 1, _MARGIN)
         steps = (energies[[0, -1]] - energies[[near, -1 - near]]) / max(near, 1) * _MOST_MARGIN
         energies = np.concatenate(([energies[0] + steps[0]], energies, [energies[-1] + steps[1]]))
@@ -58,7 +58,7 @@ class RitzSpectrum:
         return cls(energies, residuals, weights, counts, count)
 
     def distance(self, index: int) -> float:
-        """In levels, from where the count is exact."""
+        """How many levels lie between this one and the energy with the exact count."""
         return math.inf if self.anchor is None else abs(index - self.anchor)
 
     def energy(self, index: float) -> float:
@@ -83,6 +83,7 @@ class RitzSpectrum:
             np.maximum(residuals[:-1], residuals[1:]) < gaps.mean() / 4
         )
         margin = _MARGIN + (0 if self.anchor is None else _MARGIN_GROWTH * self.distance(index))
+        # Take a wide gap between well-resolved levels, or one that spans most of the range.
         allowed = known & (gaps > gaps.mean() / 2) | (gaps > gaps.sum() / 2)
         if not allowed.any():
             allowed = np.abs(offsets - min(margin, _MOST_MARGIN)) <= _LEEWAY

@@ -40,7 +40,7 @@ _NEIGHBOURS = 4
 _ESTIMATE_BLOCK, _ESTIMATE_STEPS = 4, 24
 # A factor in float32 is tried down to this tolerance, in parts of H's largest element.
 _FINEST_IN_SINGLE = 1e-10
-# A shift may move by this part of it, which is far more than a pivot that float32 cannot bear.
+# A shift may move by this part of H's largest element, to avoid a pivot too small for float32.
 _LEEWAY = 2e-5
 # A window that has taken this many shifts turns to float64, and is halved after every other one.
 _PATIENCE = 7
@@ -51,6 +51,7 @@ _BISECT_CHEAP_FROM, _BISECT_FROM = 3, 12
 _MOST_SHIFTS = 120
 # Levels that miss the tolerance are converged again to this part of it, at most so many times.
 _TIGHTER, _MOST_MISSES = 1e-2, 3
+# The solves that give the vectors of a cluster, and the earlier shifts whose Ritz values are kept.
 _INVERSE_ITERATIONS, _KEPT_SPECTRA = 4, 7
 
 
@@ -96,13 +97,13 @@ class Slicer:
         self._locked, self._locked_for = Locked(pencil, root, progress), Target(math.inf, False)
         self._spectra: list[RitzSpectrum] = []
         self._clusters: list[float] = []
-        #: Factors in float32 that were usable, less those that were not. In debt, none is tried.
-        self._credit = 1
+        #: The usable factors in float32, less the failed ones. Below 0, no more are tried.
+        self._single_credit = 1
         self._precision = np.finfo(pencil.dtype).dtype
 
     @functools.cached_property
     def estimate(self) -> RitzSpectrum:
-        """Of the whole spectrum, by Lanczos on S^-1 H."""
+        """Ritz values over the whole spectrum, by Lanczos on S^-1 H."""
         pencil, root = self.pencil, self.root
         start = root.random_states(_ESTIMATE_BLOCK, 0).astype(pencil.dtype)
         self._progress("Estimating the spectrum")
@@ -126,12 +127,12 @@ class Slicer:
 
     @property
     def bounds(self) -> Interval:
-        """From outside."""
+        """An interval that encloses the spectrum. The `ends` lie inside it."""
         low, high = self.estimate.energies[[0, -1]] + self.estimate.residuals[[0, -1]] * [-1, 1]
         return padded(Interval(float(low), float(high)))
 
     def count(self, energy: float, direction: int = -1) -> int:
-        """Where rounding cannot tell a level from the energy, that is moved in this direction."""
+        """The levels below an energy, which moves in `direction` if it lies on a level."""
         if energy not in self.counts:
             return self._factorise(energy, self.root.allows_single, direction)[1].negative
         return self.counts[energy]
@@ -193,15 +194,15 @@ class Slicer:
         nudge = direction * self._resolution(shift)
         for _ in range(_MOST_SHIFTS):
             self._progress("Factorising H - e S")
-            single = single and self._credit >= 0
+            single = single and self._single_credit >= 0
             factor = self.pencil.shifted(shift, single)
             self.factorisations += 1
-            self._credit += single * (1 if factor and factor.error <= TRUSTED else -1)
+            self._single_credit += single * (1 if factor and factor.error <= TRUSTED else -1)
             _LOG.debug(f"Shift {shift:.12g}: {factor or 'singular'}")
             if factor and factor.error <= TRUSTED:
                 self.counts[shift] = factor.negative
                 return shift, factor
-            if single and leeway and self._credit > 0:
+            if single and leeway and self._single_credit > 0:
                 shift, leeway = shift + leeway, 0
                 continue
             if not single:
@@ -210,7 +211,7 @@ class Slicer:
         raise _unresolved()
 
     def _bracket(self, first: int, last: int, clear: bool = False) -> Interval:
-        """The nearest counts on both sides; if `clear`, of those that touch no locked level."""
+        """The nearest counted energies around these levels; if `clear`, off any locked level."""
         counts = self._clear_counts() if clear else self.counts
         low = max(energy for energy, count in counts.items() if count < first)
         return Interval(low, min(energy for energy, count in counts.items() if count >= last))
@@ -227,8 +228,12 @@ class Slicer:
         return search.first - 1 - self.counts[low], self.counts[high] - search.last
 
     def _window(self, search: _Search, stretch_end: int) -> None:
-        """Find the first level of the search, and as many of the others as come with it."""
-        tries = {-1: 0, 0: 0, 1: 0}
+        """Find the first level of the search, and as many of the others as come with it.
+
+        Each pass factorises at one more shift and locks the levels near it, until the counts prove
+        that none is missing. Levels too crowded for that are pinned between counts by bisection.
+        """
+        tries = {-1: 0, 0: 0, 1: 0}  # The shifts so far below, among and above the wanted levels.
         size = self.pencil.analysis(search.single).size()
         is_cheap = size.operations < 6 * BLOCK * size.entries
         for attempt in range(_MOST_SHIFTS):
@@ -261,13 +266,12 @@ class Slicer:
                 return
             self._factorise(self._halfway(bracket), single=False)
             self._has_bisected, crowd = True, _NEIGHBOURS
-            if (
-                self._bracket(search.first, search.first) == bracket
-            ):  # Rounding moved the shift out.
+            # If rounding has moved the shift out of the bracket, that can get no narrower.
+            if self._bracket(search.first, search.first) == bracket:
                 search.resolution = bracket.width
 
     def _spectrum(self, index: int) -> RitzSpectrum:
-        """The best that is known of a level. That of the earlier matrices serves for one shift."""
+        """The Ritz values that place a level best. Earlier matrices' serve for one shift."""
         nearest = min(reversed(self._spectra), key=lambda p: p.distance(index), default=None)
         if index in self._earlier and not (nearest and nearest.distance(index) < _REACH / 2):
             numbers = sorted(self._earlier)
@@ -279,7 +283,7 @@ class Slicer:
         )
 
     def _next_shift(self, search: _Search, tries: dict[int, int]) -> float:
-        """Beyond an end that has no count near it, or else among the levels that are missing."""
+        """A shift beyond an end that has no count near it, or else among the missing levels."""
         ends = zip((-1, 1), (search.first, search.last), self._unwanted(search), strict=True)
         lacking = [(sign, index) for sign, index, unwanted in ends if unwanted > _REACH]
         if lacking:
@@ -304,6 +308,7 @@ class Slicer:
         return shift
 
     def _missing(self, low: float, high: float) -> int:
+        """How many levels between two counted energies are not yet locked."""
         return self.counts[high] - self.counts[low] - int(self._locked.between(low, high).sum())
 
     def _halfway(self, bracket: Interval) -> float:
@@ -336,8 +341,8 @@ class Slicer:
         self._precision = np.finfo(factor.dtype).dtype
 
     def _goals(self, search: _Search, shift: float, spectrum: RitzSpectrum) -> list[Goal]:
-        """On each side: all up to the next count, if that is near. Otherwise the wanted levels, or
-        half of them if all lie on that side, since the next shift is nearer to the rest."""
+        """What to converge on each side of a shift: all levels up to the next count, if that is
+        near. Otherwise the wanted ones, or only the nearer half if all lie on that side."""
         count, first, last, goals = self.counts[shift], search.first, search.last, []
         ends = self._bracket(first, last, clear=True)
         for sign, end, unwanted in zip((-1, 1), ends, self._unwanted(search), strict=True):
@@ -400,8 +405,8 @@ class Slicer:
         return [energy for energy in found if energy is not None]
 
     def _pinned(self, search: _Search) -> Interval | None:
-        """Two counts within the tolerance of each other that hold the first level, if such copies
-        are seen. If they hold only the last, the search stops before them."""
+        """Two counted energies that enclose the first level within the resolution, or None.
+        If only the last level is so enclosed, the search is shortened to stop before it."""
         tolerance = search.target.tolerance
         for energy in self._clusters_at_ends(search):
             if not any(abs(energy - each) < tolerance / 2 for each in self._clusters):
@@ -413,7 +418,7 @@ class Slicer:
         return first if first.width <= search.resolution else None
 
     def _cluster(self, search: _Search, bracket: Interval, stretch_end: int) -> None:
-        """Two counts have pinned the levels. Any vectors among them will do."""
+        """Keep levels that two counts have pinned, with vectors from inverse iteration."""
         pencil, last = self.pencil, min(self.counts[bracket.high], stretch_end)
         _, factor = self._factorise(bracket.high, False)
         block = self.root.random_states(last - search.first + 1, search.first)
@@ -427,7 +432,7 @@ class Slicer:
     def _keep(
         self, search: _Search, numbers: np.ndarray, pairs: RitzPairs, errors: np.ndarray
     ) -> None:
-        """Those whose number is not 0."""
+        """Add the pairs to `found` under these numbers. A pair with the number 0 is left out."""
         lengths = np.linalg.norm(pairs.residuals, axis=0)
         for k in np.flatnonzero(numbers):
             value, error, length = map(float, (pairs.values[k], errors[k], lengths[k]))

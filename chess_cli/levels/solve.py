@@ -1,7 +1,7 @@
 """Numbered levels of H c = e S c, for `eigs`, `fermi`, `bands` and whatever else needs a few.
 
-A command says what it makes of a `Finder`. `choose.solve` picks the method, and hands the job on
-if that fails.
+A command gives `solve` a function `ask`, which takes the levels that it needs from a `Finder` and
+returns an `Answer`. `choose.solve` picks the method, and calls `ask` again if that one fails.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,7 @@ class Answer(Generic[Value]):
     value: Value
     #: The largest error of the value, as an energy.
     error: float
-    #: If not, the user has chosen the accuracy in another way.
+    #: False if --width or --method series sets the accuracy, and no tolerance was given.
     is_held_to_tolerance: bool = True
 
     @property

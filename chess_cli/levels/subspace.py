@@ -33,8 +33,8 @@ _LEAST_GAIN = 1.5
 _MOST_GAIN = 16.0
 # Keeps the squares of vectors finite, should a state lie at the very centre.
 _OVERFLOW = 200.0
-# The block grows if a round would take this many times the steps of the last, although it has had
-# as many times those that were planned, or this many rounds.
+# The block grows if the next round would take _PATIENCE times the steps of the last. It first gets
+# _PATIENCE times the planned steps, or _ROUNDS_A_SIZE rounds, at its present size.
 _PATIENCE, _ROUNDS_A_SIZE = 2.5, 6
 # A plan of more steps than this comes from a cluster, and the first round is not the place for it.
 _LONGEST_PLAN = 2000
@@ -56,7 +56,7 @@ class Goal:
     above: int = 0
 
     def needed(self, values: np.ndarray) -> int:
-        """How many of these, nearest first, it takes. More than there are, if they fall short."""
+        """How many of these levels, nearest first, meet the goal; more than all, if too few."""
         lower = np.cumsum(values < self.pivot)
         upper = np.arange(1, len(values) + 1) - lower
         met = (lower >= self.below) & (upper >= self.above)
@@ -110,16 +110,16 @@ class Subspace:
         for _ in range(_MOST_ROUNDS):
             if self._size == self._n:
                 return self._window(self._n, math.inf)
-            steps, before = min(steps, self._most_steps(bandpass)), self._lengths
+            steps, before = min(steps, self._most_steps(bandpass)), self._residuals
             self._filter(bandpass, steps)
             cut, radius = self._cut()
             window = self._window(cut, radius)
             # Errors go as the square of the residuals.
             excess = math.sqrt(window.errors.max() / error)
-            excess = max(excess, float(self._lengths[:cut].max()) / residual)
+            excess = max(excess, float(self._residuals[:cut].max()) / residual)
             _LOG.debug(f"{self._size} vectors, {steps} steps: {cut} levels, {excess:.2g} to go")
             amplified = steps * bandpass.rate(self._distances[cut - 1]) > _LEAST_GAIN
-            slow = amplified and self._lengths[:cut].max() > _STALLED * before[:cut].max()
+            slow = amplified and self._residuals[:cut].max() > _STALLED * before[:cut].max()
             if excess <= 1 or not self._goes_on(slow and math.isfinite(excess)):
                 break
             self._reach = max(self._reach, 1.01 * self._distances[-1])
@@ -172,29 +172,34 @@ class Subspace:
         self._project()
 
     def _project(self) -> None:
-        """Order the block by distance from the centre."""
+        """Order the block by distance from the centre: the length of (A - centre) x for each x."""
         channel, centre = self.channel, self.goal.centre
         x, sx = channel.orthonormalise(self._x)
         shifted = channel.hamiltonian @ x - centre * sx
-        small = channel.gram(x, shifted)
-        outside = self.reduction.from_basis(shifted - channel.mix(sx, small))
+        projected = channel.gram(x, shifted)
+        outside = self.reduction.from_basis(shifted - channel.mix(sx, projected))
         squares = channel.gram(outside, outside)
-        _, turn = channel.eigh(small @ small + squares)
-        self._x, self._sx, self._shifted = (channel.mix(each, turn) for each in (x, sx, shifted))
+        _, rotation = channel.eigh(projected @ projected + squares)
+        self._x, self._sx, self._shifted = (
+            channel.mix(each, rotation) for each in (x, sx, shifted)
+        )
         #: H - centre S in the block, and the squares of the residuals' parts outside of it.
-        self._small = turn.conj().T @ small @ turn
-        self._outside = np.einsum("ij,ij->j", turn.conj(), squares @ turn).real.clip(0)
-        self._couplings = np.abs(self._small) ** 2
+        self._projected = rotation.conj().T @ projected @ rotation
+        self._outside = np.einsum("ij,ij->j", rotation.conj(), squares @ rotation).real.clip(0)
+        self._couplings = np.abs(self._projected) ** 2
         self._distances = np.maximum.accumulate(np.sqrt(self._couplings.sum(0) + self._outside))
-        self._lengths = np.sqrt(self._outside)
+        self._residuals = np.sqrt(self._outside)
 
     def _most_steps(self, bandpass: Bandpass) -> int:
+        """The longest filter that neither swamps the weaker vectors nor overflows."""
         rates = bandpass.rate(np.array([self._distances[0], self._nearest])) + 1e-9
         return math.ceil((np.array([_MOST_GAIN, _OVERFLOW]) / rates).min())
 
     def _filter(self, bandpass: Bandpass, steps: int) -> None:
         self.reduction.charge(self._a, 2 * steps, self._size)
-        offsets = np.copysign(self._distances.clip(0, bandpass.edge), self._small.diagonal().real)
+        offsets = np.copysign(
+            self._distances.clip(0, bandpass.edge), self._projected.diagonal().real
+        )
         residuals = self.reduction.from_basis(self._shifted - offsets * self._sx)
         del self._shifted, self._sx
 
@@ -208,7 +213,7 @@ class Subspace:
         self.degree += 2 * steps
         self._project()
 
-    def _complete(self) -> float:
+    def _complete_radius(self) -> float:
         """The distance up to which no level can be missing from the block.
 
         A random vector has about 1 / sqrt(n) of every state. A state that has been amplified that
@@ -216,6 +221,7 @@ class Subspace:
         """
         distances = np.linspace(max(self._nearest, 0), self._distances[-1], 2)
         needed = math.log(30 * math.sqrt(self._n / self._fresh))
+        # Each pass narrows the range in which the gain falls below what is needed.
         for _ in range(4):
             distances = np.linspace(distances[0], distances[1], 50)
             places = np.append(distances, self._distances[-1])
@@ -225,7 +231,7 @@ class Subspace:
         return float(distances[0])
 
     def _needed(self) -> int:
-        by_index = self.goal.needed(self.goal.centre + self._small.diagonal().real)
+        by_index = self.goal.needed(self.goal.centre + self._projected.diagonal().real)
         return max(by_index, int((self._distances <= self.goal.cover).sum()))
 
     def _cut(self) -> tuple[int, float]:
@@ -235,27 +241,30 @@ class Subspace:
         """
         distances, goal, needed = self._distances, self.goal, self._needed()
         # The next vector has not converged, so its level may be nearer than it seems.
-        radii = np.minimum((distances[:-1] + distances[1:]) / 2, self._complete())
+        radii = np.minimum((distances[:-1] + distances[1:]) / 2, self._complete_radius())
         cuts = np.arange(1, self._size)
         usable = (cuts >= needed) & (radii > np.maximum(distances[:-1], goal.cover))
         if not usable.any():
             return min(needed, self._size), 0.0
         cuts, radii = cuts[usable], radii[usable]
+        # For each cut, the residuals also hold the couplings to the vectors beyond it.
         squares = self._outside + np.cumsum(self._couplings[::-1], axis=0)[::-1][cuts]
         leading = np.arange(self._size) < cuts[:, None]
         errors = (squares / np.where(leading, radii[:, None] - distances, np.inf)).sum(axis=1)
         best = int(np.argmin(errors))
-        self._lengths = np.sqrt(squares[best])
+        self._residuals = np.sqrt(squares[best])
         return int(cuts[best]), float(radii[best])
 
     def _window(self, cut: int, radius: float) -> Window:
         """Ritz values differ from the levels by at most sum |r|^2 / (distance to the others)."""
         channel, centre = self.channel, self.goal.centre
-        offsets, turn = channel.eigh(self._small[:cut, :cut])
-        x, sx, shifted = (channel.mix(v[:, :cut], turn) for v in (self._x, self._sx, self._shifted))
+        offsets, rotation = channel.eigh(self._projected[:cut, :cut])
+        x, sx, shifted = (
+            channel.mix(v[:, :cut], rotation) for v in (self._x, self._sx, self._shifted)
+        )
         values, error = centre + offsets, math.inf
         if radius:
-            error = float((self._lengths[:cut] ** 2 / (radius - self._distances[:cut])).sum())
+            error = float((self._residuals[:cut] ** 2 / (radius - self._distances[:cut])).sum())
         errors = error + channel.rounding(values, x)
         clear = errors.max() < (radius - self._distances[cut - 1]) / 4
         if not clear or self.goal.needed(values) > cut:

@@ -18,7 +18,7 @@ _LEAST_THRESHOLD = EPSILON / 16
 _OUTPUT_THRESHOLD, _FULL_OUTPUT_THRESHOLD = 0.2, 0.01
 # The tightest tolerance that float32 meets, where nothing amplifies its rounding.
 _SINGLE = 2e-6
-# Errors made before a gap is opened turn states across it, and more so the narrower it is.
+# Errors made before a gap is opened mix states across it, and more so the narrower it is.
 # From this part of the spectrum's width on, that is no worse than any other error.
 WIDE_GAP = 0.25
 # No error is stated below this, since LAPACK itself cannot confirm one.
@@ -27,7 +27,7 @@ ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A checkpoint keeps the fields, in this order."""
+    """What one attempt aims at. A checkpoint keeps the fields, in this order."""
 
     #: The tolerance that the thresholds are set for, on results whose largest element is about 1.
     target: float
@@ -67,7 +67,7 @@ class Accuracy:
         return max(self.threshold * min(1.0, gap / WIDE_GAP), _LEAST_THRESHOLD)
 
     def single_from(self, rounding: float, amplification: float = 1) -> float:
-        """The least gap across which a product in float32, with this error, turns little enough."""
+        """The least gap across which this `rounding` of float32 mixes the states little enough."""
         return rounding / self.target if self.dtype(amplification) == SINGLE else math.inf
 
     def dtype(self, amplification: float = 1) -> np.dtype:

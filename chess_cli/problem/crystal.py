@@ -29,6 +29,7 @@ class Crystal:
     overlap: PeriodicMatrix | None
     #: Whether the user gave M(R).
     periodic: bool
+    #: Whether each rank holds only its own columns.
     in_shares: bool = False
 
     @property
@@ -45,7 +46,7 @@ class Crystal:
 
     @property
     def is_real(self) -> bool:
-        """Then time reversal holds: the states at -k are the conjugates of those at k."""
+        """If H(R) and S(R) are real, the states at -k are the conjugates of those at k."""
         return all(matrix.is_real for matrix in self.matrices)
 
     @cached_property
@@ -85,7 +86,7 @@ class Crystal:
         return self.overlap.at(point) if self.periodic else self.overlap.stacked
 
     def place(self, point: np.ndarray) -> str:
-        """For messages."""
+        """The words that name a k-point in a message. A molecule has none."""
         return f" at k = {point_text(point)}" if self.periodic else ""
 
     def gathered(self, comm: Communicator, everywhere: bool = True) -> "Crystal":
@@ -128,7 +129,7 @@ def no_cells(option: str) -> InputError:
 def accepted_at(
     run: Run, crystal: Crystal, point: np.ndarray, spins: Sequence[int] | None = None
 ) -> Inputs:
-    """Collective. For the solvers of one matrix, with all spins unless some are named."""
+    """Collective. H(k) and S(k) as checked `Inputs`, with all spins unless some are named."""
     hamiltonians, s = crystal.at(point)
     return accept(run, hamiltonians if spins is None else [hamiltonians[i] for i in spins], s)
 

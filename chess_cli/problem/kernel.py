@@ -30,7 +30,7 @@ class Kernel:
         return cls(rows, energy_rows, populations, count, energy)
 
     def times(self, factor: float) -> "Kernel":
-        """The rows are scaled in place."""
+        """The kernel times a factor. Its rows are scaled in place, and W is left as it is."""
         self.rows.rescale(factor)
         traces = factor * self.populations, factor * self.count, factor * self.energy
         return Kernel(self.rows, self.energy_rows, *traces)
@@ -41,7 +41,7 @@ class Claim:
     """How the kernels of the spins that share a mu are said to be filled. The check tests it."""
 
     level: FermiLevel
-    #: They enclose the spectrum.
+    #: An interval that encloses the spectrum.
     bounds: Interval
     #: The states below this are full, those above it are empty, and none lies inside it but those
     #: of `vectors`. It is None where many states are partly filled.

@@ -124,6 +124,7 @@ def spill(level: FermiLevel, window: Interval) -> float:
 
 
 def _edges(levels: Spectrum, wanted: Filling, close: float) -> tuple[float, float]:
+    """The HOMO and the LUMO at zero temperature. Levels nearer than `close` count as one."""
     energies = np.concatenate(([-np.inf], levels.energies, [np.inf]))
     if wanted.mu is not None:
         above = int(np.searchsorted(energies, wanted.mu))
@@ -154,8 +155,8 @@ def _smeared_mu(
 def _balance(
     levels: Spectrum, states: float, pivot: float, smearing: Smearing, width: float
 ) -> float:
-    """For a smearing with 1 - f(x) = f(-x). Holes and electrons are summed apart from the filled
-    states, beside which they would be lost in rounding."""
+    """mu by bisection, for a smearing with 1 - f(x) = f(-x). Holes and electrons are summed apart
+    from the filled states, beside which they would be lost in rounding."""
     signs = np.where(levels.energies < pivot, -1, 1)
     weights, missing = signs * levels.weights, states - levels.weights[signs < 0].sum()
     missing = missing if abs(missing) > 1e-12 * states else 0

@@ -8,7 +8,10 @@ from .space import Space
 
 
 class Patterns:
-    """Either may be absent. With only a buffer, it is the result's pattern too."""
+    """`fixed` says that the result has a pattern, and `masked` that the recursion has one.
+
+    With only a buffer pattern, that is the result's pattern too.
+    """
 
     def __init__(self, space: Space, inputs: Inputs) -> None:
         self.space, self._buffer = space, inputs.buffer_pattern

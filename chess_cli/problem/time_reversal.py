@@ -35,7 +35,7 @@ class SpinorReversal:
 
 
 def spinor_reversal(matrices: Sequence[PeriodicMatrix]) -> SpinorReversal | None:
-    """One that leaves all the matrices as they are, if there is any."""
+    """A time reversal that leaves all the matrices as they are, if there is any."""
     for partners in _layouts(matrices[0].n, matrices[0].structure.orbitals):
         if all(map(SpinorReversal(partners).leaves, matrices)):
             return SpinorReversal(partners)
