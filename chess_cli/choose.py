@@ -177,7 +177,7 @@ def require_method(run: Run, names: Iterable[str]) -> None:
 
 def _refuse(run: Run) -> NoReturn:
     asked = f"--method {run.options.method}"
-    raise InputError(f"{asked} does not apply to this job as it is given. Leave out {asked}.")
+    raise InputError(f"{asked} does not apply to this job as it is given. Use --method auto.")
 
 
 class _Candidates(Generic[Job, Answer]):
@@ -204,7 +204,7 @@ class _Candidates(Generic[Job, Answer]):
             return other if other and margin * self._seconds(other) < seconds else None
 
         # If another method beats even their lower limit, polynomials need not be priced.
-        seconds = min(map(self._least, ours), default=0) if others else 0
+        seconds, own = min(map(self._least, ours), default=0) if others else 0, None
         if not (other := beats(seconds)):
             if not (own := self.fastest(ours) or self._smallest(ours)):
                 return self.fastest(others) or self._smallest(others) or _refuse(self._run)
@@ -217,7 +217,8 @@ class _Candidates(Generic[Job, Answer]):
             why = "since Chebyshev polynomials would not fit in memory"
         elif seconds <= SHORT_SECONDS:
             why = "which is the fastest over these k-points"
-        self._run.note(f"Taking --method {other}, {why}. --method {ours[0]} keeps to polynomials.")
+        own = own or ours[0]
+        self._run.note(f"Taking --method {other}, {why}. --method {own} keeps to polynomials.")
         return other
 
     def fastest(self, names: Iterable[str] | None = None, below: float = math.inf) -> str | None:
