@@ -30,12 +30,13 @@ class Mkl:
     """Raises OSError if the library at `path` cannot be used."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._loaded_by, self._started_by = path, os.getpid(), 0
+        self.path, self._loaded_by = path, os.getpid()
         with _kept_affinity(), _without_binding():
             self._library = library = ctypes.CDLL(str(path))
             self._threading = library.MKL_Set_Threading_Layer(_threading_layer(path.parent))
             text = ctypes.create_string_buffer(200)
             library.MKL_Get_Version_String(text, len(text) - 1)
+            library.MKL_Get_Max_Threads()  # This starts OpenMP, before anything else can.
         found = re.search(rb"Version (\d+)\.(\d+)", text.value)
         release = tuple(map(int, found.groups())) if found else (0, 0)
         self.version = "{}.{}".format(*release)
@@ -52,8 +53,7 @@ class Mkl:
         process, library = os.getpid(), self._library
         if process != self._loaded_by and self._threading != _INTEL:
             threads = 1  # Only Intel's OpenMP starts its threads again after a fork.
-        is_first, self._started_by = self._started_by != process, process
-        with _kept_affinity(), _without_binding(is_first):
+        with _kept_affinity(), _without_binding():
             before = library.MKL_Set_Num_Threads_Local(threads)
             getattr(library, name)(*pointers)
             library.MKL_Set_Num_Threads_Local(before)
@@ -97,9 +97,9 @@ def _threading_layer(folder: Path) -> int:
 
 
 @contextmanager
-def _without_binding(wanted: bool = True) -> Iterator[None]:
-    """OpenMP reads its variables once in each process, when it is loaded or first used."""
-    hidden = {name: os.environ.pop(name) for name in _BINDING if wanted and name in os.environ}
+def _without_binding() -> Iterator[None]:
+    """OpenMP reads its variables once in each process, in whichever call first starts threads."""
+    hidden = {name: os.environ.pop(name) for name in _BINDING if name in os.environ}
     try:
         yield
     finally:
