@@ -35,7 +35,7 @@ _LEAST_ENERGY = 1e-3
 
 @dataclass(frozen=True)
 class Errors:
-    #: That of the elements, in the tolerance's terms.
+    #: The largest error of an element, in the tolerance's terms.
     estimate: float
     #: The relative errors of the electron count and of the band energy.
     count: float = 0.0
@@ -81,7 +81,7 @@ def evened_out(
 
 
 def largest_elements(pencil: Pencil, kernels: Sequence[Kernel]) -> np.ndarray:
-    """Those of K and of W, as the user will get them."""
+    """The largest elements of K and of W, as the user will get them."""
     largest = max(k.rows.largest(pencil.scale) for k in kernels)
     in_energy = [k.energy_rows.largest(pencil.scale) for k in kernels if k.energy_rows]
     return np.array([largest, max([*in_energy, _LEAST_ENERGY * largest])])

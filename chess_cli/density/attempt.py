@@ -39,7 +39,7 @@ def attempt(
     occupy: Occupy,
     overall_degree: Callable[[list[int]], int],
 ) -> Solution | Failure:
-    """Collective. `overall_degree` makes one of those of the groups of spins, or of none."""
+    """Collective. `occupy` makes f(A), and `overall_degree` combines the spin groups' degrees."""
     pencil, run, stages = job.pencil, job.space.run, job.space.stages
     reduction, masked = WindowReduction(job, accuracy, budget), job.patterns.masked
     starts: list[Start | None] = [*job.last.starts] if job.last else [None] * len(job.groups)

@@ -96,7 +96,7 @@ def of_series(job: Job) -> Cost:
 
 
 def precision(job: Job, by_polynomials: bool) -> np.dtype:
-    """That of the last products."""
+    """The precision that the last products are expected to have."""
     return _Work(job).dtype if by_polynomials else DOUBLE
 
 
@@ -165,7 +165,7 @@ class _Work:
 
     @property
     def projector_seconds(self) -> float:
-        """Those of the work on vectors, for a kernel that is a projector but for a few levels."""
+        """The time on vectors, for a kernel that is a projector but for a few levels."""
         costs, n, seconds = self.job.costs, self.job.costs.n, 0.0
         if self.may_hold_levels:
             vectors = min(FEW, n / 4) / self.job.spins + BUNDLE
@@ -198,7 +198,7 @@ class _Work:
         return Cost(seconds, memory, degree, SURELY_NEEDED if costs.screens else 1)
 
     def _product_seconds(self, dtype: np.dtype) -> tuple[float, float]:
-        """Those of one product, and of Z with the two transformations."""
+        """The time of one product, and that of Z with the two transformations."""
         job, costs, basis = self.job, self.job.costs, self.job.basis
         product = costs.product_seconds(self.fill, dtype)
         if costs.screens and basis.corrects_factor and basis.records and basis.records[0]["gflop"]:

@@ -132,6 +132,7 @@ def _from_block(
 
 
 def _with_levels(x: Purification, mu_alone: bool) -> Filled | Misplaced | Failure:
+    """Steps 2 to 4 of this module: draw the levels out of X, finish the folds, and fill."""
     group, threshold = x.group, x.group.accuracy.threshold
     ripple, expected = max(x.distance, _LEAST_RIPPLE), x.window.levels / len(group.spins)
     ends = 1 - RESOLVED * ripple, RESOLVED * ripple
@@ -255,7 +256,7 @@ def _filled(
     levels: list[Levels],
     error: float,
 ) -> Filled:
-    """All but the matrices."""
+    """The result without its matrices, and where the next step of a loop should start."""
     group, to_user = x.group, x.group.job.pencil.to_user
     count = sum(len(each.energies) for each in levels)
     levels = levels if count else []

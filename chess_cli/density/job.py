@@ -27,6 +27,7 @@ class Job:
     entries: list[int]
     #: Whether the engine was prescribed. Then `auto` keeps to Chebyshev polynomials.
     has_fixed_engine: bool
+    #: What the last step of a loop has left, whichever question it asked.
     kept: State | None
 
     @property
@@ -54,7 +55,7 @@ class Job:
 
     @cached_property
     def filling(self) -> Filling:
-        """That of all spins together, for estimates."""
+        """The filling of all spins together, for estimates."""
         first = self.groups[0][1]
         states = None if first.states is None else sum(each.states or 0 for _, each in self.groups)
         return replace(first, states=states)
@@ -77,13 +78,13 @@ class Job:
 
     @property
     def accuracy(self) -> Accuracy:
-        """That of the first attempt."""
+        """The accuracy of the first attempt."""
         tightening = self.last.tightening if self.last else 1
         return Accuracy(self.space.run.tolerance * self.size * tightening)
 
     @cached_property
     def expected(self) -> Expectation:
-        """Collective."""
+        """Collective. The likely window: from the last step of a loop, or else from Lanczos."""
         pencil, last = self.pencil, self.last
         if last is None:
             return expectation(pencil, self.basis, self.filling, self.accuracy)

@@ -21,8 +21,8 @@ from ..linalg.vectors import Composed, chebyshev_solve, polynomials
 from ..problem.occupation import FermiLevel
 from .reduction import Group
 
-#: In ripples, how far from 0 and 1 the x of a resolved state lies. The others have no clean vector,
-#: and must not be given an energy.
+#: The ripple is how far from 0 or 1 the states outside the window may lie. A resolved state lies
+#: this many ripples away. The others have no clean vector, and must not be given an energy.
 RESOLVED = 2.5
 # The block is large enough once it reaches states with this little x - x^2, in ripples.
 _MARGIN = 1.15
@@ -116,10 +116,7 @@ class Levels:
         return cls(pairs.values, u, pairs.vectors, pairs.residuals)
 
     def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
-        """About what the residuals would add to an element of the kernel.
-
-        They are added to X = p(A).
-        """
+        """About what the residuals add to an element of K, once the levels join X = p(A)."""
         layout, distance, energies = group.job.pencil.layout, group.bounds.width / 4, self.energies
         if not len(energies):
             return 0.0

@@ -60,7 +60,7 @@ class Limits:
     #: The states of all the spins in hand, and how many of them a window may hold.
     total: int
     most: float
-    #: That of a metal for which none was given.
+    #: The width of the smearing for a metal that was given none.
     default_width: float
 
     @classmethod

@@ -101,7 +101,7 @@ def _locate(group: Group) -> Window | Failure:
 def _widest(
     group: Group, p: Composition, undecided: list[float], trace: float, comfortable: float
 ) -> Window:
-    """`undecided` has Tr(X - X^2) before each of the steps of `p`."""
+    """The widest window with few enough levels. `undecided` is Tr(X - X^2) before each step."""
     filling, limits = group.filling, group.limits
     centre = filling.mu
     if centre is None:  # Moving mu by one temperature changes the trace by Tr(X - X^2).

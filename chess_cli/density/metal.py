@@ -41,7 +41,7 @@ _SERIES_FILL = 10
 
 
 def series_products(degree: float, relative_fill: float = 1) -> float:
-    """Those of the moments and the sum, from stored polynomials of a matrix with this fill."""
+    """The products for the moments and the sum, from stored polynomials with this fill."""
     return 2 * math.sqrt(2 * degree * relative_fill)
 
 
@@ -73,7 +73,7 @@ class Folded:
         return fit(lambda x: occupation(self.energies(x)), _FOLDED_BOUNDS, error, hint)
 
     def products(self, error: float, exactly: bool = True) -> float:
-        """Those of the folds and the series together."""
+        """The matrix products of the folds and the series together."""
         degree = self._estimated_degree(self.window.centre, error)
         if exactly and degree < _LONGEST_FIT:
             try:
@@ -90,7 +90,7 @@ class Folded:
 
 
 def cheapest(bounds: Interval, window: Interval, filling: Filling, error: float) -> Folded:
-    """With the number of folds that takes the fewest products in all."""
+    """The folded occupation whose number of folds takes the fewest products in all."""
     best = folded = Folded(Composition(bounds), window, filling)
     if window.low <= bounds.low and bounds.high <= window.high:  # No side is flat enough to fold.
         return best
@@ -140,7 +140,7 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failur
 
 
 def _expansions(x: Purification, degree: int) -> Expansions | None:
-    """Those of the folded matrices; None if the budget does not allow a series of that degree."""
+    """The expansions of the folded matrices; None if a series of that degree is over budget."""
     group, n, own_fill = x.group, x.group.space.size, fill_of(x.engine, x.matrices)
     fill = min(_SERIES_FILL * own_fill, 1)
     products = len(x.matrices) * series_products(degree, own_fill / fill)

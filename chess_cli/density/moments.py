@@ -24,7 +24,7 @@ _CROWDED = 0.1
 
 
 class Expansions:
-    """Those of the spin channels that share a mu."""
+    """The Chebyshev expansions of the spin channels that share a mu."""
 
     def __init__(self, group: Group, expansions: Sequence[Expansion]) -> None:
         self._group, self._expansions, self._space = group, expansions, group.space

@@ -48,7 +48,10 @@ def occupy(group: Group) -> Filled | Failure:
 
 
 def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
-    """Collective. It gives only the window, if that is crowded and there is no smearing."""
+    """Collective. Try windows until one holds mu, and fill the states about it.
+
+    A crowded window with no smearing is returned as it is, so that the caller can choose a width.
+    """
     stages, listed = group.space.stages, len(group.space.stages.records)
     window, edge = _from_last_step(group) or _from_lanczos(group), None
     for number in range(_MOST_WINDOWS):
@@ -68,6 +71,8 @@ def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
         del stages.records[listed:]
         group.space.run.note("The window about mu was misplaced, and is moved.")
         group = replace(group, start=None)
+        # A crowded window is tried again as a metal's. If mu is still unknown, or a supposed gap
+        # was none, the window is located afresh. Otherwise it moves to the mu that was found.
         if found.is_crowded and (was_located or found.mu is not None):
             window = replace(window, holds=Holds.MANY_LEVELS)
         elif found.mu is None or window.holds is Holds.NO_LEVEL:

@@ -40,7 +40,7 @@ class Purification:
         self.thresholds = group.fold_thresholds(window.holds)
         self.polynomial = Composition(bounds)
         self.matrices: list[Matrix] = []
-        # The matrices in hand are X less `_offset`. `_work` is the last fold's, a column.
+        # The matrices hold X - `_offset` I. `_work` counts the last fold's operations a column.
         self._offset = self._work = 0.0
         self._name = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
         self._is_saved = True
@@ -49,7 +49,7 @@ class Purification:
 
     @property
     def ends(self) -> Interval:
-        """Where the window's ends are now."""
+        """The values in [0, 1] to which the folds so far have taken the window's ends."""
         return self.polynomial.image(self.window.ends)
 
     @property

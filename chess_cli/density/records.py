@@ -107,7 +107,7 @@ class Solution:
     dtype: np.dtype = DOUBLE
     #: The tolerance that the thresholds were set for.
     target: float = math.nan
-    #: That of the polynomial, as it is reported.
+    #: The degree of the polynomial, as it is reported.
     degree: int = 0
 
 

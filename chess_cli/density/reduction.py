@@ -29,14 +29,14 @@ _WIDE_WINDOW = 0.02
 
 
 class WindowReduction(Reduction):
-    """With the thresholds of all stages. Each spin's A is taken out of it after its last use."""
+    """A, with the thresholds of all stages. Each spin's A is dropped after its last use."""
 
     def __init__(self, job: Job, accuracy: Accuracy, budget: Budget) -> None:
         super().__init__(job.pencil, job.basis, budget)
         self.job, self._remade, expected = job, 0, job.expected
         planned = for_window(accuracy, job.basis, expected.window, job.filling, expected.bounds)
         self._make_for(planned, range(job.spins))
-        #: Those of a smeared kernel's check, which may outweigh all the products.
+        #: The time of a smeared kernel's check, which may outweigh all the products.
         self.check_seconds = 0.0
 
     def affords(self, flop: float, dtype: np.dtype) -> bool:
@@ -109,7 +109,7 @@ class Group:
         return Limits.of(quadrature, self.filling, self.bounds, threshold, len(self.spins))
 
     def about(self, window: Window) -> "Group":
-        """With the accuracy, and if need be the A, that suit this window."""
+        """The group with the accuracy, and if need be the A, that suit this window."""
         job = self.job
         accuracy = for_window(self.accuracy, job.basis, window, self.filling, self.bounds)
         self.reduction.narrow(accuracy)

@@ -77,7 +77,7 @@ def _allowed(run: Run) -> list[Method[Job, Solution]]:
 
 
 def _better_engine(job: Job) -> str:
-    """Full matrices are multiplied, and diagonalised, faster by the dense engine."""
+    """The name of the engine to go on with. The dense one is faster on full matrices."""
     run, methods = job.space.run, _allowed(job.space.run)
     polynomial = [each for each in methods if each.is_chebyshev]
     sparse = _cheapest(polynomial, job)

@@ -58,7 +58,7 @@ _LEVELS_PART = 0.5
 def for_window(
     accuracy: Accuracy, basis: Basis, window: Window, filling: Filling, bounds: Interval
 ) -> Accuracy:
-    """With the least distance across which an error can mix a full state with an empty one."""
+    """The accuracy with its `gap`: the least distance across which errors mix full and empty."""
     distance = window.ends.width * (_LEVELS_PART if window.holds is Holds.FEW_LEVELS else 1)
     if window.holds is Holds.MANY_LEVELS and filling.width:
         distance = fall(filling)
@@ -71,9 +71,9 @@ def for_window(
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Those of the stages before and after the occupation."""
+    """The thresholds and the precision of the stages before and after the occupation."""
 
-    #: That of Z^T H Z. Folds go over to float32 once they have widened the gap to `single_from`.
+    #: The precision of Z^T H Z. Folds turn to float32 once they widen the gap to `single_from`.
     dtype: np.dtype
     single_from: float
     #: For Z, for Z^T H Z, for Z f Z^T, and for the elements that are written.
@@ -120,14 +120,14 @@ def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
 
 @dataclass(frozen=True)
 class FoldThresholds:
-    """Those of each fold. `gap` is the distance of `Accuracy.gap`, as the folds have widened it.
+    """Each fold's threshold. `gap` is the distance of `Accuracy.gap`, as the folds have widened it.
 
     `work` counts the operations a column in the last fold.
     """
 
     accuracy: Accuracy
     holds: Holds
-    #: Whether X is expected to stay so.
+    #: Whether X is expected to stay sparse.
     sparse: bool
     single_from: float
     #: Whether these folds end a window with levels in it, so that no later one damps their errors.
@@ -166,5 +166,5 @@ class FoldThresholds:
         return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
 
     def dtype(self, gap: float, offset: float, last: np.dtype) -> np.dtype:
-        """That of the next fold."""
+        """The precision of the next fold."""
         return SINGLE if gap * (_CENTRED_GAIN if offset else 1) >= self.single_from else last

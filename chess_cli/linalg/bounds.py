@@ -26,7 +26,7 @@ _STEPS_PER_ROW = 25
 
 
 def steps_for_bounds(n: int, care: int = 1) -> int:
-    """Enough Lanczos steps to amplify a lone state that lies MARGIN outside above the n others."""
+    """`care` times the Lanczos steps that bring out a lone state lying MARGIN outside n others."""
     return care * math.ceil(2.5 * math.log(n) + 12)
 
 

@@ -41,7 +41,7 @@ def expected_fill(operator: Operator, steps: int, function: Function, threshold:
 def _block_norms(
     operator: Operator, steps: int, function: Function, places: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Those along these columns of function(operator), and the largest element of f(T) e_1."""
+    """The block norms along these columns of f(A), and the largest element of f(T) e_1."""
     layout = operator.layout
     lanczos, basis = Lanczos(operator, start=layout.unit_vectors(places)), []
     while lanczos.steps < steps and not lanczos.exhausted:

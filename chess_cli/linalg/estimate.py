@@ -49,7 +49,7 @@ class SpectralEstimate:
         self.small = space.size <= SMALL
         count = BUNDLE if self.small else HALF_BUNDLE
         self.recurrences = [Lanczos(operator, count=count) for operator in operators]
-        #: They enclose the spectrum: probably, and surely after `confirm_bounds`.
+        #: These probably enclose the spectrum, and surely do after `confirm_bounds`.
         self.bounds = Interval(np.inf, -np.inf)
         self.extend(steps)
 
@@ -144,5 +144,5 @@ class SpectralEstimate:
 
 
 def threshold_to_see(space: Space, gap: float) -> float:
-    """That of an operator whose gap, of this part of its spectrum, is to be seen clearly."""
+    """The screening threshold that leaves a gap of this part of the spectrum clear."""
     return _GAP_THRESHOLD * min(gap, WIDE_GAP) if space.size > SMALL else 0

@@ -40,7 +40,7 @@ class Reduction:
     def __init__(self, pencil: Pencil, basis: Basis, budget: Budget) -> None:
         """Nothing is made before `make` or `sharpen`."""
         self.pencil, self.basis, self._budget = pencil, basis, budget
-        #: A by spin, and what it was made with.
+        #: A for each spin, and the threshold and precision that it was made with.
         self.matrices: dict[int, Matrix] = {}
         self.threshold, self.dtype = math.inf, DOUBLE
         self._costs, self._flop = Costs.of(pencil.space), pencil.space.engine.flop
