@@ -56,14 +56,14 @@ class Solver:
         restart      An earlier result or its report, to take guesses from.
         verify       Also measure the round trip and the difference from LAPACK.
         checkpoint   A folder in which finished work is kept, and from which it is resumed.
-        dry_run      Stop after predicting the degree, the warm and the time.
+        dry_run      Stop after predicting the degree, the memory and the time.
         kpoint       Take a crystal at this k, in fractions of the reciprocal vectors, not at Gamma.
         kmesh        Sample it on this Gamma-centred mesh, with one mu. Counts and energies are for
                      one cell, and kernels are K(R) and W(R) on the pattern of H and S.
         overlap_threshold
                      Diagonalise, and drop the directions in which S has an eigenvalue below this.
 
-    The methods raise InputError on bad input, MachineError when warm or disk runs out, and
+    The methods raise InputError on bad input, MachineError when memory or disk runs out, and
     ToleranceError when the measured error stays above the tolerance. Notes go to the logger
     "chess_cli".
     """

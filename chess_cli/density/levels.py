@@ -59,7 +59,7 @@ def undecided_states(
         *_, block = itertools.islice(polynomials(d, Interval(0, ripple), block), run + 1)
         block, degree = orthonormalised(layout, block), degree + run
         image = x @ block
-        least, values, turn = _resolved(layout, block, image, ripple)
+        least, separating, values, turn = _resolved(layout, block, image, ripple)
         if block.shape[1] == size < layout.n and least > _MARGIN * ripple:
             if size >= min(2 * group.limits.most, _UNEXPECTED * (expected + BUNDLE)):
                 return None
@@ -73,21 +73,24 @@ def undecided_states(
             if largest <= _RESIDUAL * threshold or degree >= _LONGER * needed:
                 # This is one more product with X, less its value on the far side of the window.
                 return vectors + residuals / (values - np.where(values < 0.5, 1, 0))
+        # Otherwise the rounding of the states that gain most would swamp those that gain least.
+        block = layout.mixed(block, separating)
 
 
 def _resolved(
     layout: Layout, block: np.ndarray, image: np.ndarray, ripple: float
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The least x - x^2 in a block, and the Ritz pairs of X for its resolved states."""
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The least x - x^2 in a block and the rotation to the Ritz vectors of X - X^2; and the Ritz
+    pairs of X for its resolved states."""
     overlaps, in_x = layout.gram(block, block), layout.gram(block, image)
     in_d = in_x - layout.gram(image, image)
-    defects, turn = projected_eigenpairs(layout, in_d, overlaps)
+    defects, separating = projected_eigenpairs(layout, in_d, overlaps)
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
-    turn = turn[:, defects > _MARGIN * ripple]
+    turn = separating[:, defects > _MARGIN * ripple]
     values, further = projected_eigenpairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
     turn, edge = turn @ further, RESOLVED * ripple
     is_resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > edge * (1 - edge)
-    return float(defects.min(initial=1)), values[is_resolved], turn[:, is_resolved]
+    return float(defects.min(initial=1)), separating, values[is_resolved], turn[:, is_resolved]
 
 
 def _bundles(count: float) -> int:

@@ -27,7 +27,6 @@ class Diagonalised(Finder):
     @classmethod
     def of(cls, job: Job, *_: object) -> "Diagonalised":
         job.opened.clear()  # What the other methods' forecasts have made would only take room.
-        job.warm.forget()
         whole = job.crystal.gathered(job.run.comm, everywhere=False)
         kept: list[stacks.Stack] = []
         keep = kept.append if job.is_eigs or job.vectors else None

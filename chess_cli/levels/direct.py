@@ -86,7 +86,6 @@ class Factorised(Finder):
         super().__init__(job)
         self._factors = Factorisations.of(job)
         job.opened.clear()  # What a forecast of polynomials has made would only take room.
-        job.warm.engine = job.warm.basis = None
         self._bounds = []
         for spin in range(self.crystal.spins):
             ends, bounds, self.middle = self._factors.ask(spin, _extent)
