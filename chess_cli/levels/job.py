@@ -59,6 +59,8 @@ class Job:
     def entries(self) -> list[int]:
         """Collective. About how many entries each spin's H(k) has, and then S(k)."""
         crystal = self.crystal
-        counts = np.array([significant_entries(each.stacked) for each in crystal.matrices])
+        counts = np.array(
+            [significant_entries(m.stacked, self.tolerance) for m in crystal.matrices]
+        )
         counts = self.run.comm.sum(counts) if crystal.in_shares else counts
         return np.minimum(counts, crystal.n**2).tolist()

@@ -20,6 +20,8 @@ MAX_SIZE = 2**30 - 32
 # Some programs store the tails of Gaussians down to 1e-45. Screening drops those below this part of
 # the largest entry at once, so they must not count in a forecast.
 _NEGLIGIBLE, _SAMPLED = 1e-9, 100_000
+# Below this tolerance, what is negligible falls in proportion.
+_USUAL_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -95,15 +97,15 @@ def accept(
 
 def _totals(run: Run, shares: Sequence[Share]) -> list[int]:
     imaginary = any(share.dtype.kind == "c" and share.data.imag.any() for share in shares)
-    return run.comm.sum(
-        np.array([imaginary, shares[0].nnz, *map(significant_entries, shares)], int)
-    ).tolist()
+    entries = [significant_entries(share, run.tolerance) for share in shares]
+    return run.comm.sum(np.array([imaginary, shares[0].nnz, *entries], int)).tolist()
 
 
-def significant_entries(share: Share) -> int:
+def significant_entries(share: Share, tolerance: float) -> int:
     """About how many entries will take part in products, from a sample of them."""
     sizes = np.abs(share.data[:: share.nnz // _SAMPLED + 1])
-    kept = np.count_nonzero(sizes > _NEGLIGIBLE * sizes.max(initial=0))
+    least = _NEGLIGIBLE * min(tolerance / _USUAL_TOLERANCE, 1) * sizes.max(initial=0)
+    kept = np.count_nonzero(sizes > least)
     return round(share.nnz * kept / max(len(sizes), 1))
 
 
