@@ -20,7 +20,7 @@ def assert_right(result, exact, overlap, tolerance=1e-5):
     assert error <= tolerance
     assert error / 3 <= report["errors"]["estimate"] <= tolerance
     assert report["band_energy"] == pytest.approx(exact.band_energy, rel=tolerance / 10)
-    count = (dense(result.matrix) * dense(overlap).T).sum().real
+    count = float((dense(result.matrix) * dense(overlap).T).real.sum(dtype=np.longdouble))
     assert count == pytest.approx(exact.occupations.sum(), rel=tolerance / 10)
     assert report["errors"]["charge"] == pytest.approx(count - report["electrons"], abs=1e-10)
     assert report["bounds"][0] <= exact.energies[0] and exact.energies[-1] <= report["bounds"][1]

@@ -13,6 +13,10 @@ from .symmetric import PIECE
 # SciPy takes about as long to set up a sparse strip as to spread out a tenth of this many elements.
 _SPARSE_STRIP = 2**20
 
+# In an ill-conditioned basis the terms of Tr(K S) cancel by many digits. Up to this size, summing
+# them in extended precision costs next to nothing.
+_SUMMED_IN_EXTENDED = 1000
+
 
 def gathered(layout: Layout, vectors: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """All rows of a block of vectors, for so few of its columns at a time that they fit a rank."""
@@ -133,6 +137,8 @@ class DenseRows(DenseOperator, Rows):
 
     def row_dots(self, other: Rows) -> np.ndarray:
         assert isinstance(other, DenseRows)
+        if self.layout.n <= _SUMMED_IN_EXTENDED:
+            return (self.values * other.values).sum(axis=1, dtype=np.longdouble).astype(float)
         return row_dots(self.layout, self.values, [other.values])[0]
 
     def plus(self, factor: float, other: Rows) -> Rows:
