@@ -169,6 +169,16 @@ def cost_of_choice(
     return candidates.take(candidates.first_choice(takes_fastest))[1]
 
 
+def allowed(run: Run, methods: Mapping[str, Method[Job, Answer]]) -> dict[str, Method[Job, Answer]]:
+    """The methods that --method leaves open."""
+    options = run.options
+    return {
+        name: each
+        for name, each in methods.items()
+        if options.is_auto or options.method in (name, *each.aliases)
+    }
+
+
 def require_method(run: Run, names: Iterable[str]) -> None:
     """Refuse a method that the command lacks, before any work is done."""
     if not (run.options.is_auto or run.options.method in names):
@@ -184,12 +194,7 @@ class _Candidates(Generic[Job, Answer]):
     """The methods that the user allows. Each is priced once, and only if it could be taken."""
 
     def __init__(self, run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> None:
-        self._run, self._job, asked = run, job, run.options.method
-        self._methods = {
-            name: each
-            for name, each in methods.items()
-            if run.options.is_auto or asked in (name, *each.aliases)
-        }
+        self._run, self._methods = run, allowed(run, methods)
         self._cost = functools.cache(lambda name: methods[name].cost(job))
         self._least = functools.cache(lambda name: methods[name].least(job))
         self._fits = functools.cache(self._has_room)

@@ -26,8 +26,6 @@ METHODS: dict[str, Method[Job, Solution]] = {
     "series": Method(cost.of_series, series.solve),
     "lapack": Method(diagonalise.cost, diagonalise.solve, is_chebyshev=False),
 }
-# Moving to the dense engine starts the job again, so it has to be this many times faster.
-_WORTH_MOVING = 1.3
 
 
 def solve(
@@ -71,19 +69,14 @@ def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: Wa
         del job, pencil, basis, patterns
 
 
-def _allowed(run: Run) -> list[Method[Job, Solution]]:
-    options = run.options
-    return [each for name, each in METHODS.items() if options.is_auto or name == options.method]
-
-
 def _better_engine(job: Job) -> str:
     """The name of the engine to go on with. The dense one is faster on full matrices."""
-    run, methods = job.space.run, _allowed(job.space.run)
+    run, methods = job.space.run, list(choose.allowed(job.space.run, METHODS).values())
     polynomial = [each for each in methods if each.is_chebyshev]
     sparse = _cheapest(polynomial, job)
     dense_job = job.priced_as_dense()
     fastest, dense = _cheapest(methods, dense_job), _cheapest(polynomial, dense_job)
-    is_faster = sparse.seconds > _WORTH_MOVING * fastest.seconds + 1
+    is_faster = forecast.is_worth_moving(sparse.seconds, fastest.seconds)
     moves = is_faster and choose.fits(run, dense.memory)
     return ENGINES[not moves].name
 

@@ -11,6 +11,7 @@ from ..kpoints import Mesh
 from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
+from ..runtime.options import AUTO
 from ..runtime.run import Run
 from .curves import Grid, Projections
 from .fermi_level import FermiSearch
@@ -41,7 +42,7 @@ class Job:
         """A single k-point is opened once, and keeps its basis for the caller's next step."""
         points, alone = self.mesh.points, len(self.mesh.points) == 1
         # Any factor of S will do, also where the user has asked for the paper's series.
-        with PointRun(self.run, self.crystal, points, k, "dos", method="auto") as own:
+        with PointRun(self.run, self.crystal, points, k, "dos", method=AUTO) as own:
             settings = [list(vars(self.grid).values()), self.projections.digest]
             warm = self.warm if alone else WarmStart()
             point = self._only_point or Point(own, self.crystal, points[k], settings, warm)

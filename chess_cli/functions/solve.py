@@ -31,8 +31,6 @@ METHODS: dict[str, Method[Job, Solution]] = {
     "lapack": Method(cost.of_lapack, diagonalise.solve, is_chebyshev=False),
 }
 _REMEDY = "Use more nodes or a larger memory request, a looser --tolerance, or a --buffer-pattern."
-# Moving to full matrices starts the job again, so it has to be this many times faster.
-_WORTH_MOVING = 1.3
 
 
 def solve(
@@ -60,7 +58,7 @@ def prepare(run: Run, inputs: Inputs, function: ScalarFunction, scale: float) ->
     full_job = replace(job, screens=False)
     sparse, full = _seconds(job, chebyshev=True), _seconds(full_job, chebyshev=True)
     other = _seconds(full_job, chebyshev=False) if sparse > choose.SHORT_SECONDS else math.inf
-    stays = sparse <= _WORTH_MOVING * min(full, other) + 1
+    stays = not forecast.is_worth_moving(sparse, min(full, other))
     if job.space.stages.remember("Method", lambda: ENGINES[stays].name) != ENGINES[False].name:
         return job
     if not run.options.dry_run:
@@ -85,7 +83,7 @@ def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, scre
 def _seconds(job: Job, chebyshev: bool) -> float:
     """Those of the fastest method of that kind that the user allows, and that fits in memory."""
     run = job.space.run
-    allowed = METHODS.values() if run.options.is_auto else [METHODS[run.options.method]]
+    allowed = choose.allowed(run, METHODS).values()
     costs = (each.cost(job) for each in allowed if each.is_chebyshev == chebyshev)
     fitting = (each for each in costs if each and choose.fits(run, each.surely * each.memory))
     return min((each.seconds for each in fitting), default=math.inf)

@@ -89,17 +89,14 @@ def _result(answer: Chosen, facts: dict[str, Any]) -> EigenvalueResult:
     values = np.concatenate([finder.get(*each)[0] for each in by_spin])
     indices = np.concatenate(answer.value).astype(int)
     spins = np.repeat([1, 2], list(map(len, answer.value))) if crystal.spins == 2 else None
+    vectors = rows = None
     if finder.job.vectors:
         with run.timed("assembly"):
             vectors, rows, residuals = _assembled(
                 finder, [finder.eigenvectors(*e) for e in by_spin]
             )
     else:
-        vectors, rows, residuals = (
-            None,
-            None,
-            np.concatenate([finder.residuals(*e) for e in by_spin]),
-        )
+        residuals = np.concatenate([finder.residuals(*each) for each in by_spin])
     facts |= finder.describe()
     errors = {"estimate": answer.error}
     errors["tolerance"] = run.tolerance if answer.is_held_to_tolerance else None  # type: ignore[assignment]

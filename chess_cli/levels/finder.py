@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..chebyshev.series import Interval
+from ..linalg.stacks import bulk_of
 from ..parallel.communicator import Communicator
 from ..problem.occupation import span_of
 from ..problem.pencil import Pencil
 from .job import Job
 
-# With core states, a real spectrum is up to this many times as wide as its middle half.
-_BULK = 100
 # A count that misses by this many levels is near enough, since they are found together.
 _NEAR = 4
 _MOST_COUNTS = 40
@@ -102,7 +101,7 @@ class Finder(ABC):
     @property
     def bulk(self) -> float:
         """The span without far outliers, such as a nearly singular S gives."""
-        return min(self.span, _BULK * self.middle) if self.middle > 1e-13 * self.span else self.span
+        return bulk_of(self.span, self.middle)
 
     def get(self, spin: int, indices: Sequence[int]) -> np.ndarray:
         """The energies as [k, index], for ascending indices."""
