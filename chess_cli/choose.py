@@ -4,15 +4,16 @@ A command lists its methods in a table. Each can say what a job will cost, and c
 accuracy within a budget. It returns an answer whose error it has measured, or a `Failure`.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from .chebyshev.series import EPSILON
 from .engine.direct import TOO_LARGE
 from .engine.memory import REMEDY
+from .engine.table import ENGINES
 from .errors import InputError, MachineError, ToleranceError
 from .parallel.resources import available_memory, peak_memory
 from .problem.accuracy import Accuracy
@@ -23,6 +24,8 @@ from .runtime.stages import Stages
 # `auto` keeps to Chebyshev polynomials for a job that is shorter than this, or unless another
 # method is this many times faster.
 SHORT_SECONDS, CLEARLY_FASTER = 5.0, 1.15
+# Starting again on the dense engine has to be this many times faster, and a second besides.
+_WORTH_RESTARTING = 1.3
 # Loading the libraries and the kernels. It is the same for every method, and no part of the choice.
 _START_SECONDS = 0.7
 # A forecast is made again once the job looks this many times longer.
@@ -57,6 +60,8 @@ class Failure:
 
 
 OVERSPENT = Failure("It is taking longer than was forecast.")
+_MISSED = "It did not reach the tolerance."
+_DOES_NOT_APPLY = Cost(math.inf, math.inf)
 
 
 class Checked(Protocol):
@@ -117,6 +122,27 @@ class Method(Generic[Job, Answer]):
     aliases: tuple[str, ...] = ()
 
 
+class _Candidate(Generic[Job, Answer]):
+    """A method for one job. It is priced once, and only when its price is needed."""
+
+    def __init__(self, run: Run, name: str, method: Method[Job, Answer], job: Job) -> None:
+        self.run, self.name, self.method, self.job = run, name, method, job
+
+    @cached_property
+    def least(self) -> float:
+        return self.method.least(self.job)
+
+    @cached_property
+    def cost(self) -> Cost:
+        return self.method.cost(self.job) or _DOES_NOT_APPLY
+
+    @cached_property
+    def is_possible(self) -> bool:
+        """A rough forecast of memory alone is no reason to leave Chebyshev polynomials."""
+        part = self.cost.surely if self.method.is_chebyshev else 1
+        return self.cost is not _DOES_NOT_APPLY and fits(self.run, part * self.cost.memory)
+
+
 def solve(
     run: Run,
     methods: Mapping[str, Method[Job, Answer]],
@@ -131,42 +157,128 @@ def solve(
     A dry run has no answer. With `takes_fastest`, `auto` does not favour Chebyshev polynomials.
     `remedy` is what the command advises if no method fits in memory.
     """
-    untried = _Candidates(run, methods, job)
-    name: str | None = untried.first_choice(takes_fastest)
+    polynomials, others = _candidates(run, methods, job)
+    chosen: _Candidate | None = _first_choice(run, polynomials, others, takes_fastest)
     best: tuple[str, Answer] | None = None
-    while name:
-        method, cost = untried.take(name)
-        announce(run, name, cost, remedy)
+    while chosen:
+        name, method = chosen.name, chosen.method
+        announce(run, name, chosen.cost, remedy)
         if run.options.dry_run:
             return name, None
-        budget = Budget(run, cost.seconds)
-        if method.is_chebyshev:
-            budget = Budget(run, cost.seconds, untried.seconds_of_rival)
-        outcome = until_accurate(run, method, job, accuracy, budget, stages)
-        if isinstance(outcome, Failure):
-            reason, polynomials_may_help = outcome.reason, not method.is_chebyshev
-        else:
-            best = min(best or (name, outcome), (name, outcome), key=lambda each: each[1].excess)
-            reason, polynomials_may_help = "It did not reach the tolerance.", False
+        rivals = others if method.is_chebyshev else []
+        budget = Budget(run, chosen.cost.seconds, partial(_seconds, rivals))
+        outcome = _until_accurate(run, method, job, accuracy, budget, stages)
+        reason = outcome.reason if isinstance(outcome, Failure) else _MISSED
+        if not isinstance(outcome, Failure):
             if outcome.excess <= 1:
-                break
-        if not polynomials_may_help:
-            untried.drop_chebyshev()
-        if successor := untried.fastest():
+                return name, outcome
+            if best is None or outcome.excess < best[1].excess:
+                best = name, outcome
+        # Polynomials have one turn, and none after another method has met the limit of rounding.
+        if method.is_chebyshev or not isinstance(outcome, Failure):
+            polynomials = []
+        others = [each for each in others if each is not chosen]
+        if chosen := _fastest(polynomials + others):
             cause = reason.split(". ")[0].rstrip(".")
-            run.note(f"--method {name} hands over to --method {successor}. {cause}.")
-        name = successor
+            run.note(f"--method {name} hands over to --method {chosen.name}. {cause}.")
     if best is None:
         raise ToleranceError(f"{reason} {_advice(run, remedy)}")
     return best
+
+
+def _first_choice(
+    run: Run, polynomials: list[_Candidate], others: list[_Candidate], takes_fastest: bool
+) -> _Candidate:
+    """The rule of `auto`: the fastest Chebyshev method, unless that takes long and another is
+    clearly faster, or none fits in memory. If nothing fits, it is the one that comes nearest."""
+    short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
+
+    def clearly_faster(seconds: float) -> _Candidate | None:
+        other = _fastest(others, seconds) if seconds > short else None
+        return other if other and margin * other.cost.seconds < seconds else None
+
+    # If another method beats even their lower limit, polynomials need not be priced.
+    least = min((each.least for each in polynomials), default=0) if others else 0
+    if other := clearly_faster(least):
+        return _instead(other, polynomials[0], least)
+    if own := _fastest(polynomials):
+        other = clearly_faster(own.cost.seconds)
+        return _instead(other, own, own.cost.seconds) if other else own
+    own, other = _smallest(polynomials), _fastest(others)
+    if own and other:
+        return _instead(other, own, math.inf)
+    return own or other or _smallest(others) or _refuse(run)
+
+
+def _instead(other: _Candidate, own: _Candidate, seconds: float) -> _Candidate:
+    """Tell the user why `other` is taken, where polynomials would take so many seconds."""
+    if math.isinf(seconds):
+        why = "since Chebyshev polynomials would not fit in memory"
+    elif seconds <= SHORT_SECONDS:
+        why = "which is the fastest over these k-points"
+    else:
+        times = f"{_time(other.cost.seconds)} against {_time(seconds)}"
+        why = f"for about {times} or more by Chebyshev polynomials"
+    own.run.note(f"Taking --method {other.name}, {why}. --method {own.name} keeps to polynomials.")
+    return other
+
+
+def _candidates(
+    run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job
+) -> tuple[list[_Candidate], list[_Candidate]]:
+    """The Chebyshev methods that --method leaves open, and the others."""
+    both = [_Candidate(run, name, method, job) for name, method in allowed(run, methods).items()]
+    polynomials = [each for each in both if each.method.is_chebyshev]
+    return polynomials, [each for each in both if not each.method.is_chebyshev]
+
+
+def _fastest(candidates: list[_Candidate], below: float = math.inf) -> _Candidate | None:
+    """The fastest that is possible, of those that might take less than `below` seconds."""
+    best = None
+    for each in sorted(candidates, key=lambda each: each.least):
+        is_open = each.least < below and each.is_possible
+        if is_open and (best is None or each.cost.seconds < best.cost.seconds):
+            best, below = each, min(below, each.cost.seconds)
+    return best
+
+
+def _seconds(candidates: list[_Candidate], below: float = math.inf) -> float:
+    fastest = _fastest(candidates, below)
+    return fastest.cost.seconds if fastest else math.inf
+
+
+def _smallest(candidates: list[_Candidate]) -> _Candidate | None:
+    applying = [each for each in candidates if each.cost is not _DOES_NOT_APPLY]
+    return min(applying, key=lambda each: each.cost.memory, default=None)
 
 
 def cost_of_choice(
     run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job, takes_fastest: bool = False
 ) -> Cost:
     """Collective. The cost of the method that `solve` would begin with."""
-    candidates = _Candidates(run, methods, job)
-    return candidates.take(candidates.first_choice(takes_fastest))[1]
+    return _first_choice(run, *_candidates(run, methods, job), takes_fastest).cost
+
+
+def polynomial_seconds(run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> float:
+    """Collective. The time of the fastest Chebyshev method that is possible, or infinity."""
+    return _seconds(_candidates(run, methods, job)[0])
+
+
+def restarts_dense(
+    stages: Stages, methods: Mapping[str, Method[Job, Answer]], job: Job, as_dense: Job
+) -> bool:
+    """Collective. Whether a job on the engine that screens had better start again on the dense one.
+
+    `as_dense` is the same job with that engine's prices. A resumed job gets its first verdict.
+    """
+
+    def better_engine() -> str:
+        sparse = polynomial_seconds(stages.run, methods, job)
+        polynomials, others = _candidates(stages.run, methods, as_dense)
+        dense = _seconds(polynomials + others if sparse > SHORT_SECONDS else polynomials)
+        return ENGINES[not sparse > _WORTH_RESTARTING * dense + 1].name
+
+    return bool(stages.remember("Method", better_engine) == ENGINES[False].name)
 
 
 def allowed(run: Run, methods: Mapping[str, Method[Job, Answer]]) -> dict[str, Method[Job, Answer]]:
@@ -190,84 +302,7 @@ def _refuse(run: Run) -> NoReturn:
     raise InputError(f"{asked} does not apply to this job as it is given. Use --method auto.")
 
 
-class _Candidates(Generic[Job, Answer]):
-    """The methods that the user allows. Each is priced once, and only if it could be taken."""
-
-    def __init__(self, run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> None:
-        self._run, self._methods = run, allowed(run, methods)
-        self._cost = functools.cache(lambda name: methods[name].cost(job))
-        self._least = functools.cache(lambda name: methods[name].least(job))
-        self._fits = functools.cache(self._has_room)
-
-    def first_choice(self, takes_fastest: bool) -> str:
-        """The rule of `auto`: the best Chebyshev method, unless another is clearly faster."""
-        ours, others = self._names(chebyshev=True), self._names(chebyshev=False)
-        short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
-
-        def beats(seconds: float) -> str | None:
-            other = self.fastest(others, seconds) if seconds > short else None
-            return other if other and margin * self._seconds(other) < seconds else None
-
-        # If another method beats even their lower limit, polynomials need not be priced.
-        seconds, own = min(map(self._least, ours), default=0) if others else 0, None
-        if not (other := beats(seconds)):
-            if not (own := self.fastest(ours) or self._smallest(ours)):
-                return self.fastest(others) or self._smallest(others) or _refuse(self._run)
-            seconds = self._seconds(own)
-            if not (other := beats(seconds) if self._fits(own) else self.fastest(others)):
-                return own
-        why = f"for about {_time(self._seconds(other))} against {_time(seconds)}"
-        why += " or more by Chebyshev polynomials"
-        if seconds <= self._seconds(other):
-            why = "since Chebyshev polynomials would not fit in memory"
-        elif seconds <= SHORT_SECONDS:
-            why = "which is the fastest over these k-points"
-        own = own or ours[0]
-        self._run.note(f"Taking --method {other}, {why}. --method {own} keeps to polynomials.")
-        return other
-
-    def fastest(self, names: Iterable[str] | None = None, below: float = math.inf) -> str | None:
-        """The fastest method that fits, of those that might take less than `below` seconds."""
-        best = None
-        for name in sorted(self._methods if names is None else names, key=self._least):
-            is_open = self._least(name) < below and self._cost(name) and self._fits(name)
-            if is_open and (best is None or self._seconds(name) < self._seconds(best)):
-                best, below = name, min(below, self._seconds(name))
-        return best
-
-    def seconds_of_rival(self, below: float) -> float:
-        rival = self.fastest(self._names(chebyshev=False), below)
-        return self._seconds(rival) if rival else math.inf
-
-    def take(self, name: str) -> tuple[Method[Job, Answer], Cost]:
-        return self._methods.pop(name), self._priced(name)
-
-    def drop_chebyshev(self) -> None:
-        self._methods = {name: self._methods[name] for name in self._names(chebyshev=False)}
-
-    def _names(self, chebyshev: bool) -> list[str]:
-        return [name for name, each in self._methods.items() if each.is_chebyshev == chebyshev]
-
-    def _priced(self, name: str) -> Cost:
-        cost = self._cost(name)
-        assert cost is not None
-        return cost
-
-    def _seconds(self, name: str) -> float:
-        return self._priced(name).seconds
-
-    def _has_room(self, name: str) -> bool:
-        """A rough forecast alone is no reason to leave Chebyshev polynomials."""
-        cost = self._priced(name)
-        return fits(
-            self._run, cost.memory * (cost.surely if self._methods[name].is_chebyshev else 1)
-        )
-
-    def _smallest(self, names: list[str]) -> str | None:
-        return min(filter(self._cost, names), key=lambda n: self._priced(n).memory, default=None)
-
-
-def until_accurate(
+def _until_accurate(
     run: Run,
     method: Method[Job, Answer],
     job: Job,
@@ -301,13 +336,13 @@ def until_accurate(
         if not isinstance(outcome, Failure):
             run.note(f"The measured error is {excess:.2g} times what is allowed. Tightening.")
         del outcome
-        accuracy, before = tightened(accuracy, excess, attempts), excess
+        accuracy, before = _tightened(accuracy, excess, attempts), excess
         if checkpoint:
             checkpoint.discard()
             checkpoint.save_value("accuracy", asdict(accuracy))
 
 
-def tightened(accuracy: Accuracy, excess: float, misses: int) -> Accuracy:
+def _tightened(accuracy: Accuracy, excess: float, misses: int) -> Accuracy:
     more = 2 if excess > _GROSS_MISS or misses > 1 else 1
     return replace(
         accuracy,
