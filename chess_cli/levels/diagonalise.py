@@ -30,7 +30,7 @@ class Diagonalised(Finder):
         whole = job.crystal.gathered(job.run.comm, everywhere=False)
         kept: list[stacks.Stack] = []
         keep = kept.append if job.is_eigs or job.vectors else None
-        found = stacks.all_levels(job.run, whole, job.points, job.overlap_threshold, keep)
+        found = stacks.Stacks(job.run, whole, job.points, job.overlap_threshold).all_levels(keep)
         return cls(replace(job, crystal=whole), found, kept)
 
     @classmethod

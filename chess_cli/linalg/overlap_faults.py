@@ -5,15 +5,12 @@ import math
 
 import numpy as np
 
-from ..engine.direct import SparsePencil
 from ..errors import InputError
-from ..parallel.resources import available_memory
 from ..problem.crystal import Crystal
 from ..runtime.run import Run
-from .sparse_cholesky import defects
 
-# A message is worth a few seconds: a dense spectrum up to this size, or else a factorisation.
-_MOST_DENSE, _MOST_SPARSE, _MOST_OPERATIONS = 3000, 200_000, 1e12
+# A message is worth a few seconds, which the spectrum of S takes at this size.
+_MOST_DENSE = 3000
 # Beside a unit diagonal, an eigenvalue below this is zero to rounding.
 _ZERO = 1e-10
 # Below this, the error of a predicted H or of its single precision gives spurious levels.
@@ -27,18 +24,12 @@ def refusal(
 ) -> InputError:
     """The error for an S that failed at this point. Collective, if the crystal is in shares."""
     place, n = crystal.place(point), crystal.n
-    message = f"{seen or 'The overlap is not positive definite.'}{place and f' This is{place}.'}"
-    if n > _MOST_SPARSE:
-        return InputError(message)
-    s = crystal.overlap_at(point, run.comm)
     if n > _MOST_DENSE:
-        pencil = SparsePencil(s, s, run.threads)
-        size = pencil.analysis(single=False).size()
-        if size.operations < _MOST_OPERATIONS and size.bytes < available_memory(run.comm):
-            count = defects(pencil, _ZERO)
-            message += f" {_directions(count, n)} at fault." if count else ""
-        return InputError(f"{message} Where the cell can be diagonalised, {_remedy(_NEARLY_ZERO)}")
-    values = np.linalg.eigvalsh(s.toarray())
+        return InputError(
+            f"{seen or 'The overlap is not positive definite.'}{place and f' This is{place}.'} "
+            f"Where the cell can be diagonalised, {_remedy(_NEARLY_ZERO)}"
+        )
+    values = np.linalg.eigvalsh(crystal.overlap_at(point, run.comm).toarray())
     lowest, highest = values[0], max(values[-1], 0)
     at_fault = f"{_directions(max(int((values <= _ZERO * highest).sum()), 1), n)} at fault"
     if lowest >= -_ZERO * highest and highest > 0:
@@ -66,6 +57,18 @@ def near_singularity(crystal: Crystal, point: np.ndarray, growth: float) -> str:
         f"The overlap is nearly singular{crystal.place(point)}: {_directions(count, crystal.n)} "
         f"below {_NEARLY_ZERO:g}, down to {values[0]:.2g}. These magnify every error of H, and can "
         f"give spurious levels. If they are not wanted, {_remedy(_NEARLY_ZERO)}"
+    )
+
+
+def dropped_directions(
+    crystal: Crystal, points: np.ndarray, threshold: float, dropped: np.ndarray
+) -> str:
+    """The warning that so many directions were dropped at each of the k-points."""
+    where = f" at {np.count_nonzero(dropped)} of the {len(points)} k-points solved, at most"
+    return (
+        f"Directions of the overlap below {threshold:g} were dropped"
+        f"{where if len(points) > 1 else ':'} {dropped.max()} of {crystal.n}"
+        f"{crystal.place(points[dropped.argmax()])}. Levels are numbered among those left."
     )
 
 

@@ -28,7 +28,7 @@ from ..problem.crystal import Crystal
 from ..problem.occupation import DEGENERATE, span_of
 from ..runtime.run import Run
 from .bounds import SINGULAR
-from .overlap_faults import near_singularity, refusal
+from .overlap_faults import dropped_directions, near_singularity, refusal
 from .shift_invert import largest_eigenvalue
 
 Result = TypeVar("Result")
@@ -137,43 +137,76 @@ def _threads(run: Run, crystal: Crystal, count: int) -> int:
     return node_threads(run.comm, run.threads) if is_alone else run.threads
 
 
-def over_stacks(
-    run: Run, crystal: Crystal, count: int, label: str, work: Callable[[slice], Result]
-) -> list[Result]:
-    """Collective. `work` for each of this rank's stacks of k-points."""
-    own, threads = own_range(count, run.comm), _threads(run, crystal, count)
-    size = max(min(_STACK // _elements(crystal), math.ceil(len(own) / threads)), 1)
-    stacks = [slice(first, min(first + size, own.stop)) for first in own[::size]]
-    is_large = crystal.n >= _LARGE
-    with (
-        run.timed("lapack", label),
-        on_node_cores(run.comm) if stacks and threads > run.threads else nullcontext(),
-        threadpool_limits(threads if is_large else 1, user_api="blas"),
-        run.comm.together(),
-    ):
-        return Team(1 if is_large else threads).map(
-            lambda _, points: work(points),
-            stacks,
-            lambda _, begun: run.progress(label, begun / len(stacks)),
-        )
-
-
-class StackSolver:
-    """Solves any of the stacks of `over_stacks`. Only making it is collective."""
+class Stacks:
+    """The k-points of a job, which each rank cuts into stacks. Making it is collective."""
 
     def __init__(
         self, run: Run, crystal: Crystal, points: np.ndarray, threshold: float | None
     ) -> None:
         """Directions of S with an eigenvalue below the `threshold` are dropped."""
         self._run, self._crystal, self._points, self._threshold = run, crystal, points, threshold
-        self._team = Team(_threads(run, crystal, len(points)))
+        self._threads, self._is_large = _threads(run, crystal, len(points)), crystal.n >= _LARGE
+        self._team = Team(self._threads)
+
+    def for_each(self, label: str, work: Callable[[slice], Result]) -> list[Result]:
+        """Collective. `work` for each of this rank's stacks."""
+        run, threads, own = self._run, self._threads, own_range(len(self._points), self._run.comm)
+        size = max(min(_STACK // _elements(self._crystal), math.ceil(len(own) / threads)), 1)
+        stacks = [slice(first, min(first + size, own.stop)) for first in own[::size]]
+        with (
+            run.timed("lapack", label),
+            on_node_cores(run.comm) if stacks and threads > run.threads else nullcontext(),
+            threadpool_limits(threads if self._is_large else 1, user_api="blas"),
+            run.comm.together(),
+        ):
+            return Team(1 if self._is_large else threads).map(
+                lambda _, points: work(points),
+                stacks,
+                lambda _, begun: run.progress(label, begun / len(stacks)),
+            )
+
+    def all_levels(self, use_vectors: Callable[[Stack], None] | None = None) -> AllLevels:
+        """Collective. `use_vectors` is shown each of this rank's stacks, in any thread."""
+
+        def work(chosen: slice) -> Stack:
+            stack = self.solve(chosen, use_vectors is not None)
+            if use_vectors:
+                use_vectors(stack)
+            return replace(stack, systems=[])
+
+        run, crystal, points = self._run, self._crystal, self._points
+        by_rank = run.comm.allgather(self.for_each("Diagonalising", work))
+        stacks = [stack for theirs in by_rank for stack in theirs]
+        levels = np.concatenate([stack.levels for stack in stacks], axis=1)
+        errors = np.concatenate([stack.errors for stack in stacks], axis=1)
+        growth = np.concatenate([stack.growth for stack in stacks])
+        facts: dict[str, Any] = {
+            "npl": 0,
+            "engine": ENGINES[False].name,
+            "precision": "float64",
+            "bounds": [levels.min(), levels[np.isfinite(levels)].max()],
+            "errors": {"polynomial": 0.0},
+            "overlap": {"npl": 0, "bounds": stacks[0].overlap_bounds, "stages": []},
+        }
+        if self._threshold is not None:
+            dropped = np.isinf(levels[0]).sum(axis=1)
+            facts |= {"overlap_threshold": self._threshold, "dropped_directions": dropped.max()}
+            if dropped.any():
+                run.warn(dropped_directions(crystal, points, self._threshold, dropped))
+        if why := near_singularity(crystal, points[growth.argmax()], growth.max()):
+            run.warn(why)
+        return AllLevels(levels, errors, facts, why)
 
     def solve(self, chosen: slice, vectors: bool) -> Stack:
         """Without vectors, the errors are a bound; if that is too large, they are measured."""
         crystal, points = self._crystal, self._points[chosen]
-        hamiltonians, s = _matrices_at(crystal, points)
+        if self._is_large:  # One k-point, whose matrices stay sparse until LAPACK needs them.
+            hamiltonians, s = crystal.at(points[0])
+        else:
+            hamiltonians = [h.dense_at(points) for h in crystal.hamiltonians]
+            s = None if crystal.overlap is None else crystal.overlap.dense_at(points)
         is_real = not any(map(np.iscomplexobj, [*hamiltonians, s]))
-        team = self._team if crystal.n >= _LARGE and is_real else None
+        team = self._team if self._is_large and is_real else None
         z, growth = None, np.full(len(points), crystal.n)
         if s is not None:
             z, growth = self._inverse_factors(points, _dense(s), team)
@@ -224,14 +257,6 @@ class StackSolver:
         return z, growth
 
 
-def _matrices_at(crystal: Crystal, points: np.ndarray) -> tuple[list[Any], Any]:
-    """Each spin's H, and S or None: as stacks, or as sparse matrices if they are large."""
-    if crystal.n >= _LARGE:
-        return crystal.at(points[0])
-    s = None if crystal.overlap is None else crystal.overlap.dense_at(points)
-    return [h.dense_at(points) for h in crystal.hamiltonians], s
-
-
 def _dense(matrices: Any) -> np.ndarray:
     """SciPy spreads a matrix out in Fortran's order. Its adjoint is the same matrix in C's."""
     return matrices.toarray().T.conj()[None] if scipy.sparse.issparse(matrices) else matrices
@@ -265,45 +290,13 @@ def all_levels(
     threshold: float | None,
     use_vectors: Callable[[Stack], None] | None = None,
 ) -> AllLevels:
-    """Collective. `use_vectors` is shown each of this rank's stacks, in any thread."""
-    solver = StackSolver(run, crystal, points, threshold)
-
-    def work(chosen: slice) -> Stack:
-        stack = solver.solve(chosen, use_vectors is not None)
-        if use_vectors:
-            use_vectors(stack)
-        return replace(stack, systems=[])
-
-    own = over_stacks(run, crystal, len(points), "Diagonalising", work)
-    stacks = [stack for theirs in run.comm.allgather(own) for stack in theirs]
-    levels = np.concatenate([stack.levels for stack in stacks], axis=1)
-    errors = np.concatenate([stack.errors for stack in stacks], axis=1)
-    growth = np.concatenate([stack.growth for stack in stacks])
-    dropped = np.isinf(levels[0]).sum(axis=1)
-    facts: dict[str, Any] = {
-        "npl": 0,
-        "engine": ENGINES[False].name,
-        "precision": "float64",
-        "bounds": [levels.min(), levels[np.isfinite(levels)].max()],
-        "errors": {"polynomial": 0.0},
-        "overlap": {"npl": 0, "bounds": stacks[0].overlap_bounds, "stages": []},
-    }
-    if threshold is not None:
-        facts |= _tell_of_dropped(run, crystal, points, threshold, dropped)
-    if why := near_singularity(crystal, points[growth.argmax()], growth.max()):
-        run.warn(why)
-    return AllLevels(levels, errors, facts, why)
+    return Stacks(run, crystal, points, threshold).all_levels(use_vectors)
 
 
-def _tell_of_dropped(
-    run: Run, crystal: Crystal, points: np.ndarray, threshold: float, dropped: np.ndarray
-) -> dict[str, Any]:
-    """Warn of the directions that were dropped at each k, and return the report's keys."""
-    if dropped.any():
-        where = f" at {np.count_nonzero(dropped)} of the {len(points)} k-points solved, at most"
-        run.warn(
-            f"Directions of the overlap below {threshold:g} were dropped"
-            f"{where if len(points) > 1 else ':'} {dropped.max()} of {crystal.n}"
-            f"{crystal.place(points[dropped.argmax()])}. Levels are numbered among those left."
-        )
-    return {"overlap_threshold": threshold, "dropped_directions": dropped.max()}
+def over_stacks(
+    run: Run, crystal: Crystal, count: int, label: str, work: Callable[[slice], Result]
+) -> list[Result]:
+    return Stacks(run, crystal, np.empty((count, 3)), None).for_each(label, work)
+
+
+StackSolver = Stacks

@@ -54,13 +54,13 @@ class Request:
     """The user's arguments. Its repr identifies a job in checkpoints, and so has to stay."""
 
     electrons: float | None
-    mu: float | None
-    moment: float | None
-    spin_degeneracy: int | None
-    smearing: str | None
-    width: float | None
-    temperature: float | None
-    energy_kernel: bool
+    mu: float | None = None
+    moment: float | None = None
+    spin_degeneracy: int | None = None
+    smearing: str | None = None
+    width: float | None = None
+    temperature: float | None = None
+    energy_kernel: bool = False
 
     def checked(self, n: int, spins: int, units: str) -> "Request":
         """With the electrons a state, the smearing and its width filled in."""
