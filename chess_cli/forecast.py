@@ -11,7 +11,7 @@ from .engine.rates import Rates, host_rates
 from .engine.shapes import BUNDLE, PANEL
 from .parallel.first_rank import node_threads
 from .problem.inputs import Inputs
-from .problem.space import SMALL, Space, engine_is_fixed, will_screen
+from .problem.space import SMALL, Space, required_screening
 from .runtime.run import Run
 
 # Passes over memory, in bytes an entry: for each of the inputs', from checking to the error check,
@@ -114,8 +114,8 @@ def lapack_cost(
 
 def should_screen(run: Run, inputs: Inputs) -> bool:
     """Whether to start on the engine that screens, from the inputs' sparsity alone."""
-    if engine_is_fixed(inputs):
-        return will_screen(inputs, True)
+    if (required := required_screening(inputs)) is not None:
+        return required
     n, a_column = inputs.size, max(inputs.entries) * inputs.copies / inputs.n
     if n <= SMALL or run.options.diagonalises:
         return False

@@ -11,6 +11,9 @@ import numpy as np
 from .series import Interval
 from .spectrum import Spectrum
 
+# Up to this size NumPy's dense solver takes less time than importing SciPy's tridiagonal one.
+_DENSE_STEPS = 160
+
 
 @dataclass(frozen=True)
 class Tridiagonals:
@@ -30,13 +33,9 @@ class Tridiagonals:
 
     def extremes(self) -> Interval:
         """The lowest and the highest Ritz value. Both lie inside the spectrum."""
-        if self.alphas.shape[1] <= _DENSE_STEPS:
-            values = np.linalg.eigvalsh(self.matrices())
-            return Interval(float(values.min()), float(values.max()))
-        last = self.alphas.shape[1] - 1
-        pairs = list(zip(self.alphas, self.betas[:, :-1], strict=True))
-        low, high = ([_eigenvalues(*pair, k, k)[0] for pair in pairs] for k in (0, last))
-        return Interval(float(min(low)), float(max(high)))
+        ends, pairs = [0, self.alphas.shape[1] - 1], zip(self.alphas, self.betas, strict=True)
+        values = [ritz_values(alphas, betas, ends) for alphas, betas in pairs]
+        return Interval(float(np.min(values)), float(np.max(values)))
 
     def gap_around(self, energy: float) -> Interval:
         """Eigenvalues lie between `energy` and each end, and the ends close in on the nearest ones.
@@ -54,25 +53,22 @@ class Tridiagonals:
                 below += pivots < 0
         last = np.clip(energy + squares[:, -1] / pivots, -1e8, 1e8)
         low, high, steps = -np.inf, np.inf, self.alphas.shape[1]
-        for alphas, betas, k in zip(
-            np.column_stack((self.alphas, last)), self.betas, below, strict=True
-        ):
-            nodes = _eigenvalues(alphas, betas, max(k - 1, 0), min(k + 1, steps))
-            low = max(low, nodes[0]) if k > 0 else low
-            high = min(high, nodes[-1]) if k < steps else high
+        with_node = np.column_stack((self.alphas, last))
+        for alphas, betas, k in zip(with_node, self.betas, below, strict=True):
+            lower, upper = ritz_values(alphas, betas, [max(k - 1, 0), min(k + 1, steps)])
+            low = max(low, lower) if k > 0 else low
+            high = min(high, upper) if k < steps else high
         return Interval(float(low), float(high))
 
 
-# Up to this size NumPy's dense solver takes less time than importing SciPy's tridiagonal one.
-_DENSE_STEPS = 160
-
-
-def _eigenvalues(alphas: np.ndarray, betas: np.ndarray, first: int, last: int) -> np.ndarray:
+def ritz_values(alphas: np.ndarray, betas: np.ndarray, numbers: list[int]) -> np.ndarray:
+    """Some eigenvalues of a tridiagonal matrix, numbered from 0. Surplus betas are left out."""
+    betas = betas[: len(alphas) - 1]
     if len(alphas) <= _DENSE_STEPS:
-        return np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas, -1))[first : last + 1]
+        return np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas, -1))[numbers]
     from scipy.linalg import eigvalsh_tridiagonal
 
-    return eigvalsh_tridiagonal(alphas, betas, select="i", select_range=(first, last), tol=1e-300)
+    return np.ravel([eigvalsh_tridiagonal(alphas, betas, "i", (k, k), tol=1e-300) for k in numbers])
 
 
 class Quadrature:

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..chebyshev.series import EPSILON, Interval
-from ..engine.shapes import HALF_BUNDLE
 from ..linalg.basis import Basis
 from ..linalg.bounds import MARGIN
-from ..linalg.sampling import largest_in_columns, measure, trace
+from ..linalg.sampling import Measured, measure, probes_for, trace
 from ..linalg.vectors import Action
 from ..problem.accuracy import ROUNDING, Accuracy, ratio
 from ..problem.filling import Filling, Groups
@@ -21,7 +20,7 @@ from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from .overlap_solver import overlap_solver
 from .projector import ProjectorError
-from .smeared import Reference, probes_for
+from .smeared import Reference
 
 _LOG = logging.getLogger("chess_cli")
 
@@ -109,9 +108,8 @@ def measure_kernels(
     found = []
     for (spins, filling), claim in zip(groups, claims, strict=True):
         own = {spin: kernels[spin] for spin in spins}
-        group = _Group(
-            pencil, basis, own, filling, claim, largest[0], energy / len(kernels), masked
-        )
+        a_spin = energy / len(kernels)
+        group = _Group(pencil, basis, own, filling, claim, largest[0], a_spin, masked)
         if (measured := group.measure()) is None:
             return Errors(1.0)
         found.append(measured)
@@ -163,11 +161,9 @@ class _Group:
         found = self._against_reference() if is_direct else self._by_residuals()
         if found is None:
             return None
-        count = (
-            found.count * [1, _SIGMAS]
-            if self.filling.states is None
-            else np.array([self._excess, 0])
-        )
+        # The error of a count that was asked for is known exactly.
+        is_counted = self.filling.states is not None
+        count = np.array([self._excess, 0]) if is_counted else found.count * [1, _SIGMAS]
         # What was sampled is the error of the grand potential, Tr(K (H - mu S)).
         mu = self.pencil.to_user(self.claim.level.mu)
         energy = found.energy + count * [mu, abs(mu)]
@@ -208,35 +204,28 @@ class _Group:
         below = (self.filling.states or 0) + (0 if self.masked else self._excess)
         below -= sum(route.states_in_levels for route in routes)
         energies = np.concatenate([route.energies for route in routes])
-        scale = Scale.of(
-            claim.bounds.width / (1 + 2 * MARGIN), Accuracy(pencil.space.run.tolerance).threshold
-        )
+        threshold = Accuracy(pencil.space.run.tolerance).threshold
+        scale = Scale.of(claim.bounds.width / (1 + 2 * MARGIN), threshold)
         level = fill_window(energies, round(below), window, self.filling, scale)
         if (spilt := spill(level, window)) > 0.1:
             return None
         found = []
         for spin, route in zip(self.kernels, routes, strict=True):
-            of_levels, least = None, spilt * self.largest
-            if len(route.energies):
-                # Random vectors may lose sight of a single element, as between two levels.
-                of_levels, sizes = route.of_levels(level.occupation(route.energies))
-                seen = largest_in_columns(layout, of_levels, sizes, HALF_BUNDLE, pencil.scale)
-                least = max(least, seen)
-            errors = route.of_kernel(of_levels), route.for_traces(of_levels)
-            sampled = self._sampled(spin, *errors, route.probes)
+            of_levels = route.fill(level.occupation(route.energies))
+            least = max(spilt * self.largest, of_levels)
+            sampled = self._sampled(spin, route.times, route.for_traces)
             found.append(replace(sampled, elements=np.maximum(sampled.elements, [least, 0])))
         return sum(found[1:], found[0])
 
     def _against_reference(self) -> _Sampled:
-        pencil, claim, allowed, found = self.pencil, self.claim, self._allowed, []
-        probes = probes_for(pencil.space)
+        pencil, claim, found = self.pencil, self.claim, []
         references = [
-            Reference(pencil, self.basis, spin, claim, allowed, self.masked)
+            Reference(pencil, self.basis, spin, claim, self._allowed, self.masked)
             for spin in self.kernels
         ]
         for (spin, kernel), reference in zip(self.kernels.items(), references, strict=True):
             error = _difference(kernel, reference.kernel())
-            found.append(self._sampled(spin, error, error, probes))
+            found.append(self._sampled(spin, error, error))
         total, width = sum(found[1:], found[0]), claim.level.width
         if claim.slope is None or not width:
             return total
@@ -246,13 +235,16 @@ class _Group:
         change = off * self._widest / self.basis.bounds.low  # No occupation changes by more.
         if change > total.elements[0] / 4:
             actions = (reference.change_with_mu(off) for reference in references)
-            sizes = (measure(pencil.layout, each, probes, pencil.scale) for each in actions)
-            change = off * max(each.largest for each in sizes) / 1.25
+            change = off * max(self._measured(each).largest for each in actions) / 1.25
         reach = abs(claim.level.mu + pencil.shift / pencil.energy_unit) + 2 * width
         has_energy = any(kernel.energy_rows for kernel in self.kernels.values())
         return replace(total, elements=total.elements + [change, change * reach * has_energy])
 
-    def _sampled(self, spin: int, error: Action, for_traces: Action, probes: int) -> _Sampled:
+    def _measured(self, error: Action) -> Measured:
+        layout = self.pencil.layout
+        return measure(layout, error, probes_for(layout), self.pencil.scale)
+
+    def _sampled(self, spin: int, error: Action, for_traces: Action) -> _Sampled:
         """One spin's errors, from the action of E and a cheaper one that has the same traces."""
         pencil, kernel, layout = self.pencil, self.kernels[spin], self.pencil.layout
         h, mu = pencil.hamiltonians[spin], self.claim.level.mu
@@ -260,10 +252,9 @@ class _Group:
         def shifted(vectors: np.ndarray) -> np.ndarray:
             return pencil.energy_unit * (h @ vectors - mu * pencil.times_overlap(vectors))
 
-        measured, in_energy = measure(layout, error, probes, pencil.scale), 0.0
+        measured, in_energy = self._measured(error), 0.0
         if kernel.energy_rows is not None:
-            action = self._of_energy_kernel(spin, error)
-            in_energy = measure(layout, action, probes, pencil.scale).largest
+            in_energy = self._measured(self._of_energy_kernel(spin, error)).largest
         count = measured.trace_with(layout, pencil.times_overlap(measured.probes))
         first = measured.trace_with(layout, shifted(measured.probes))
         energy = self._settled(lambda vectors: shifted(for_traces(vectors)), first)
@@ -272,10 +263,8 @@ class _Group:
     def _of_energy_kernel(self, spin: int, error: Action) -> Action:
         """v -> (W - P (H + offset S) S^-1) v, given the `error` of the kernel."""
         pencil, kernel = self.pencil, self.kernels[spin]
-        offset, solve = (
-            pencil.shift / pencil.energy_unit,
-            overlap_solver(self.basis, self._allowed / 50),
-        )
+        offset = pencil.shift / pencil.energy_unit
+        solve = overlap_solver(self.basis, self._allowed / 50)
 
         def action(vectors: np.ndarray) -> np.ndarray:
             assert kernel.energy_rows is not None

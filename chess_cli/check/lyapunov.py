@@ -14,8 +14,7 @@ import numpy as np
 
 from ..chebyshev.series import Interval, interpolate
 from ..engine.interface import Operator
-from ..engine.memory import zeros_like
-from ..linalg.vectors import Action, polynomials
+from ..linalg.vectors import Action, clenshaw, polynomials
 
 
 def lyapunov_degree(bounds: Interval, error: float) -> int:
@@ -45,12 +44,5 @@ def solve_lyapunov(
     for coefficients, power in zip(kernel.T, polynomials(b, bounds, vectors), strict=False):
         terms += coefficients[:, None] * power[:, None]
     terms = r(terms.reshape(len(vectors), len(kernel) * vectors.shape[1])).reshape(terms.shape)
-    # Clenshaw's recurrence, whose coefficients are vectors.
-    current, previous = zeros_like(vectors), zeros_like(vectors)
-    current += kernel[:, -1] @ terms
-    for k in range(kernel.shape[1] - 2, -1, -1):
-        factor = (2 if k else 1) / bounds.radius
-        term = 1.0, np.ascontiguousarray(kernel[:, k] @ terms)
-        b.multiply(current, factor, -1, previous, -factor * bounds.centre, term)
-        current, previous = previous, current
-    return current
+    degree = kernel.shape[1] - 1
+    return clenshaw(b, bounds, degree, lambda k: (1.0, np.ascontiguousarray(kernel[:, k] @ terms)))

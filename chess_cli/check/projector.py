@@ -14,19 +14,21 @@ and the occupations f are found again from the corrected levels.
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator, Rows
-from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..engine.shapes import HALF_BUNDLE
 from ..linalg.basis import Basis
 from ..linalg.lanczos import Lanczos
 from ..linalg.rayleigh_ritz import rayleigh_ritz
-from ..linalg.vectors import Action, Composed, chebyshev_solve
+from ..linalg.sampling import largest_in_columns
+from ..linalg.vectors import Composed, chebyshev_solve
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
-from ..problem.space import SMALL
 from . import lyapunov
 
 # The relative error of the solves with |M|, which only size the error.
@@ -39,7 +41,7 @@ _SINGLE_THRESHOLD = 3e-7
 
 
 class ProjectorError:
-    """For one spin. Nothing but `window` may be used unless `holds_the_right_states`."""
+    """E for one spin. It can be applied only if `holds_the_right_states`, and after `fill`."""
 
     def __init__(
         self, pencil: Pencil, basis: Basis, spin: int, kernel: Rows, claim: Claim, c: np.ndarray
@@ -49,8 +51,6 @@ class ProjectorError:
         self._pencil, self._kernel, self._h = pencil, kernel, pencil.hamiltonians[spin]
         self._layout = pencil.layout
         self._z, self._z_transposed = basis.approximate_actions(pencil.space)
-        #: How many vectors fill the kernels' bundle. A small system's traces are noisier.
-        self.probes = HALF_BUNDLE if self._layout.n > SMALL else BUNDLE
         # An end of the window is infinite if no state lies beyond it.
         bounds, window = claim.bounds, claim.window
         finite = window.cut_to(Interval(bounds.low - bounds.width, bounds.high + bounds.width))
@@ -103,17 +103,16 @@ class ProjectorError:
         solved = self._z(chebyshev_solve(self._b, self._bounds, residuals, _SIZING_ERROR))
         return -self._sign(self._outside(solved))
 
+    def _low_rank(self, left: np.ndarray, right: np.ndarray, vectors: np.ndarray) -> Any:
+        """left right^T vectors, which is 0 if the window holds no levels."""
+        return self._layout.mixed(left, self._layout.gram(right, vectors)) if left.shape[1] else 0
+
     def _outside(self, vectors: np.ndarray) -> np.ndarray:
         """(1 - C C^T S) vectors"""
-        return self._less(vectors, self._c, self._sc)
+        return vectors - self._low_rank(self._c, self._sc, vectors)
 
     def _outside_transposed(self, vectors: np.ndarray) -> np.ndarray:
-        return self._less(vectors, self._sc, self._c)
-
-    def _less(self, vectors: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        if not len(self.energies):
-            return vectors
-        return vectors - self._layout.mixed(left, self._layout.gram(right, vectors))
+        return vectors - self._low_rank(self._sc, self._c, vectors)
 
     def _sign(self, u: np.ndarray) -> np.ndarray:
         """(1 - 2 K S) u, roughly."""
@@ -139,42 +138,35 @@ class ProjectorError:
         image = mksu + times_s(kernel @ (h @ u - centre * su - 2 * mksu))
         return self._z_transposed(self._outside_transposed(image))
 
-    def of_levels(self, occupations: np.ndarray) -> tuple[Action, np.ndarray]:
-        """The part of E that involves the levels, and the size of each of its rows."""
-        layout, c, wrong = self._layout, self._c, self._ksc - self._c * occupations
-        half = wrong - layout.mixed(c, layout.gram(self._sc, wrong)) / 2
-        left, right = np.hstack((half, c)), np.hstack((c, half))
-        return (
-            lambda vectors: layout.mixed(left, layout.gram(right, vectors)),
-            np.linalg.norm(wrong, axis=1),
-        )
+    def fill(self, occupations: np.ndarray) -> float:
+        """Give the levels their right occupations. Returns the largest error that involves them.
 
-    def of_kernel(self, of_levels: Action | None) -> Action:
-        """v -> E v"""
+        Random vectors may lose sight of a single element, as between two levels.
+        """
+        c, wrong = self._c, self._ksc - self._c * occupations
+        half = wrong - self._low_rank(c, self._sc, wrong) / 2
+        self._of_levels = partial(self._low_rank, np.hstack((half, c)), np.hstack((c, half)))
+        if not len(occupations):
+            return 0.0
+        sizes, scale = np.linalg.norm(wrong, axis=1), self._pencil.scale
+        return largest_in_columns(self._layout, self._of_levels, sizes, HALF_BUNDLE, scale)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """E vectors"""
         weights = lyapunov.separated_kernel(self._bounds, _SIZING_ERROR)
+        start = self._z_transposed(self._outside_transposed(vectors))
+        solved = lyapunov.solve_lyapunov(self._b, self._bounds, weights, self._residual, start)
+        return self._outside(self._z(solved)) + self._of_levels(vectors)
 
-        def error(vectors: np.ndarray) -> np.ndarray:
-            start = self._z_transposed(self._outside_transposed(vectors))
-            solved = lyapunov.solve_lyapunov(self._b, self._bounds, weights, self._residual, start)
-            rest = self._outside(self._z(solved))
-            return rest + of_levels(vectors) if of_levels else rest
-
-        return error
-
-    def for_traces(self, of_levels: Action | None) -> Action:
-        """E without the part that turns states across the window, which needs no solve.
+    def for_traces(self, vectors: np.ndarray) -> np.ndarray:
+        """The same without the part of E that turns states across the window. It needs no solve.
 
         That part changes no trace with H or S. Within the bands, E is (2 K S - 1) (K S - 1) K.
         """
         kernel, times_s = self._kernel, self._pencil.times_overlap
-
-        def error(vectors: np.ndarray) -> np.ndarray:
-            outside = self._outside_transposed(vectors)
-            defect = kernel @ (times_s(kernel @ outside) - outside)
-            rest = self._outside(2 * (kernel @ times_s(defect)) - defect)
-            return rest + of_levels(vectors) if of_levels else rest
-
-        return error
+        outside = self._outside_transposed(vectors)
+        defect = kernel @ (times_s(kernel @ outside) - outside)
+        return self._outside(2 * (kernel @ times_s(defect)) - defect) + self._of_levels(vectors)
 
 
 def _rough(rows: Rows, threshold: float) -> Operator:

@@ -13,14 +13,14 @@ import numpy as np
 from ..chebyshev.series import MAX_DEGREE, Function, Interval, fit
 from ..chebyshev.smearing import step_width
 from ..choose import fits
-from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..forecast import lapack_cost, vector_seconds
 from ..linalg.basis import Basis
+from ..linalg.sampling import probes_for
 from ..linalg.vectors import Action, Composed, apply_series
 from ..problem.filling import Filling
 from ..problem.kernel import Claim
 from ..problem.pencil import Pencil
-from ..problem.space import SMALL, Space
+from ..problem.space import SMALL
 from .overlap_solver import overlap_solver
 
 # The reference is this much better than the error that it has to resolve.
@@ -35,11 +35,6 @@ _SOLVE_PRODUCTS = 12
 LABEL = "Measuring the error"
 
 
-def probes_for(space: Space) -> int:
-    """How many vectors a series is applied to. A small system's traces are noisier."""
-    return HALF_BUNDLE if space.size > SMALL else BUNDLE
-
-
 def check_seconds(pencil: Pencil, basis: Basis, filling: Filling, bounds: Interval) -> float:
     """Collective. About what the check of one spin will take, for a filling with a width."""
     error = _REFERENCE * pencil.space.run.tolerance
@@ -49,10 +44,11 @@ def check_seconds(pencil: Pencil, basis: Basis, filling: Filling, bounds: Interv
 
 
 def _series_seconds(pencil: Pencil, basis: Basis, degree: float) -> float:
-    space = pencil.space
     solve = 0 if pencil.overlap is None else 1 if basis.is_exact else _SOLVE_PRODUCTS
     products = _PASSES * degree * (1 + solve) if degree < MAX_DEGREE else math.inf
-    return products * vector_seconds(space, pencil.hamiltonians[0], probes_for(space))
+    return products * vector_seconds(
+        pencil.space, pencil.hamiltonians[0], probes_for(pencil.layout)
+    )
 
 
 class Reference:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..chebyshev.quadrature import Tridiagonals
+from ..chebyshev.quadrature import Tridiagonals, ritz_values
 from ..chebyshev.series import Interval
 from ..engine import vector_blocks
 from ..engine.interface import Operator
@@ -51,7 +51,12 @@ class Lanczos:
         """The coefficients after `steps` steps in all, or more."""
         while self.steps < steps and not self.exhausted:
             self._step()
-        return Tridiagonals(np.array(self._alphas).T, np.array(self._betas).T, self._layout.n)
+        alphas, betas = np.array(self._alphas).T, np.array(self._betas).T
+        # A recurrence that has ended early is padded with a Ritz value that it already has.
+        for v in np.flatnonzero(~betas[:, :-1].all(axis=1)):
+            size = betas[v].argmin() + 1
+            alphas[v, size:] = ritz_values(alphas[v, :size], betas[v], [0])
+        return Tridiagonals(alphas, betas, self._layout.n)
 
     def _step(self) -> None:
         current, following = self.vectors, self._previous
@@ -61,18 +66,9 @@ class Lanczos:
         alpha, beta = self._layout.orthogonalise(following, current)
         beta[beta <= _BREAKDOWN] = 0
         vector_blocks.scale(following, np.divide(1, beta, out=np.zeros_like(beta), where=beta > 0))
-        if self._betas:  # A finished recurrence is padded with a Ritz value that it already has.
-            for ended in np.flatnonzero(self._betas[-1] == 0):
-                alpha[ended] = self._padding(int(ended))
         self._alphas.append(alpha)
         self._betas.append(beta)
         self.vectors, self._previous = following, current
-
-    def _padding(self, vector: int) -> float:
-        if self.steps > 1 and self._betas[-2][vector] == 0:
-            return float(self._alphas[-1][vector])
-        alphas, betas = (np.array(each).T[[vector]] for each in (self._alphas, self._betas))
-        return Tridiagonals(alphas, betas, self._layout.n).extremes().low
 
 
 def ritz_range(recurrences: Sequence[Lanczos], steps: int) -> Interval:
@@ -96,20 +92,13 @@ def gap_around(
     steps, before = max(recurrences[0].steps, 16), Interval(-np.inf, np.inf)
     while True:
         gaps = [recurrence.extend(steps).gap_around(energy) for recurrence in recurrences]
-        low, high = (
-            max(before.low, *(g.low for g in gaps)),
-            min(before.high, *(g.high for g in gaps)),
-        )
+        low = max(before.low, *(each.low for each in gaps))
+        high = min(before.high, *(each.high for each in gaps))
         gap = Interval(low, high).cut_to(bounds)
         moved = max(gap.low - before.low, before.high - gap.high)
-        settled = moved <= min(accuracy * bounds.width, gap.width / 50)
-        if (
-            settled
-            or steps >= most
-            or gap.width < narrowest
-            or all(r.exhausted for r in recurrences)
-        ):
-            return Interval(
-                low if low > bounds.low else -np.inf, high if high < bounds.high else np.inf
-            )
+        is_exact = all(recurrence.exhausted for recurrence in recurrences)
+        is_settled = is_exact or moved <= min(accuracy * bounds.width, gap.width / 50)
+        if is_settled or steps >= most or gap.width < narrowest:
+            break
         steps, before = min(steps * 3 // 2, most), gap
+    return Interval(low if low > bounds.low else -np.inf, high if high < bounds.high else np.inf)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.layout import Layout
+from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..problem.space import SMALL
 from .vectors import Action
 
@@ -36,6 +37,11 @@ class Measured:
         terms = layout.dots(a_probes, self.response)
         noise = 0.0 if layout.n <= _ALL_COLUMNS else terms.std() * np.sqrt(len(terms))
         return float(terms.sum()), float(noise)
+
+
+def probes_for(layout: Layout) -> int:
+    """How many vectors a kernel is checked on. A small system's traces are noisier."""
+    return HALF_BUNDLE if layout.n > SMALL else BUNDLE
 
 
 def trace(layout: Layout, action: Action, enough: Callable[[float, float], bool]) -> np.ndarray:

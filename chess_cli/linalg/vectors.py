@@ -77,17 +77,21 @@ def polynomials(operator: Operator, interval: Interval, start: np.ndarray) -> It
         current, previous, factor = previous, current, 2 / interval.radius
 
 
-def apply_series(operator: Operator, series: Series, vectors: np.ndarray) -> np.ndarray:
-    """series(operator) @ vectors, by Clenshaw's recurrence."""
-    interval, coefficients = series.interval, series.coefficients
+def clenshaw(b: Operator, bounds: Interval, degree: int, term: Callable[[int], Term]) -> np.ndarray:
+    """sum_k c_k T_k(B) v_k, by Clenshaw's recurrence. `term(k)` gives c_k and v_k."""
+    coefficient, vectors = term(degree)
     current, previous = aligned(*vectors.shape), aligned(*vectors.shape)
-    np.multiply(vectors, coefficients[-1], out=current)
-    for k in range(series.degree - 1, -1, -1):
-        factor = (2 if k else 1) / interval.radius
-        keep, term = -1 if k < series.degree - 1 else 0, (coefficients[k], vectors)
-        operator.multiply(current, factor, keep, previous, -factor * interval.centre, term)
+    np.multiply(vectors, coefficient, out=current)
+    for k in reversed(range(degree)):
+        factor, keep = (2 if k else 1) / bounds.radius, -1 if k < degree - 1 else 0
+        b.multiply(current, factor, keep, previous, -factor * bounds.centre, term(k))
         current, previous = previous, current
     return current
+
+
+def apply_series(b: Operator, series: Series, vectors: np.ndarray) -> np.ndarray:
+    """series(B) @ vectors"""
+    return clenshaw(b, series.interval, series.degree, lambda k: (series.coefficients[k], vectors))
 
 
 def chebyshev_solve(b: Operator, bounds: Interval, vectors: np.ndarray, error: float) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The user's matrices, checked and cut into the ranks' shares."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -89,16 +88,12 @@ def accept(
             f"--buffer-pattern bounds the recursion of the series, which --method "
             f"{run.options.method} does not use. Leave out one of the two."
         )
-    imaginary, nnz, *entries = _totals(run, shares + overlaps)
-    is_complex = any(share.dtype.kind == "c" for share in shares + overlaps)
+    complex_shares = [share for share in shares + overlaps if share.dtype.kind == "c"]
+    imaginary = any(share.data.imag.any() for share in complex_shares)
+    entries = [significant_entries(share, run.tolerance) for share in shares + overlaps]
+    imaginary, nnz, *entries = comm.sum(np.array([imaginary, shares[0].nnz, *entries])).tolist()
     n, copies = shares[0].shape[0], 2 if imaginary else 1
-    return Inputs(n, shares, overlaps, pattern, buffer, is_complex, copies, entries, nnz)
-
-
-def _totals(run: Run, shares: Sequence[Share]) -> list[int]:
-    imaginary = any(share.dtype.kind == "c" and share.data.imag.any() for share in shares)
-    entries = [significant_entries(share, run.tolerance) for share in shares]
-    return run.comm.sum(np.array([imaginary, shares[0].nnz, *entries], int)).tolist()
+    return Inputs(n, shares, overlaps, pattern, buffer, bool(complex_shares), copies, entries, nnz)
 
 
 def significant_entries(share: Share, tolerance: float) -> int:

@@ -84,21 +84,15 @@ class Space:
         return layout.whole(own)[layout.position].reshape(self.n, self.copies).mean(axis=1)
 
 
-def _required_screening(inputs: Inputs) -> bool | None:
-    """Only an engine that screens can keep a recursion within a pattern."""
+def required_screening(inputs: Inputs) -> bool | None:
+    """Whether the engine has to screen, as within a buffer pattern. None if either will do."""
     forced = forced_screening()
     return True if inputs.buffer_pattern is not None else forced
 
 
 def engine_is_fixed(inputs: Inputs) -> bool:
     """Whether the job has to run on one engine, whatever that costs."""
-    return _required_screening(inputs) is not None
-
-
-def will_screen(inputs: Inputs, preferred: bool) -> bool:
-    """Whether the engine screens that `open_space` starts when it is asked for `preferred`."""
-    required = _required_screening(inputs)
-    return preferred if required is None else required
+    return required_screening(inputs) is not None
 
 
 def open_space(
@@ -108,7 +102,8 @@ def open_space(
 
     The repr of `settings` is whatever else decides the result, for the checkpoint.
     """
-    checkpoint, screens = None, will_screen(inputs, screens)
+    required = required_screening(inputs)
+    checkpoint, screens = None, screens if required is None else required
     if run.options.checkpoint is not None and not run.options.dry_run:
         checkpoint, screens = _open_checkpoint(run, inputs, screens, settings)
     if checkpoint is None and earlier is not None and _fits(run, inputs, earlier, screens):
