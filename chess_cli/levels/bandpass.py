@@ -41,18 +41,17 @@ class Bandpass:
         return math.ceil((gain + math.log(2)) / max(float(self.rate(distance)), 1e-9))
 
     def on_residuals(
-        self, a: Operator, steps: int, offsets: np.ndarray, residuals: np.ndarray,
-        progress: Callable[[int], None],
-    ) -> np.ndarray:  # fmt: skip
-        """E for which T(A) X = (X + E) T(centre + offsets), if A X = X (centre + offsets) + R.
+        self, a: Operator, steps: int, d: np.ndarray, r: np.ndarray, progress: Callable[[int], None]
+    ) -> np.ndarray:
+        """E for which T(A) X = (X + E) T(centre + d), if A X = X (centre + d) + R.
 
         X itself is not multiplied, so an error in `a` counts only in proportion to R. Iterating
         therefore converges to the exact vectors, however roughly `a` has been screened.
         """
-        slope, line = self._slope, self._line(offsets)
-        source, half, term, current, previous = (zeros_like(residuals) for _ in range(5))
-        a.multiply(residuals, -slope, 0, source, slope * self.centre)
-        source -= slope * offsets * residuals  # l(A) X = X l(offsets) + source
+        slope, line = self._slope, self._line(d)
+        source, half, term, current, previous = (zeros_like(r) for _ in range(5))
+        a.multiply(r, -slope, 0, source, slope * self.centre)
+        source -= slope * d * r  # l(A) X = X l(centre + d) + source
         current[:], gain, before = source, line, np.ones_like(line)
         for step in range(1, steps):
             progress(step)

@@ -11,8 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .. import forecast
-from ..chebyshev.series import Interval
-from ..chebyshev.smearing import ERF
 from ..choose import SHORT_SECONDS, Cost, fits
 from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
@@ -22,7 +20,6 @@ from ..forecast import SURELY_NEEDED, Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
 from ..linalg import stacks
 from ..linalg.basis import ILL_CONDITIONED
-from ..linalg.estimate import SpectralEstimate
 from ..linalg.purification import expected_folds
 from ..problem.space import SMALL
 from ..quantities import duration
@@ -31,8 +28,7 @@ from .direct import Factorisations
 from .filter import MOST_LEVELS, WIDE, reach_in_states, stretches
 from .job import Job
 from .moments import count_series, stores_polynomials
-from .polynomials import Point
-from .selection import REFINED
+from .polynomials import OUTLINE_STEPS, OpenPoint, Outline, foreseen
 from .subspace import ARRAYS
 
 # Making A and counting take at least the smallest of these operations a column: _FULL_JOB n^2,
@@ -42,12 +38,6 @@ _FULL_JOB, _SPARSE_JOB, _MOST_SPARSE_JOB = 30, 1500, 2e9
 _WITHOUT_A_COUNT = 4
 # A small problem in an ill-conditioned basis is done in float64, in about this many times n^3.
 _SMALL_JOB = 800
-# The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
-_WIDTH = 1 / 3000
-# Lanczos steps of the estimate, and the part of S's lowest eigenvalue that H may lack in it.
-_STEPS, _ESTIMATE_THRESHOLD = 40, 1e-4
-# About the threshold of an exact count.
-_COUNT_THRESHOLD = 5e-4
 # The products that S^-1/2 and Z^T H Z take, and the entries of that over those of H.
 _ROOT_PRODUCTS, _FILL_IN, _FILL_IN_A_REAL_BASIS = 3, 2, 6
 # A filter's block holds this many vectors besides the wanted ones: beside a gap, and in a band.
@@ -81,7 +71,8 @@ def of_direct(job: Job) -> Cost | None:
     run, spins, least = job.run, job.crystal.spins, least_of_direct(job)
     if not fits(run, analysis := _ANALYSIS_BYTES * sum(job.entries) * job.copies):
         return Cost(least, analysis)
-    how_many = len(job.indices), len(stretches(job.indices, job.crystal.n))
+    indices = _likely_indices(job)
+    how_many = len(indices), len(stretches(indices, job.crystal.n))
     one, with_pardiso = Factorisations.of(job).ask(
         0,
         lambda slicer: factorisation.cost(slicer.pencil, *how_many),
@@ -112,12 +103,12 @@ def of_polynomials(job: Job) -> Cost | None:
     if job.overlap_threshold is not None:
         return None
     if job.is_single:
-        point = Point.first(job)
+        point = OpenPoint.first(job)
     else:
-        point = Point(job, hardest(job.crystal, job.points), job.indices, dry_run=True)
+        point = OpenPoint(job, hardest(job.crystal, job.points), job.indices)
     with point.run, job.run.timed("forecast", "Estimating the spectrum"):
-        one = job.run.comm.broadcast(_Polynomials(job, point).cost())
-        job.foreseen = point.pencil.space.stages.describe() | point.basis.describe()
+        one = job.run.comm.broadcast(_at_one_point(job, point))
+        job.foreseen = foreseen(job)
     seconds = max(one.seconds * turns(job.run, job.crystal, job.points), least_of_polynomials(job))
     return replace(one, seconds=seconds, memory=one.memory + _kept_bytes(job))
 
@@ -141,93 +132,77 @@ def _is_inner(first: int, last: int, n: int) -> bool:
     return min(first, n - last) > reach_in_states(n) or last - first > MOST_LEVELS / 2
 
 
-class _Polynomials:
-    """The work at one k-point, from a spectral estimate."""
+def _likely_indices(job: Job) -> Sequence[int]:
+    """Those of an interval are a mere guess until a point has been opened for polynomials."""
+    if not (job.interval and (point := job.opened.get(OpenPoint))):
+        return job.indices
+    counts = point.outline.quadrature.counts_below(point.pencil.from_user(np.array(job.interval)))
+    low, high = counts * job.crystal.n / point.outline.quadrature.weights.sum()
+    return range(max(round(low), 1), min(round(high) + 1, job.crystal.n) + 1)
 
-    def __init__(self, job: Job, point: Point) -> None:
-        pencil, basis, space = point.pencil, point.basis, point.pencil.space
-        self._job, self._point, self._space, self._costs = job, point, space, Costs.of(space)
-        threshold = _ESTIMATE_THRESHOLD / space.size**0.5
-        estimate = SpectralEstimate.of_pencil(pencil, basis, _STEPS, threshold=threshold)
-        self._quadrature, self._bounds = estimate.quadrature, estimate.bounds
-        smeared_step = ERF.about(self._bounds.centre, self._bounds.width / 16)
-        self._fill = estimate.fill(smeared_step, _COUNT_THRESHOLD)
-        self._dtype = DOUBLE if space.exact else SINGLE
-        #: About how many entries A has.
-        self._entries = space.size**2
-        if space.engine.screens:
-            fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN
-            entries = space.run.comm.sum(pencil.hamiltonians[0].entries)
-            self._entries = min(entries * (fill_in if basis.overlap else 1), self._entries)
-        default_width = _WIDTH * self._bounds.width * pencil.energy_unit
-        point.width = point.width or space.stages.remember("Width", lambda: default_width)
-        if job.interval:
-            job.indices = self._indices_in(job.interval)
 
-    def _indices_in(self, interval: Interval) -> Sequence[int]:
-        ends = self._point.pencil.from_user(np.array(interval))
-        low, high = (
-            self._quadrature.counts_below(ends) * self._space.n / self._quadrature.weights.sum()
-        )
-        return range(max(round(low), 1), min(round(high) + 1, self._space.n) + 1)
+def _at_one_point(job: Job, point: OpenPoint) -> Cost:
+    space, basis, fill, spins = point.space, point.basis, point.outline.fill, job.crystal.spins
+    costs, dtype = Costs.of(space), DOUBLE if space.exact else SINGLE
+    entries = space.size**2  # Those of A.
+    if costs.screens:
+        fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN
+        in_h = space.run.comm.sum(point.pencil.hamiltonians[0].entries)
+        entries = min(in_h * (fill_in if basis.overlap else 1), entries)
+    own = _of_moments(point, entries) if job.by_moments else _of_filters(job, point, entries, dtype)
+    seconds = own.seconds
+    if basis.overlap:
+        seconds += _ROOT_PRODUCTS * costs.product_seconds(fill, DOUBLE if basis.is_exact else dtype)
+    if costs.n <= SMALL and basis.condition > ILL_CONDITIONED:
+        seconds = max(seconds, _SMALL_JOB * costs.n**3 / costs.rates.float64)
+    seconds = spins * seconds + costs.handling_seconds(sum(job.entries), 0)
+    memory = own.memory + (3 + spins) * costs.matrix_bytes(fill, dtype)
+    if not costs.screens:
+        return Cost(seconds, memory, own.degree)
+    return Cost(seconds, memory + 24 * entries / costs.ranks, own.degree, SURELY_NEEDED)
 
-    def cost(self) -> Cost:
-        costs, spins, basis = self._costs, self._job.crystal.spins, self._point.basis
-        own = self._of_moments() if self._job.by_moments else self._of_filters()
-        seconds = own.seconds
-        if basis.overlap:
-            dtype = DOUBLE if basis.is_exact else self._dtype
-            seconds += _ROOT_PRODUCTS * costs.product_seconds(self._fill, dtype)
-        if costs.n <= SMALL and basis.condition > ILL_CONDITIONED:
-            seconds = max(seconds, _SMALL_JOB * costs.n**3 / costs.rates.float64)
-        seconds = spins * seconds + costs.handling_seconds(sum(self._job.entries), 0)
-        memory = own.memory + (3 + spins) * costs.matrix_bytes(self._fill, self._dtype)
-        if not costs.screens:
-            return Cost(seconds, memory, own.degree)
-        return Cost(seconds, memory + 24 * self._entries / costs.ranks, own.degree, SURELY_NEEDED)
 
-    def _of_moments(self) -> Cost:
-        space, costs, point = self._space, self._costs, self._point
-        assert point.width
-        degree = count_series(self._bounds, point.width / point.pencil.energy_unit, space.n).degree
-        if not stores_polynomials(space, degree):
-            # The recurrence on panels of columns is four times as fast as on vectors.
-            products = degree * space.size / PANEL / 4
-            return Cost(costs.block_seconds(self._entries, products, PANEL), 0, degree)
-        seconds = 2 * math.sqrt(degree) * costs.product_seconds(1, DOUBLE) * (1 + costs.screens)
-        return Cost(seconds, min(math.sqrt(2 * degree), 30) * costs.matrix_bytes(1, DOUBLE), degree)
+def _of_moments(point: OpenPoint, entries: float) -> Cost:
+    space, costs, width = point.space, Costs.of(point.space), point.width / point.pencil.energy_unit
+    degree = count_series(point.outline.bounds, width, space.n).degree
+    if not stores_polynomials(space, degree):
+        # The recurrence on panels of columns is four times as fast as on vectors.
+        return Cost(costs.block_seconds(entries, degree * space.size / PANEL / 4, PANEL), 0, degree)
+    seconds = 2 * math.sqrt(degree) * costs.product_seconds(1, DOUBLE) * (1 + costs.screens)
+    return Cost(seconds, min(math.sqrt(2 * degree), 30) * costs.matrix_bytes(1, DOUBLE), degree)
 
-    def _of_filters(self) -> Cost:
-        """A filter gains a factor of e in the degree width / 2 sqrt(d (d + gap)), where d is the
-        range of its buffer of levels. Levels far from all known ones need a count as well."""
-        job, costs, quadrature = self._job, self._costs, self._quadrature
-        n, total, width = self._space.n, quadrature.weights.sum(), self._bounds.width
-        middle = quadrature.quantile(0.75 * total) - quadrature.quantile(0.25 * total)
-        spacing = 2 * (middle if middle > 1e-9 * width else width) / n
-        tolerance = min(job.tolerance, REFINED) if self._space.exact else job.tolerance
-        # A level's error is the square of its residual, so vectors take twice the digits.
-        digits = 2 if job.vectors or self._space.exact else 1
-        rounds = math.log(n / tolerance**digits) / 2 / _GAIN_A_ROUND
-        degree = seconds = largest = before = 0.0
-        for first, last in stretches(job.indices, n):
-            gap = self._gap(first, last) if _is_inner(first, last, n) else 4 * width
-            if gap < width and first - before > reach_in_states(n):
-                folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
-                seconds += folds * costs.product_seconds(self._fill if gap else 1, self._dtype)
-            size = min(1.5 * (last - first + 1) + (_BUFFER if gap else _BUFFER_IN_A_BAND), n)
-            buffer = spacing * size / 2.5
-            steps = _GAIN_A_ROUND * width / 2 / math.sqrt(buffer * (buffer + gap))
-            steps = steps if size < 0.9 * n else 0
-            sides = 2 if 0 < gap < width else 1
-            seconds += sides * rounds * costs.block_seconds(self._entries, steps, size)
-            degree, largest, before = max(degree, rounds * steps), max(largest, size), last
-        vectors = ARRAYS * largest + 4 * len(job.indices) * job.vectors
-        return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
 
-    def _gap(self, first: int, last: int) -> float:
-        """The width of a wide gap among these levels, or 0."""
-        bounds, quadrature = self._bounds, self._quadrature
-        states = (first + last) / 2 * quadrature.weights.sum() / self._space.n
-        seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
-        resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / _STEPS
-        return seen.width if resolved and seen.width > WIDE * bounds.width else 0.0
+def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> Cost:
+    """A filter gains a factor of e in the degree width / 2 sqrt(d (d + gap)), where d is the
+    range of its buffer of levels. Levels far from all known ones need a count as well."""
+    (quadrature, bounds, fill), costs = point.outline, Costs.of(point.space)
+    n, total, width = job.crystal.n, quadrature.weights.sum(), bounds.width
+    middle = quadrature.quantile(0.75 * total) - quadrature.quantile(0.25 * total)
+    spacing = 2 * (middle if middle > 1e-9 * width else width) / n
+    # A level's error is the square of its residual, so vectors take twice the digits.
+    digits = 2 if job.vectors or point.space.exact else 1
+    rounds = math.log(n / point.tolerance**digits) / 2 / _GAIN_A_ROUND
+    degree = seconds = largest = before = 0.0
+    for first, last in stretches(indices := _likely_indices(job), n):
+        is_inner = _is_inner(first, last, n)
+        gap = _wide_gap(point.outline, (first + last) / 2 * total / n) if is_inner else 4 * width
+        if is_inner and first - before > reach_in_states(n):
+            folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
+            seconds += folds * costs.product_seconds(fill if gap else 1, dtype)
+        size = min(1.5 * (last - first + 1) + (_BUFFER if gap else _BUFFER_IN_A_BAND), n)
+        buffer = spacing * size / 2.5
+        steps = _GAIN_A_ROUND * width / 2 / math.sqrt(buffer * (buffer + gap))
+        steps = steps if size < 0.9 * n else 0
+        sides = 2 if is_inner and gap else 1
+        seconds += sides * rounds * costs.block_seconds(entries, steps, size)
+        degree, largest, before = max(degree, rounds * steps), max(largest, size), last
+    vectors = ARRAYS * largest + 4 * len(indices) * job.vectors
+    return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
+
+
+def _wide_gap(outline: Outline, states: float) -> float:
+    """The width of a wide gap with about so many states below it, or 0."""
+    quadrature, bounds, _ = outline
+    seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
+    is_resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / OUTLINE_STEPS
+    return seen.width if is_resolved and seen.width > WIDE * bounds.width else 0.0

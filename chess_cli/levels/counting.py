@@ -6,7 +6,7 @@ The count is Tr X for the projector X that scale-and-fold makes of A (`linalg/pu
 import math
 from dataclasses import dataclass
 
-from ..chebyshev.folds import Fold
+from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import Interval
 from ..engine.interface import Engine, Matrix
 from ..linalg.purification import apply_fold, fold_about, idempotency, normalised
@@ -21,8 +21,6 @@ _TRACE_THRESHOLD = 0.02
 _FINER, _MOST_PAIRS = 3.0, 4
 # What Tr(X - X^2), a pair's change of the trace, and its distance from a whole number may be.
 _UNDECIDED = 0.1
-# The gap may be this part narrower on each side than it was seen to be.
-_MARGIN = 0.1
 _PAIR = (Fold.lowering(0.0), Fold.raising(1.0))
 
 
@@ -38,19 +36,21 @@ class Anchor:
     def clearance(self) -> float:
         return min(self.energy - self.gap.low, self.gap.high - self.energy)
 
+    def distance(self, first: int, last: int) -> int:
+        """How many other levels lie between the anchor and those from `first` to `last`."""
+        return max(self.count - last, first - 1 - self.count, 0)
+
 
 def count_below(reduction: Reduction, spin: int, bounds: Interval, gap: Interval) -> Anchor | None:
     """The result proves itself: if no eigenvalue of X is near 1/2, its trace counts the states
     below the energy that is mapped to 1/2, whatever lies in the gap. Otherwise there is none."""
     space, engine = reduction.pencil.space, reduction.pencil.space.engine
-    safe = Interval(gap.low + _MARGIN * gap.width, gap.high - _MARGIN * gap.width)
-    window = Interval(*((bounds.high - end) / bounds.width for end in reversed(safe)))
-    folds: list[Fold] = []
-    thresholds = []
+    window = Composition(bounds).image(gap.scaled(0.8))  # It may be narrower than it was seen.
+    folds, thresholds = [], []
     while max(window.low, 1 - window.high) > _UNDECIDED / space.size:
-        folds.append(fold_about(window, 1.0))
+        folds.append(fold := fold_about(window, 1.0))
         thresholds.append(min(_THRESHOLD * window.width, _TRACE_THRESHOLD / math.sqrt(space.size)))
-        window = Interval(folds[-1](window.low), folds[-1](window.high))
+        window = Interval(fold(window.low), fold(window.high))
 
     def compute() -> list[int]:
         reduction.sharpen(_THRESHOLD * gap.width)
@@ -70,10 +70,9 @@ def count_below(reduction: Reduction, spin: int, bounds: Interval, gap: Interval
     found = space.stages.remember(f"States below {gap.centre:.6g}", compute)
     if not found or found[0] % space.copies:
         return None
-    middle = 0.5
-    for fold in reversed([*folds, *_PAIR * found[1]]):
-        middle = fold.undo(middle)
-    return Anchor(bounds.high - bounds.width * middle, found[0] // space.copies, gap)
+    trace, pairs = found
+    energy = Composition(bounds, (*folds, *_PAIR * pairs)).undo(0.5)
+    return Anchor(energy, trace // space.copies, gap)
 
 
 def _settled_trace(engine: Engine, x: Matrix, threshold: float) -> list[int]:

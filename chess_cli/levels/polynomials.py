@@ -7,15 +7,18 @@ They come from filtered subspaces (`filter.py`), or from the paper's half occupa
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import forecast
+from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
+from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..choose import Budget
 from ..k_loop import PointRun, at_each, merged, turns, works_together
+from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import Reduction
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.accuracy import Accuracy
@@ -26,14 +29,27 @@ from .job import Job
 from .moments import HalfOccupation
 from .selection import REFINED, settings_for
 
+# The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
+_WIDTH = 1 / 3000
+#: The Lanczos steps of an `Outline`.
+OUTLINE_STEPS = 40
 
-class Point:
+
+class Outline(NamedTuple):
+    """What a spectral estimate shows before A is made."""
+
+    quadrature: Quadrature
+    bounds: Interval
+    #: About the fraction of their blocks that the matrices of an exact count have.
+    fill: float
+
+
+class OpenPoint:
     """H and S of one k-point in an engine. Work on them goes inside `with point.run`."""
 
-    def __init__(
-        self, job: Job, k: int, indices: Sequence[int], spin: int | None = None, **changes: Any
-    ) -> None:
-        """Without a `spin` it holds all of them. `changes` replace options of the job's run."""
+    def __init__(self, job: Job, k: int, indices: Sequence[int], spin: int | None = None) -> None:
+        """Without a `spin` it holds all of them, which on a mesh serves only for estimates."""
+        changes = {} if job.is_single or spin is not None else {"checkpoint": None}
         self.run = PointRun(job.run, job.crystal, job.points, k, "eigs", **changes)
         self.run.tolerance = job.tolerance
         settings = job.settings or settings_for(indices, self.run.options.follows_paper)
@@ -42,16 +58,37 @@ class Point:
             screens = forecast.should_screen(run, inputs)
             warm = job.warm if job.is_single else WarmStart()
             self.pencil, self.basis = open_pencil(run, inputs, screens, settings, warm)
-        #: The smearing of half occupation, in the user's units. `cost.py` sets its default.
-        self.width = job.width
+        self._width, self.space = job.width, self.pencil.space
+        #: For filters. The last digits of a small problem cost next to nothing.
+        self.tolerance = min(job.tolerance, REFINED) if self.space.exact else job.tolerance
 
     @classmethod
-    def first(cls, job: Job) -> "Point":
+    def first(cls, job: Job) -> "OpenPoint":
         """Collective. The first k-point, which stays open for the whole job."""
         if cls not in job.opened:
-            changes = {} if job.is_single else {"checkpoint": None}
-            job.opened[cls] = cls(job, 0, job.indices, **changes)
+            job.opened[cls] = cls(job, 0, job.indices)
         return job.opened[cls]  # type: ignore[no-any-return]
+
+    @cached_property
+    def outline(self) -> Outline:
+        threshold = 1e-4 / self.space.size**0.5
+        seen = SpectralEstimate.of_pencil(
+            self.pencil, self.basis, OUTLINE_STEPS, threshold=threshold
+        )
+        smeared_step = ERF.about(seen.bounds.centre, seen.bounds.width / 16)
+        return Outline(seen.quadrature, seen.bounds, seen.fill(smeared_step, threshold=5e-4))
+
+    @cached_property
+    def width(self) -> float:
+        """The smearing of half occupation, in the user's units."""
+        default = _WIDTH * self.outline.bounds.width * self.pencil.energy_unit
+        return self._width or float(self.space.stages.remember("Width", lambda: default))
+
+
+def foreseen(job: Job) -> dict[str, Any]:
+    """Collective. What the report of a dry run can say, if polynomials have been priced."""
+    point = job.opened.get(OpenPoint)
+    return point.space.stages.describe() | point.basis.describe() if point else {}
 
 
 class ByPolynomials(Finder):
@@ -70,25 +107,21 @@ class ByPolynomials(Finder):
             self.cause = "Half occupation does not resolve levels this close. Use --refine."
 
     @cached_property
-    def _first(self) -> tuple[Point, list[Filtered | HalfOccupation]]:
-        point = Point.first(self.job)
+    def _first(self) -> tuple[OpenPoint, list[Filtered | HalfOccupation]]:
+        point = OpenPoint.first(self.job)
         spins = self._spins_of(point)
         for spin, ends in enumerate(self.run.comm.broadcast([each.ends for each in spins])):
             self._widen(spin, ends)
         return point, spins
 
-    def _spins_of(self, point: Point) -> list[Filtered | HalfOccupation]:
+    def _spins_of(self, point: OpenPoint) -> list[Filtered | HalfOccupation]:
         budget = self._budget if self.job.is_single else copy(self._budget)
         reduction = Reduction(point.pencil, point.basis, budget)
-        spins, job = range(len(point.pencil.hamiltonians)), self.job
+        spins = range(len(point.pencil.hamiltonians))
         with point.run:
-            if self._narrowing and point.width:
-                return [
-                    HalfOccupation(reduction, spin, point.width, self._narrowing) for spin in spins
-                ]
-            # The last digits of a small problem cost next to nothing.
-            tolerance = min(job.tolerance, REFINED) if point.pencil.space.exact else job.tolerance
-            return [Filtered(reduction, spin, tolerance, job.vectors) for spin in spins]
+            if narrowing := self._narrowing:
+                return [HalfOccupation(reduction, spin, point.width, narrowing) for spin in spins]
+            return [Filtered(reduction, spin, point.tolerance, self.job.vectors) for spin in spins]
 
     def enclosure(self) -> Interval:
         return self.run.comm.broadcast(hull(*(each.ends for each in self._first[1])))
@@ -103,7 +136,7 @@ class ByPolynomials(Finder):
                 return np.array([spins[spin].find(indices)])
 
         def work(k: int) -> tuple[list[Any], Interval, dict[str, Any]]:
-            point = Point(self.job, k, indices, spin)
+            point = OpenPoint(self.job, k, indices, spin)
             (own,) = self._spins_of(point)
             with point.run:
                 return own.find(indices), own.ends, own.describe()

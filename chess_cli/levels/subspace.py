@@ -7,211 +7,222 @@ Ritz values of (A - centre)^2, which unlike those of A are never spuriously near
 leading part is the result; the rest is a buffer that sets the filter's edge.
 """
 
-import logging
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..chebyshev.series import Interval
+from ..chebyshev.quadrature import Quadrature
+from ..chebyshev.series import EPSILON, Interval
+from ..chebyshev.spectrum import bisect
+from ..choose import fits
 from ..engine.shapes import BUNDLE
-from ..errors import MachineError
-from ..forecast import fits
+from ..errors import MachineError, ToleranceError
+from ..linalg.rayleigh_ritz import orthonormalised
 from ..linalg.reduction import LEAST_THRESHOLD, Reduction
 from ..quantities import size_text
 from .bandpass import Bandpass
 from .channel import Channel
 
-_LOG = logging.getLogger("chess_cli")
-
 # The filter's threshold, in parts of the distance from the last wanted level to the buffer's end.
 _THRESHOLD = 4e-3
 # The logarithm of a round's gain. More is lost to screening, and less to the rounds' overhead.
-GAIN = 4.5
-_LEAST_GAIN = 1.5
+_GAIN, _LEAST_GAIN = 4.5, 1.5
 # Beyond this logarithm of the gain on any vector, errors along that one swamp the others.
 _MOST_GAIN = 16.0
 # Keeps the squares of vectors finite, should a state lie at the very centre.
 _OVERFLOW = 200.0
-# The block grows if the next round would take _PATIENCE times the steps of the last. It first gets
-# _PATIENCE times the planned steps, or _ROUNDS_A_SIZE rounds, at its present size.
-_PATIENCE, _ROUNDS_A_SIZE = 2.5, 6
 # A plan of more steps than this comes from a cluster, and the first round is not the place for it.
 _LONGEST_PLAN = 2000
 # A round has stalled if it leaves this much of the residuals.
 _STALLED = 0.7
 _MOST_ROUNDS = 200
+# However few levels are wanted, a block may be planned this large for the sake of a short filter.
+_LARGE_BLOCK = 400
 #: How many arrays of the block's size are held at once.
 ARRAYS = 12
+UNRESOLVED = "The levels could not be told apart well enough to number them."
 
 
 @dataclass(frozen=True)
-class Goal:
-    """All the levels within `cover` of `centre`, and some on each side of `pivot`."""
+class Wanted:
+    """All levels that are nearer the centre than `pivot`, and so many on each side of it."""
 
-    centre: float
-    cover: float
-    pivot: float = 0.0
+    #: Where they probably lie. Its centre is that of the filter.
+    span: Interval
+    pivot: float
     below: int = 0
     above: int = 0
 
+    @property
+    def cover(self) -> float:
+        return abs(self.pivot - self.span.centre)
+
     def needed(self, values: np.ndarray) -> int:
-        """How many of these levels, nearest first, meet the goal; more than all, if too few."""
-        lower = np.cumsum(values < self.pivot)
-        upper = np.arange(1, len(values) + 1) - lower
-        met = (lower >= self.below) & (upper >= self.above)
-        lacking = max(self.below - lower[-1], 0) + max(self.above - upper[-1], 0)
-        return int(np.argmax(met) + 1 if met.any() else len(values) + lacking)
+        """How many of these levels, from the first on, hold enough on each side of the pivot."""
+        below, above = np.cumsum(values < self.pivot), np.cumsum(values >= self.pivot)
+        return 1 + int(((below < self.below) | (above < self.above)).sum())
 
 
-@dataclass
-class Window:
+class Converged(NamedTuple):
     """Every level in `span`, in ascending order. Errors are infinite until that is known."""
 
     span: Interval
     values: np.ndarray
     errors: np.ndarray
     residuals: np.ndarray
-    vectors: np.ndarray | None = None
-
-
-def in_bundles(size: float, n: int) -> int:
-    """A block that leaves out only a few of the n states is no cheaper than all of them."""
-    size = BUNDLE * math.ceil(size / BUNDLE)
-    return n if size > 0.9 * n else size
+    #: The degree of all the filters together.
+    degree: int
+    vectors: np.ndarray | None
 
 
 class Subspace:
+    """All methods are collective. A distance is that of an energy from the centre."""
+
     def __init__(
-        self, channel: Channel, reduction: Reduction, bounds: Interval, goal: Goal, seed: int
+        self, channel: Channel, reduction: Reduction, bounds: Interval, wanted: Wanted
     ) -> None:
-        self.channel, self.reduction, self.goal = channel, reduction, goal
-        self.run = channel.pencil.space.run
-        self._n, self._seed = channel.pencil.space.n, seed
-        self._reach = max(goal.centre - bounds.low, bounds.high - goal.centre)
-        self._nearest = max(bounds.low - goal.centre, goal.centre - bounds.high, 0)
+        self._channel, self._reduction, self._wanted = channel, reduction, wanted
+        self._space, self._centre = channel.pencil.space, wanted.span.centre
+        #: The least and the greatest distance that a level can have.
+        self._nearest = max(bounds.low - self._centre, self._centre - bounds.high, 0)
+        self._furthest = bounds.radius + abs(bounds.centre - self._centre)
         self._x = np.empty((len(channel.layout.rows), 0))
-        #: The degree of all the filters together.
-        self.degree = 0
-        self._stalls = 0
+        self._degree = 0
 
-    def converge(
-        self, size: int, wanted: float, edge: float, error: float, residual: float
-    ) -> Window:
-        """Iterate until the levels have this `error` and `residual`, or rounding stops them.
-
-        The plan is that the goal ends at the distance `wanted`, and `size` levels at `edge`.
-        """
-        edge = min(edge, self._reach - (self._reach - wanted) / 10)
-        bandpass = Bandpass(self.goal.centre, edge, self._reach)
-        steps = self._planned = min(bandpass.steps_for(GAIN, wanted), _LONGEST_PLAN)
-        self._screen(_THRESHOLD * (edge - wanted))
-        self._grow(size)
+    def converge(self, rough: Quadrature, error: float, residual: float) -> Converged:
+        """Iterate until the levels have this `error` and `residual`, or rounding stops them."""
+        size, radius, edge = self._plan(rough)
+        bandpass = self._bandpass(edge)
+        steps = self._planned = min(bandpass.steps_for(_GAIN, radius), _LONGEST_PLAN)
+        threshold = 0.0 if self._space.exact else _THRESHOLD * (edge - radius)
+        self._screen(threshold)
+        excess, stalls = math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            if self._size == self._n:
-                return self._window(self._n, math.inf)
-            steps, before = min(steps, self._most_steps(bandpass)), self._residuals
+            if self._size < size:
+                self._grow(size)
+                continue
+            if size == self._space.n:
+                return self._levels(size, math.inf)[0]
+            steps = min(steps, self._most_steps(bandpass))
             self._filter(bandpass, steps)
+            if self._size < size:  # A few states have swamped some of the vectors.
+                continue
             cut, radius = self._cut()
-            window = self._window(cut, radius)
+            found, largest = self._levels(cut, radius)
             # Errors go as the square of the residuals.
-            excess = math.sqrt(window.errors.max() / error)
-            excess = max(excess, float(self._residuals[:cut].max()) / residual)
-            _LOG.debug(f"{self._size} vectors, {steps} steps: {cut} levels, {excess:.2g} to go")
-            amplified = steps * bandpass.rate(self._distances[cut - 1]) > _LEAST_GAIN
-            slow = amplified and self._residuals[:cut].max() > _STALLED * before[:cut].max()
-            if excess <= 1 or not self._goes_on(slow and math.isfinite(excess)):
-                break
-            self._reach = max(self._reach, 1.01 * self._distances[-1])
-            bandpass = Bandpass(self.goal.centre, float(self._distances[-1]), self._reach)
-            gain = min(max(math.log(excess) + 0.5, _LEAST_GAIN), GAIN)
-            asked = bandpass.steps_for(gain, self._distances[min(cut, self._size - 1) - 1])
+            before, excess = excess, max(math.sqrt(found.errors.max() / error), largest / residual)
+
+            # Rounds that gain nothing call for a finer filter. With the finest, they are the end.
+            last = self._distances[cut - 1]
+            is_amplified = steps * bandpass.rate(last) > _LEAST_GAIN
+            stalls = stalls + 1 if is_amplified and _STALLED * before < excess < math.inf else 0
+            if excess <= 1 or stalls == 4:
+                return found
+            if stalls == 2 and threshold > LEAST_THRESHOLD:
+                threshold, stalls = threshold / 30, 0
+                self._screen(threshold)
+
+            bandpass = self._bandpass(self._distances[-1])
+            asked = bandpass.steps_for(min(max(math.log(excess) + 0.5, _LEAST_GAIN), _GAIN), last)
             if self._is_too_small(asked):
-                self._grow(in_bundles(1.5 * self._size, self._n))
+                size = self._in_bundles(1.5 * size)
             else:
                 steps = min(asked, max(2 * steps, self._planned))
-        return window
+        raise ToleranceError(UNRESOLVED)
 
-    def _goes_on(self, stalled: bool) -> bool:
-        """Rounds that gain nothing call for a finer filter. With the finest, they are the end."""
-        self._stalls = self._stalls + 1 if stalled else 0
-        if self._stalls >= 2 and self._threshold > LEAST_THRESHOLD:
-            self._screen(self._threshold / 30)
-        return self._stalls < 4
+    def _plan(self, rough: Quadrature) -> tuple[int, float, float]:
+        """The cheapest block by the rough count: its size, and the distances at which the wanted
+        levels end and at which it ends. It is larger if that takes it past a cluster."""
+        centre, states = self._centre, self._wanted.below + self._wanted.above
+        distances = np.sort(np.abs(rough.energies - centre))
+        counts = rough.counts_below(centre + distances) - rough.counts_below(centre - distances)
+        radius = max(self._wanted.span.radius, float(np.interp(states - 0.5, counts, distances)))
+        radius = min(radius, distances[-1])
+        least = 1.15 * max(float(np.interp(radius, distances, counts)), states) + 6
+        most = max(least, min(max(3 * least, _LARGE_BLOCK), self._space.n / 2))
+        sizes = np.array([self._in_bundles(size) for size in np.geomspace(least, most, 60)])
+        edges = np.interp(0.9 * sizes, counts, distances).clip(radius + 1e-5 * self._furthest)
+        # A product's cost grows with the size, and the projection's faster.
+        best = np.argmin(sizes**1.25 / np.sqrt(edges**2 - radius**2))
+        return int(sizes[best]), radius, float(edges[best])
 
-    def _is_too_small(self, steps: int) -> bool:
-        """Whether the buffer is nearly used up, or lies so near that it takes these many steps."""
-        spent = sum(taken for _, taken in self._history)
-        crowded = self._size - self._needed() < max(self._size // 8, 3) and len(self._history) > 1
-        tried = spent > _PATIENCE * self._planned or len(self._history) > _ROUNDS_A_SIZE
-        return crowded or (tried and steps > _PATIENCE * self._history[-1][1])
+    def _in_bundles(self, size: float) -> int:
+        """A block that leaves out only a few of all states is no cheaper than all of them."""
+        size = BUNDLE * math.ceil(size / BUNDLE)
+        return self._space.n if size > 0.9 * self._space.n else size
+
+    def _is_too_small(self, asked: int) -> bool:
+        """Whether the buffer is nearly used up, or has come so near the wanted levels that the
+        next round asks for far more steps than the last."""
+        taken = [steps for _, steps in self._history]
+        is_crowded = len(taken) > 1 and self._size - self._needed() < max(self._size // 8, 3)
+        is_overdue = sum(taken) > 2.5 * self._planned or len(taken) > 6
+        return is_crowded or (is_overdue and asked > 2.5 * taken[-1])
 
     @property
     def _size(self) -> int:
         return self._x.shape[1]
 
+    def _bandpass(self, edge: float) -> Bandpass:
+        self._furthest = max(self._furthest, 1.01 * edge)
+        return Bandpass(self._centre, edge, self._furthest)
+
     def _screen(self, threshold: float) -> None:
-        self._threshold = LEAST_THRESHOLD if self.channel.pencil.space.exact else threshold
-        self.reduction.sharpen(threshold)
-        self._a, self._stalls = self.reduction.operator(self.channel.spin, threshold), 0
+        self._reduction.sharpen(threshold)
+        self._a = self._reduction.operator(self._channel.spin, threshold)
 
     def _grow(self, size: int) -> None:
         """Add random vectors. Until they have been filtered, nothing is known to be complete."""
-        layout = self.channel.layout
-        need = 8 * size * (ARRAYS * layout.n / self.run.comm.size + 8 * size)
-        self.reduction.charge(self._a, 0, size)
-        if not fits(self.run, need):
+        layout = self._channel.layout
+        need = 8 * size * (ARRAYS * layout.n / layout.comm.size + 8 * size)
+        self._reduction.charge(self._a, 0, size)
+        if not fits(self._space.run, need):
             raise MachineError(
                 f"It takes {size} vectors to hold the levels and their close neighbours, which "
                 f"need {size_text(need)} of memory a rank. Use more nodes."
             )
         self._fresh = size - self._size
-        fresh = layout.random_vectors(self._fresh, (self._seed << 32) + size)
-        self._x = np.hstack((self._x, self.reduction.to_basis(fresh)))
+        fresh = layout.random_vectors(self._fresh, seed=(self._size << 32) + size)
+        #: The filters that these vectors have been through, and the steps of each.
         self._history: list[tuple[Bandpass, int]] = []
-        self._project()
+        self._project(np.hstack((self._x, self._reduction.to_basis(fresh))))
 
-    def _project(self) -> None:
-        """Order the block by distance from the centre: the length of (A - centre) x for each x."""
-        channel, centre = self.channel, self.goal.centre
-        x, sx = channel.orthonormalise(self._x)
-        shifted = channel.hamiltonian @ x - centre * sx
-        projected = channel.gram(x, shifted)
-        outside = self.reduction.from_basis(shifted - channel.mix(sx, projected))
-        squares = channel.gram(outside, outside)
-        _, rotation = channel.eigh(projected @ projected + squares)
-        self._x, self._sx, self._shifted = (
-            channel.mix(each, rotation) for each in (x, sx, shifted)
-        )
-        #: H - centre S in the block, and the squares of the residuals' parts outside of it.
-        self._projected = rotation.conj().T @ projected @ rotation
-        self._outside = np.einsum("ij,ij->j", rotation.conj(), squares @ rotation).real.clip(0)
-        self._couplings = np.abs(self._projected) ** 2
-        self._distances = np.maximum.accumulate(np.sqrt(self._couplings.sum(0) + self._outside))
-        self._residuals = np.sqrt(self._outside)
+    def _project(self, block: np.ndarray) -> None:
+        """Take the block's span, ordered by distance: the length of (A - centre) x for each x."""
+        channel, layout, comm = self._channel, self._channel.layout, self._space.run.comm
+        pairs = channel.ritz_pairs(orthonormalised(layout, block, channel.pencil.times_overlap))
+        offsets, outside = pairs.values - self._centre, self._reduction.from_basis(pairs.residuals)
+        squares = layout.gram(outside, outside)
+        folded = np.diag(offsets**2) + squares
+        values, turn = comm.broadcast(tuple(np.linalg.eigh(folded)) if comm.rank == 0 else None)
+        self._x, self._distances = layout.mixed(pairs.vectors, turn), np.sqrt(values.clip(0))
+        #: For each x, the mean of A - centre, and the square of the part of A x outside the block.
+        self._offsets = offsets @ np.abs(turn) ** 2
+        self._outside = np.einsum("ij,ij->j", turn.conj(), squares @ turn).real.clip(0)
 
     def _most_steps(self, bandpass: Bandpass) -> int:
         """The longest filter that neither swamps the weaker vectors nor overflows."""
         rates = bandpass.rate(np.array([self._distances[0], self._nearest])) + 1e-9
-        return math.ceil((np.array([_MOST_GAIN, _OVERFLOW]) / rates).min())
+        return math.ceil(min(_MOST_GAIN / rates[0], _OVERFLOW / rates[1]))
 
     def _filter(self, bandpass: Bandpass, steps: int) -> None:
-        self.reduction.charge(self._a, 2 * steps, self._size)
-        offsets = np.copysign(
-            self._distances.clip(0, bandpass.edge), self._projected.diagonal().real
+        channel, reduction, x = self._channel, self._reduction, self._x
+        reduction.charge(self._a, 2 * steps, self._size)
+        offsets = np.copysign(self._distances.clip(0, bandpass.edge), self._offsets)
+        residuals = reduction.from_basis(
+            channel.hamiltonian @ x - (self._centre + offsets) * channel.pencil.times_overlap(x)
         )
-        residuals = self.reduction.from_basis(self._shifted - offsets * self._sx)
-        del self._shifted, self._sx
 
         def progress(step: int) -> None:  # Most windows take three to four planned rounds.
-            self.run.progress("Refining", math.tanh((self.degree / 2 + step) / 3 / self._planned))
+            done = (self._degree / 2 + step) / self._planned
+            self._space.run.progress("Refining", math.tanh(done / 3))
 
-        self._x += self.reduction.to_basis(
-            bandpass.on_residuals(self._a, steps, offsets, residuals, progress)
-        )
+        x += reduction.to_basis(bandpass.on_residuals(self._a, steps, offsets, residuals, progress))
         self._history.append((bandpass, steps))
-        self.degree += 2 * steps
-        self._project()
+        self._degree += 2 * steps
+        self._project(x)
 
     def _complete_radius(self) -> float:
         """The distance up to which no level can be missing from the block.
@@ -219,55 +230,52 @@ class Subspace:
         A random vector has about 1 / sqrt(n) of every state. A state that has been amplified that
         much more than the last vector's, with a margin, would have taken its place.
         """
-        distances = np.linspace(max(self._nearest, 0), self._distances[-1], 2)
-        needed = math.log(30 * math.sqrt(self._n / self._fresh))
-        # Each pass narrows the range in which the gain falls below what is needed.
-        for _ in range(4):
-            distances = np.linspace(distances[0], distances[1], 50)
-            places = np.append(distances, self._distances[-1])
-            gains = np.sum([steps * each.rate(places) for each, steps in self._history], axis=0)
-            last = min(max(int((gains[:-1] - gains[-1] >= needed).sum()) - 1, 0), 48)
-            distances = distances[last : last + 2]
-        return float(distances[0])
+
+        def gain(distance: float) -> float:
+            return sum(steps * float(bandpass.rate(distance)) for bandpass, steps in self._history)
+
+        last = self._distances[-1]
+        enough = gain(last) + math.log(30 * math.sqrt(self._space.n / self._fresh))
+        return bisect(lambda distance: gain(distance) < enough, self._nearest, last)
 
     def _needed(self) -> int:
-        by_index = self.goal.needed(self.goal.centre + self._projected.diagonal().real)
-        return max(by_index, int((self._distances <= self.goal.cover).sum()))
+        """How many of the leading vectors stand for wanted levels."""
+        covered = int((self._distances <= self._wanted.cover).sum())
+        return max(self._wanted.needed(self._centre + self._offsets), covered)
 
     def _cut(self) -> tuple[int, float]:
-        """The number of leading vectors that meets the goal with the least error.
+        """The number of leading vectors that promises the wanted levels with the least error.
 
         With it comes the distance up to which there is no other level, or 0 if that is not known.
         """
-        distances, goal, needed = self._distances, self.goal, self._needed()
+        distances, needed, cuts = self._distances, self._needed(), np.arange(1, self._size)
         # The next vector has not converged, so its level may be nearer than it seems.
         radii = np.minimum((distances[:-1] + distances[1:]) / 2, self._complete_radius())
-        cuts = np.arange(1, self._size)
-        usable = (cuts >= needed) & (radii > np.maximum(distances[:-1], goal.cover))
+        usable = (cuts >= needed) & (radii > np.maximum(distances[:-1], self._wanted.cover))
         if not usable.any():
-            return min(needed, self._size), 0.0
-        cuts, radii = cuts[usable], radii[usable]
-        # For each cut, the residuals also hold the couplings to the vectors beyond it.
-        squares = self._outside + np.cumsum(self._couplings[::-1], axis=0)[::-1][cuts]
-        leading = np.arange(self._size) < cuts[:, None]
-        errors = (squares / np.where(leading, radii[:, None] - distances, np.inf)).sum(axis=1)
-        best = int(np.argmin(errors))
-        self._residuals = np.sqrt(squares[best])
-        return int(cuts[best]), float(radii[best])
+            return min(needed, self._size - 1), 0.0
 
-    def _window(self, cut: int, radius: float) -> Window:
-        """Ritz values differ from the levels by at most sum |r|^2 / (distance to the others)."""
-        channel, centre = self.channel, self.goal.centre
-        offsets, rotation = channel.eigh(self._projected[:cut, :cut])
-        x, sx, shifted = (
-            channel.mix(v[:, :cut], rotation) for v in (self._x, self._sx, self._shifted)
-        )
-        values, error = centre + offsets, math.inf
-        if radius:
-            error = float((self._residuals[:cut] ** 2 / (radius - self._distances[:cut])).sum())
-        errors = error + channel.rounding(values, x)
-        clear = errors.max() < (radius - self._distances[cut - 1]) / 4
-        if not clear or self.goal.needed(values) > cut:
+        def error(cut: int) -> float:
+            return float((self._outside[:cut] / (radii[cut - 1] - distances[:cut])).sum())
+
+        best = min(cuts[usable].tolist(), key=error)
+        return best, radii[best - 1]
+
+    def _levels(self, cut: int, radius: float) -> tuple[Converged, float]:
+        """The levels of the leading vectors, and their largest residual r in the orthonormal basis.
+
+        They are off by at most sum |r|^2 / (distance to the levels beyond the radius).
+        """
+        channel, pencil, dots = self._channel, self._channel.pencil, self._channel.layout.dots
+        pairs = channel.ritz_pairs(self._x[:, :cut])
+        values, x, r = pairs.values, pairs.vectors, self._reduction.from_basis(pairs.residuals)
+        squares, room = dots(r, r), radius - np.abs(values - self._centre)
+        # Rounding H and S moves a level too. A nearly singular S has long vectors.
+        size = 1 + abs(pencil.shift / pencil.energy_unit) + np.abs(values)
+        errors = 32 * EPSILON * size * (1 + dots(x, x))
+        errors += (squares / room).sum() if room.min() > 0 else math.inf
+        if not errors.max() < room.min() / 4 or self._wanted.needed(values) > cut:
             errors[:] = math.inf
-        residuals = channel.user_norms(shifted - offsets * sx)
-        return Window(Interval(centre - radius, centre + radius), values, errors, residuals, x)
+        span = Interval.about(self._centre, radius)
+        found = Converged(span, values, errors, channel.residual_lengths(pairs), self._degree, x)
+        return found, math.sqrt(squares.max())

@@ -35,11 +35,7 @@ def rayleigh_ritz(
     layout = layout or Layout.on_one_rank(len(block), Team(1))
     h_block, s_block = hamiltonian(block), overlap(block)
     h, s = layout.gram(block, h_block), layout.gram(block, s_block)
-    # A vector is no noise for being short, so all are given the length 1.
-    lengths = np.sqrt(np.abs(s.diagonal()))
-    scale = 1 / np.where(lengths > 0, lengths, 1)[:, None]
-    values, u = projected_eigenpairs(layout, scale * h * scale.T, scale * s * scale.T)
-    u = scale * u
+    values, u = projected_eigenpairs(layout, h, s)
     residuals = layout.mixed(h_block, u) - layout.mixed(s_block, u * values)
     return RitzPairs(values, layout.mixed(block, u), residuals, u)
 
@@ -53,17 +49,24 @@ def projected_eigenpairs(
     """
 
     def solve() -> tuple[np.ndarray, np.ndarray]:
-        weights, directions = np.linalg.eigh((s + s.conj().T) / 2)
-        kept = weights > _NOISE * weights.max(initial=0)
-        basis = directions[:, kept] / np.sqrt(weights[kept])
+        basis = _orthonormal_combinations(s)
         values, rotation = np.linalg.eigh(basis.conj().T @ ((h + h.conj().T) / 2) @ basis)
         return values, basis @ rotation
 
     return layout.comm.broadcast(solve() if layout.comm.rank == 0 else None)
 
 
-def orthonormalised(layout: Layout, block: np.ndarray) -> np.ndarray:
+def orthonormalised(layout: Layout, block: np.ndarray, overlap: Action | None = None) -> np.ndarray:
     """Nearly orthonormal vectors with the block's span, of which there may be fewer."""
-    overlaps = layout.gram(block, block)
-    _, u = projected_eigenpairs(layout, overlaps, overlaps)
+    s, comm = layout.gram(block, overlap(block) if overlap else block), layout.comm
+    u = comm.broadcast(_orthonormal_combinations(s) if comm.rank == 0 else None)
     return layout.mixed(block, u)
+
+
+def _orthonormal_combinations(s: np.ndarray) -> np.ndarray:
+    """U with U^H s U = I. A vector is no noise for being short, so all get the length 1 first."""
+    lengths = np.sqrt(np.abs(s.diagonal()))
+    scale = 1 / np.where(lengths > 0, lengths, 1)[:, None]
+    weights, directions = np.linalg.eigh(scale * (s + s.conj().T) / 2 * scale.T)
+    kept = weights > _NOISE * weights.max(initial=0)
+    return np.asarray(scale * directions[:, kept] / np.sqrt(weights[kept]))
