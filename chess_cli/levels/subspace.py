@@ -196,11 +196,13 @@ class Subspace:
         offsets, outside = pairs.values - self._centre, self._reduction.from_basis(pairs.residuals)
         squares = layout.gram(outside, outside)
         folded = np.diag(offsets**2) + squares
-        values, turn = comm.broadcast(tuple(np.linalg.eigh(folded)) if comm.rank == 0 else None)
-        self._x, self._distances = layout.mixed(pairs.vectors, turn), np.sqrt(values.clip(0))
+        turn = comm.broadcast(np.linalg.eigh(folded)[1] if comm.rank == 0 else None)
+        self._x, shares = layout.mixed(pairs.vectors, turn), np.abs(turn) ** 2
         #: For each x, the mean of A - centre, and the square of the part of A x outside the block.
-        self._offsets = offsets @ np.abs(turn) ** 2
+        self._offsets = offsets @ shares
         self._outside = np.einsum("ij,ij->j", turn.conj(), squares @ turn).real.clip(0)
+        # The eigenvalues of `folded` would give the least distances to only half the digits.
+        self._distances = np.maximum.accumulate(np.sqrt(offsets**2 @ shares + self._outside))
 
     def _most_steps(self, bandpass: Bandpass) -> int:
         """The longest filter that neither swamps the weaker vectors nor overflows."""
