@@ -6,13 +6,17 @@ f(M) = sum f(e) c c^T
 import numpy as np
 
 from ..chebyshev.series import EPSILON
-from ..choose import Budget
+from ..choose import Budget, fits
 from ..engine.interface import Eigenbasis
-from ..problem.accuracy import Accuracy
-from .check import error_of_eigenvectors
+from ..linalg.vectors import Action
+from ..problem.accuracy import Accuracy, ratio
+from .check import Check
 from .job import Job, Solution, SpinSolution
 from .operand import Operand
 from .support import support_of_levels
+
+# Levels nearer than this part of the largest are one level.
+_APART = 1e-13
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:
@@ -28,9 +32,11 @@ def diagonalised(operand: Operand) -> SpinSolution:
         if operand.function.domain == "nonnegative" and not support.is_positive:
             levels = _with_exact_zeros(operand, basis)
         rows = basis.matrix(operand.f()(levels))
-    error = error_of_eigenvectors(operand, support, basis, levels, rows)
+    with run.timed("check", "Measuring the error"):
+        check = Check(operand, support, rows)
+        estimate = _error(check, operand, basis, levels)
     rows.rescale(1, operand.equilibration)
-    return SpinSolution(rows, support, error.estimate, error.excess(run.tolerance))
+    return SpinSolution(rows, support, estimate, check.excess(estimate))
 
 
 def _with_exact_zeros(operand: Operand, basis: Eigenbasis) -> np.ndarray:
@@ -44,3 +50,30 @@ def _with_exact_zeros(operand: Operand, basis: Eigenbasis) -> np.ndarray:
             f"{noise * operand.unit:.0e} of 0 were taken as 0."
         )
     return exact
+
+
+def _error(check: Check, operand: Operand, basis: Eigenbasis, levels: np.ndarray) -> float:
+    """A quick bound from the eigenvectors' residuals, or a measure if that is too high."""
+    run, f = operand.space.run, operand.f()(levels)
+    size = ratio(np.abs(f).max(), check.largest)
+    error = basis.error(f) * size
+    if max(error, check.rounding) > run.tolerance and check.has_residual:
+        return check.by_residual()
+    if error > run.tolerance and fits(run, 32 * len(levels) ** 2):
+        measured = check.measured(_first_order_error(operand, basis, levels))
+        error = min(error, measured + basis.skew * size)
+    return max(error, check.rounding)
+
+
+def _first_order_error(operand: Operand, basis: Eigenbasis, e: np.ndarray) -> Action:
+    """E = C (F * R) C^T,      R = C^T (M C - C e),      F_ij = (f_i - f_j) / (e_i - e_j)"""
+    layout, f = operand.rows.layout, operand.f()(e)
+    c = np.ascontiguousarray(basis.vectors())
+    r = layout.gram(c, operand.rows @ c - c * e)
+    # Levels that only rounding sets apart take the slope towards one that is a little further.
+    step = _APART * np.abs(e).max()
+    slopes = (operand.f()(e + step * np.sign(e)) - f) / step * np.sign(e)
+    for row, energy, value, slope in zip(r, e, f, slopes, strict=True):
+        is_apart = abs(e - energy) > step
+        row *= np.divide(f - value, e - energy, np.full(len(e), slope), where=is_apart)
+    return lambda vectors: c @ (r @ layout.comm.sum(c.T @ vectors))

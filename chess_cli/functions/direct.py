@@ -20,7 +20,7 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
         run.note("A factorisation gives only the inverse, so this root is found by diagonalising.")
         return diagonalise.solve(job, accuracy, budget)
     if all(spin.support().is_positive for spin in job.spins):
-        return attempt(job, accuracy, _inverse)
+        return attempt(_inverse, job, accuracy, budget)
     if run.options.is_auto:
         return Failure("The matrix is not positive definite.")
     raise InputError(

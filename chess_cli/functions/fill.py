@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chebyshev.series import Series
-from ..engine.interface import Operator
 from ..engine.shapes import BLOCK, HALF_BUNDLE
 from ..linalg.decay import expected_fill
 from ..linalg.vectors import apply_series
+from ..problem.accuracy import Accuracy
+from .operand import Operand
 
 # A longer series is not summed. Lanczos follows the larger elements of its columns instead.
 _MOST_TERMS, _LANCZOS_STEPS = 500, 200
@@ -30,15 +31,18 @@ class Sparsity:
         return cls(fill, np.ones(1))
 
     @classmethod
-    def of(cls, operator: Operator, series: Series, threshold: float) -> "Sparsity":
-        """Collective. That of series(operator)."""
+    def of(cls, operand: Operand, series: Series) -> "Sparsity":
+        """Collective. That of series(M), at the first attempt's threshold."""
+        run, layout = operand.space.run, operand.rows.layout
+        threshold = Accuracy(run.tolerance).threshold
         if series.degree > _MOST_TERMS:
-            return cls.uniform(expected_fill(operator, _LANCZOS_STEPS, series, threshold))
-        layout = operator.layout
+            with run.timed("forecast"):
+                return cls.uniform(expected_fill(operand.rows, _LANCZOS_STEPS, series, threshold))
         blocks = np.linspace(0, layout.n, 2 * HALF_BUNDLE + 1)[1::2] // BLOCK
         mixtures = layout.random_vectors(HALF_BUNDLE, 0)
         mixtures *= layout.rows[:, None] // BLOCK == blocks
-        columns = apply_series(operator, series, mixtures)
+        with run.timed("forecast"):
+            columns = apply_series(operand.rows, series, mixtures)
         squares = np.pad(columns**2, ((0, -len(columns) % BLOCK), (0, 0)))
         norms = np.sqrt(squares.reshape(-1, BLOCK, HALF_BUNDLE).sum(axis=1))
         stored = np.sort(layout.comm.concatenate(norms[norms > threshold]))

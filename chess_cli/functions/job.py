@@ -1,14 +1,14 @@
 """A function to be applied to each spin of a matrix, and what its methods return."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..chebyshev.series import DegreeTooHigh, Interval, Series
 from ..engine.interface import DOUBLE, ExactFactor, Rows
+from ..forecast import Costs
 from ..linalg.estimate import FEW_STEPS, SpectralEstimate
 from ..problem.accuracy import Accuracy
 from ..problem.patterns import Patterns
@@ -92,21 +92,17 @@ class Spin:
             series, _ = self.series(Accuracy(self.operand.space.run.tolerance))
         except DegreeTooHigh:
             return Sparsity.uniform(1)
-        return self.sparsity_of(series)
+        return Sparsity.of(self.operand, series)
 
     @cached_property
     def sparsity_of_m(self) -> Sparsity:
-        return self.sparsity_of(Series(np.array([0.0, 1.0]), Interval(-1, 1)))
-
-    def sparsity_of(self, series: Series) -> Sparsity:
-        run = self.operand.space.run
-        with run.timed("forecast"):
-            return Sparsity.of(self.operand.rows, series, Accuracy(run.tolerance).threshold)
+        return Sparsity.of(self.operand, Series(np.array([0.0, 1.0]), Interval(-1, 1)))
 
     def series(self, accuracy: Accuracy) -> tuple[Series, np.dtype]:
         """That of the function over `size`, and the precision that it needs."""
-        support = self.support(accuracy.lanczos_factor)
-        series = support.series(self.operand, self.size, _POLYNOMIAL_ERROR * accuracy.threshold)
+        _, bounds, hole = self.support(accuracy.lanczos_factor)
+        function, error = self.operand.function, _POLYNOMIAL_ERROR * accuracy.threshold
+        series = function.series(self.operand.unit, self.size, bounds, hole, error)
         if self.operand.space.exact:
             return series, DOUBLE
         return series, accuracy.dtype(series.sensitivity / 8)
@@ -123,12 +119,19 @@ class Job:
     keeps_to_polynomials: bool
     #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
     screens: bool
-    #: What Chebyshev polynomials take on the better engine, if both have been priced.
-    polynomial_seconds: float = math.inf
 
     @property
     def space(self) -> Space:
         return self.patterns.space
+
+    @property
+    def is_auto(self) -> bool:
+        return self.space.run.options.is_auto
+
+    @property
+    def costs(self) -> Costs:
+        """Collective. The prices on that engine."""
+        return replace(Costs.of(self.space), screens=self.screens)
 
     @property
     def accuracy(self) -> Accuracy:

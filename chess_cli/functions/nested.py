@@ -9,14 +9,11 @@ root of that of M, so that a series in Z is short.
 import math
 
 from ..chebyshev.series import Interval, fit
-from ..choose import Budget
 from ..engine.interface import DOUBLE, Matrix
-from ..linalg import inverse_root
 from ..linalg.expansion import expand
-from ..linalg.inverse_factor import symmetric_root
+from ..linalg.inverse_root import plan, symmetric_root, tightened
 from ..problem.accuracy import Accuracy
-from .attempt import attempt
-from .job import Job, Solution, Spin
+from .job import Job, Spin
 
 # The errors of the stages add up. A small problem gets more accuracy at no cost.
 _MARGIN, _SMALL_MARGIN = 2, 20
@@ -25,21 +22,18 @@ _MARGIN, _SMALL_MARGIN = 2, 20
 _BENIGN, _MOST_MARGIN = 100, 20
 
 
-def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:
-    return attempt(job, accuracy, _power)
-
-
-def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
+def power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
     stages, engine, a = job.space.stages, job.space.engine, job.function.exponent or 0
     bounds = spin.support(accuracy.lanczos_factor).bounds
     condition, factor = bounds.high / bounds.low, spin.operand.f_of_one(spin.size)
     margin = _SMALL_MARGIN if job.space.exact else _MARGIN
     margin *= min(max(condition / _BENIGN, 1) ** (0.3 if a <= -1 else 0.1), _MOST_MARGIN)
     threshold = accuracy.threshold / margin / max(abs(2 * a), 1)
-    steps = inverse_root.plan(bounds, threshold, fewest=1)
-    m = engine.load(spin.operand.rows, steps[0].threshold(threshold) / 8, DOUBLE)
+    steps = plan(bounds, threshold, fewest=1)
+    m = engine.load(spin.operand.rows, tightened(threshold, bounds) / 8, DOUBLE)
     root = symmetric_root(stages, m, steps, threshold)
-    threshold *= inverse_root.tightening(condition**0.5)
+    interval = Interval(*sorted(end ** math.copysign(0.5, a) for end in bounds))
+    threshold = tightened(threshold, interval)
 
     def multiplied() -> list[Matrix]:
         if a == -1:
@@ -49,12 +43,11 @@ def _power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, flo
 
     (base,) = stages.matrices("Product of the factors", multiplied)
     if job.function.is_root_or_inverse:
-        return engine.combine([(factor, base)], 0), spin.size, steps[-1].series.error
-    interval = Interval(*sorted(end ** math.copysign(0.5, a) for end in bounds))
+        return engine.combine([(factor, base)], 0), spin.size, steps[-1].error
     series = fit(lambda x: factor * x ** abs(2 * a), interval, threshold)
     threshold /= max(series.sensitivity, 1) ** 0.5
     expansion = expand(engine, base, interval, None, spin.sparsity.fill)
-    (power,) = stages.matrices(
+    (total,) = stages.matrices(
         "Power of the root", lambda: [expansion.evaluate(series, threshold)], series.degree
     )
-    return power, spin.size, series.error
+    return total, spin.size, series.error

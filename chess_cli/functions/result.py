@@ -102,9 +102,8 @@ def _round_trip(job: Job, operand: Operand, solution: SpinSolution) -> Rows | No
     is_monotonic = support.is_positive or job.function.exponent in (None, 1)
     if undo is None or support.hole or not is_monotonic:
         return None
-    ends = operand.f()(np.array(support.bounds))
-    size, threshold = np.abs(ends).max(), job.accuracy.threshold / 10
-    image = Interval(*sorted(ends / size))
+    size, threshold = max(map(abs, support.image(operand.f()))), job.accuracy.threshold / 10
+    image = support.image(operand.f(size))
     hint = power_degree(image, threshold) / 4 if image.low > 0 else 0
     try:
         series = fit(lambda y: undo(size * y) / operand.unit, image, threshold, hint)

@@ -5,20 +5,14 @@
 M' is M scaled to [-1, 1].
 """
 
-from ..choose import Budget
 from ..engine.interface import Matrix
 from ..linalg.expansion import expand
 from ..problem.accuracy import Accuracy
-from .attempt import attempt
 from .cost import takes_recurrence
-from .job import Job, Solution, Spin
+from .job import Job, Spin
 
 
-def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution:
-    return attempt(job, accuracy, _summed)
-
-
-def _summed(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
+def summed(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, float]:
     engine, threshold = job.space.engine, accuracy.threshold
     series, dtype = spin.series(accuracy)
     m = engine.load(spin.operand.rows, threshold / max(series.sensitivity / 2, 8), dtype)

@@ -3,14 +3,12 @@
 `choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from .. import choose, forecast
 from ..choose import Method
-from ..engine.table import ENGINES
 from ..errors import InputError
 from ..problem.inputs import Inputs
 from ..problem.patterns import Patterns
@@ -19,14 +17,15 @@ from ..results import MatrixResult
 from ..runtime.options import Options
 from ..runtime.run import Run
 from . import cost, diagonalise, direct, nested, series
+from .attempt import attempt
 from .job import Job, Solution, Spin
 from .operand import Operand
 from .result import dry_run_result, matrix_result
 from .scalar import ScalarFunction
 
 METHODS: dict[str, Method[Job, Solution]] = {
-    "nested": Method(cost.of_nested, nested.solve, least=cost.least_of_polynomials),
-    "series": Method(cost.of_series, series.solve, least=cost.least_of_polynomials),
+    "nested": Method(cost.of_nested, partial(attempt, nested.power), least=cost.least),
+    "series": Method(cost.of_series, partial(attempt, series.summed), least=cost.least),
     "direct": Method(cost.of_direct, direct.solve, is_chebyshev=False),
     "lapack": Method(cost.of_lapack, diagonalise.solve, is_chebyshev=False),
 }
@@ -54,17 +53,12 @@ def prepare(run: Run, inputs: Inputs, function: ScalarFunction, scale: float) ->
     job = _open(run, inputs, function, scale, screens)
     if job.keeps_to_polynomials or not job.screens:
         return job
-    # Full matrices are multiplied, and factorised, faster by the engine that does not screen.
-    full_job = replace(job, screens=False)
-    sparse, full = _seconds(job, chebyshev=True), _seconds(full_job, chebyshev=True)
-    other = _seconds(full_job, chebyshev=False) if sparse > choose.SHORT_SECONDS else math.inf
-    stays = not forecast.is_worth_moving(sparse, min(full, other))
-    if job.space.stages.remember("Method", lambda: ENGINES[stays].name) != ENGINES[False].name:
+    if not choose.restarts_dense(job.space.stages, METHODS, job, replace(job, screens=False)):
         return job
-    if not run.options.dry_run:
-        del job, full_job
-        full_job = _open(run, inputs, function, scale, screens=False)
-    return replace(full_job, polynomial_seconds=min(sparse, full))
+    if run.options.dry_run:
+        return replace(job, screens=False)
+    del job
+    return _open(run, inputs, function, scale, screens=False)
 
 
 def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, screens: bool) -> Job:
@@ -78,15 +72,6 @@ def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, scre
     screens = space.engine.screens
     is_fixed = (screens and engine_is_fixed(inputs)) or space.stages.resumes_version_1
     return Job(function, spins, Patterns(space, inputs), max(inputs.entries), is_fixed, screens)
-
-
-def _seconds(job: Job, chebyshev: bool) -> float:
-    """Those of the fastest method of that kind that the user allows, and that fits in memory."""
-    run = job.space.run
-    allowed = choose.allowed(run, METHODS).values()
-    costs = (each.cost(job) for each in allowed if each.is_chebyshev == chebyshev)
-    fitting = (each for each in costs if each and choose.fits(run, each.surely * each.memory))
-    return min((each.seconds for each in fitting), default=math.inf)
 
 
 def _refuse_unsuitable(options: Options, function: ScalarFunction) -> None:

@@ -1,8 +1,7 @@
 """Where the spectrum of a matrix lies, as closely as the function needs to know it.
 
 A function that is singular at 0 needs the eigenvalues next to 0, to a small part of themselves.
-Lanczos finds them in about sqrt(cond) steps. On a full matrix, a Cholesky factor is faster: the
-lowest eigenvalue is the reciprocal of the inverse's highest.
+Lanczos finds them in about sqrt(cond) steps. On a full matrix, a Cholesky factor is faster.
 """
 
 from contextlib import suppress
@@ -10,26 +9,22 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..chebyshev.series import EPSILON, Function, Interval, Series
-from ..engine.interface import ExactFactor, Operator
+from ..chebyshev.series import EPSILON, Function, Interval
+from ..engine.interface import DOUBLE, ExactFactor
 from ..engine.shapes import HALF_BUNDLE
 from ..errors import InputError
 from ..linalg.bounds import (
     SINGULAR,
+    bounds_from_factor,
     checked_bounds,
     padded,
     positive_bounds,
     steps_for_bounds,
 )
 from ..linalg.lanczos import Lanczos, gap_around
-from ..linalg.vectors import Composed
 from ..problem.accuracy import ROUNDING, ratio
-from ..problem.space import Space
 from .operand import Operand
 
-# Lanczos steps for the top of a full matrix or of its inverse, and the margin that so few need.
-# They take one vector, which costs a third of several, and miss the worst lone state once in 1000.
-_FEW_STEPS, _FEW_STEPS_MARGIN = 28, 1.05
 # Lanczos steps for a dry run, for an eigenvalue that an error names, and for a gap about 0 in a
 # full matrix. A gap that these do not resolve makes the series slower than diagonalising.
 _MANY_STEPS = 400
@@ -63,9 +58,9 @@ class Support(NamedTuple):
         slope = np.abs(np.diff(values) / np.diff(x)).max(initial=0)
         return ROUNDING + EPSILON / 8 * ratio(slope * np.abs(x).max(), np.abs(values).max())
 
-    def series(self, operand: Operand, size: float, error: float) -> Series:
-        """That of f / size in the operand's rows, for a matrix or for vectors."""
-        return operand.function.series(operand.unit, size, self.bounds, self.hole, error)
+    def image(self, f: Function) -> Interval:
+        """The bounds of the spectrum of f(M), if f is monotonic."""
+        return Interval(*sorted(f(np.array(self.bounds))))
 
 
 def support_of_levels(operand: Operand, levels: np.ndarray) -> Support:
@@ -91,11 +86,9 @@ def find_support(operand: Operand, more: int) -> tuple[Support, ExactFactor | No
     lanczos = Lanczos(operand.rows, count=HALF_BUNDLE)
     factorises = function.is_singular_at_zero and not space.engine.screens
     if factorises and (z := _factor(operand, 0)):
-        inverse = Composed(operand.rows.layout, lambda v: z.times(z.transpose_times(v)))
-        inner = Interval(1 / _highest(space, inverse, more), _highest(space, operand.rows, more))
+        inner, bounds = bounds_from_factor(operand.rows, z, DOUBLE, more)
         if inner.low > SINGULAR * inner.high:
             _guess(operand, inner)
-            bounds = Interval(inner.low / _FEW_STEPS_MARGIN, inner.high * _FEW_STEPS_MARGIN)
             return Support(inner, bounds), z
     if factorises and function.needs_definite:
         inner = lanczos.extend(_MANY_STEPS).extremes()
@@ -110,11 +103,6 @@ def _factor(operand: Operand, shift: float) -> ExactFactor | None:
     with suppress(np.linalg.LinAlgError):
         return operand.space.engine.inverse_factor(operand.rows, shift)
     return None
-
-
-def _highest(space: Space, operator: Operator, more: int) -> float:
-    count = HALF_BUNDLE if more > 1 or space.exact else 1
-    return Lanczos(operator, count=count).extend(more * _FEW_STEPS).extremes().high
 
 
 def _by_lanczos(operand: Operand, lanczos: Lanczos, more: int, may_be_definite: bool) -> Support:

@@ -3,18 +3,21 @@
 import math
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..chebyshev.series import Interval, fit
 from ..engine.interface import SINGLE, Factor, Matrix, Rows
+from ..engine.shapes import HALF_BUNDLE
+from ..errors import OverlapError
 from ..problem.pencil import Overlap
 from ..problem.space import SMALL, Space
 from ..runtime.stages import Record
-from .inverse_factor import APPROXIMATE_THRESHOLD, Correction, approximate_factor, symmetric_root
-from .inverse_root import LONGEST_SERIES, InverseRoot, plan
-from .overlap_bounds import bounds_from_factor, bounds_from_lanczos, refuse_overlap
+from .bounds import SINGULAR, bounds_from_factor, checked_bounds, positive_bounds
+from .inverse_factor import APPROXIMATE_THRESHOLD, approximate_factor, corrected_factor
+from .inverse_root import LONGEST_SERIES, InverseRoot, plan, symmetric_root, tightened
+from .lanczos import Lanczos
 from .vectors import Action, apply_series, in_single
 
 # The series' own error, which unlike screening has one sign over whole bands, in thresholds.
@@ -24,6 +27,10 @@ ILL_CONDITIONED = 30.0
 # For a spectral estimate, a series of S^-1/2 may be this wrong, and need not cover a spectrum of a
 # higher condition number than the second figure.
 _ESTIMATE_ERROR, _ESTIMATE_CONDITION = 0.03, 200
+# A copy of S in float32, screened at the first figure, shows eigenvalues down to the second.
+_SINGLE_THRESHOLD, _SINGLE_LOWEST = 3e-7, 5e-5
+# Lanczos steps for the eigenvalue that an error names.
+_STEPS_FOR_A_MESSAGE = 400
 
 
 class Basis:
@@ -39,7 +46,7 @@ class Basis:
         self.threshold = math.inf
         #: The precision of the latest factor, and whether it is the paper's.
         self._made_for: tuple[np.dtype, bool] | None = None
-        #: The approximate factor, which `Correction` makes into Z.
+        #: The approximate factor, which `corrected_factor` makes into Z.
         self._q: Matrix | None = earlier._q if earlier else None
         self._inherited = self._q is not None
         if earlier and self._inherited:
@@ -49,7 +56,7 @@ class Basis:
         if overlap is None:
             self.latest, self.threshold = InverseRoot(space.engine, [], []), 0.0
         elif space.run.comm.max(int((overlap.rows.diagonal() <= 0).any())):
-            refuse_overlap(overlap)
+            _refuse(overlap)
         elif self._any_factor and not space.engine.screens:
             self._take_exact_factor(space, overlap)
         else:
@@ -88,13 +95,15 @@ class Basis:
             with run.timed("overlap"), space.stages.stage("Factor of S", listed_in=self.records):
                 self.latest, self.threshold = space.engine.inverse_factor(overlap.rows), 0.0
         except np.linalg.LinAlgError:
-            refuse_overlap(overlap)
+            _refuse(overlap)
         assert self.latest is not None
         with run.timed("bounds", "Bounding S"):
-            self.bounds = bounds_from_factor(overlap, self.latest)
+            _, self.bounds = bounds_from_factor(overlap.rows, self.latest, SINGLE)
+        if not self.condition < 1 / SINGULAR:
+            _refuse(overlap, self.bounds.low)
 
     def _find_bounds(self, space: Space, overlap: Overlap) -> None:
-        find = partial(bounds_from_lanczos, overlap, self._lanczos_factor)
+        find = partial(_bounds_from_lanczos, overlap, self._lanczos_factor)
         with space.run.timed("bounds", "Bounding S"):
             found = space.stages.remember(f"Bounds of S, {self._lanczos_factor}", find)
         self.bounds = Interval(*found)
@@ -104,7 +113,7 @@ class Basis:
         if (z := self.cholesky) is not None:
             return in_single(z.times), in_single(z.transpose_times)
         if self.latest is None and self.corrects_factor:
-            q = InverseRoot(space.engine, [self._approximate_factor(space)], [self.bounds])
+            q = self._approximate_factor(space)
             return q.times, q.transpose_times
         if self.latest is not None:
             return self.latest.times, self.latest.transpose_times
@@ -145,27 +154,29 @@ class Basis:
             else:
                 longest = np.inf if paper else LONGEST_SERIES
                 steps = plan(self.bounds, _POLYNOMIAL_ERROR * threshold, longest=longest)
-                s = space.engine.load(rows, steps[0].threshold(threshold) / 8, dtype)
+                s = space.engine.load(rows, tightened(threshold, self.bounds) / 8, dtype)
                 z = symmetric_root(space.stages, s, steps, threshold, mask, self.records)
         self.latest, self.threshold = z, threshold
         self._made_for = (dtype, paper) if mask is None else None
         return z
 
-    def _approximate_factor(self, space: Space) -> Matrix:
+    def _approximate_factor(self, space: Space) -> InverseRoot:
         if self._q is None:
             assert self.overlap is not None
             threshold = APPROXIMATE_THRESHOLD * self.bounds.low
             s = space.engine.load(self.overlap.rows, threshold, SINGLE)
             with space.run.timed("overlap"):
                 self._q = approximate_factor(space.stages, s, self.bounds, 1, self.records)
-        return self._q
+        return InverseRoot(space.engine, [self._q], [self.bounds])
 
     def _corrected(self, space: Space, rows: Rows, threshold: float, dtype: np.dtype) -> Factor:
         inherited, self._inherited = self._inherited, False
         q = self._approximate_factor(space)
-        correction = Correction(space.stages, self.records, self._lanczos_factor, inherited)
-        if root := correction.of(q, rows, self.bounds, threshold, dtype):
-            return root
+        z = corrected_factor(
+            space.stages, q, rows, threshold, dtype, self._lanczos_factor, self.records, inherited
+        )
+        if z is not None:
+            return z
         self._q, self.records = None, []
         return self._corrected(space, rows, threshold, dtype)
 
@@ -174,3 +185,39 @@ def _any_factor_will_do(space: Space) -> bool:
     """Otherwise it has to be the paper's symmetric root, S^-1/2."""
     paper = space.run.options.follows_paper or space.stages.resumes_version_1
     return space.size > SMALL and not paper
+
+
+def _bounds_from_lanczos(overlap: Overlap, lanczos_factor: int) -> Interval:
+    """From a fast copy of a large S, unless its lowest eigenvalue is too small for that to show."""
+    n, s = overlap.rows.layout.n, overlap.rows
+    if n > SMALL:
+        copy = s.without_small(_SINGLE_THRESHOLD)
+        lanczos = Lanczos(copy, count=HALF_BUNDLE)
+        inner, outer = positive_bounds(lanczos, n, lanczos_factor, _SINGLE_LOWEST)
+        if outer is not None:
+            return checked_bounds([copy], inner, outer)
+        del copy, lanczos
+    inner, outer = positive_bounds(Lanczos(s, count=HALF_BUNDLE), n, lanczos_factor)
+    if outer is None:
+        _refuse(overlap, inner.low)
+    return checked_bounds([s], inner, outer)
+
+
+def _refuse(overlap: Overlap, lowest_seen: float = math.inf) -> NoReturn:
+    """Raise an error with the lowest eigenvalue of the user's S."""
+    rows = overlap.rows
+    rows.rescale(1, None if overlap.scale is None else 1 / overlap.scale)
+    size = rows.largest() or 1.0
+    rows.rescale(1 / size)
+    lowest, highest = Lanczos(rows).extend(_STEPS_FOR_A_MESSAGE).extremes()
+    if lowest < -1e-10 * abs(highest) or highest <= 0:
+        raise OverlapError(
+            f"The overlap is not positive definite: its lowest eigenvalue is "
+            f"{lowest * size:.6g}. Check that --overlap and --hamiltonian are not swapped, "
+            "and that S is complete."
+        )
+    raise OverlapError(
+        f"The overlap is singular to rounding: its lowest eigenvalue is "
+        f"{min(lowest, lowest_seen) * size:.2g} or less, and its highest "
+        f"{highest * size:.3g}. Remove the linearly dependent functions from the basis."
+    )

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import escaping_sides
-from ..engine.interface import Operator
+from ..engine.interface import DOUBLE, Factor, Operator
+from ..engine.shapes import HALF_BUNDLE
 from ..errors import ToleranceError
 from .lanczos import Lanczos
-from .vectors import vector_moments
+from .vectors import Composed, vector_moments
 
 # The bounds lie this part of the width beyond the extreme Ritz values.
 MARGIN = 0.01
@@ -23,6 +24,8 @@ SINGULAR = 1e-13
 _MOST_STEPS = 60_000
 # Lanczos in floating point has found every eigenvalue after about this many steps a row.
 _STEPS_PER_ROW = 25
+# Lanczos steps for the top of a full matrix or of its inverse, and the margin that so few need.
+_FEW_STEPS, _FEW_STEPS_MARGIN = 16, 1.05
 
 
 def steps_for_bounds(n: int, care: int = 1) -> int:
@@ -54,6 +57,24 @@ def positive_bounds(
             outer = padded(inner)
             return inner, Interval(max(outer.low, 0.9 * inner.low), outer.high)
         steps = min(math.ceil(min(1.1 * needed, 3 * steps)), most)
+
+
+def bounds_from_factor(
+    matrix: Operator, z: Factor, dtype: np.dtype, care: int = 1
+) -> tuple[Interval, Interval]:
+    """The Ritz range and the bounds of a positive definite matrix whose inverse is Z Z^T.
+
+    Its lowest eigenvalue is one over the inverse's highest, which Lanczos finds much sooner.
+    """
+
+    def highest(operator: Operator) -> float:
+        return Lanczos(operator, count=HALF_BUNDLE).extend(care * _FEW_STEPS).extremes().high
+
+    def inverse(vectors: np.ndarray) -> np.ndarray:
+        return z.times(z.transpose_times(vectors.astype(dtype))).astype(DOUBLE)
+
+    inner = Interval(1 / highest(Composed(matrix.layout, inverse)), highest(matrix))
+    return inner, Interval(inner.low / _FEW_STEPS_MARGIN, inner.high * _FEW_STEPS_MARGIN)
 
 
 def checked_bounds(

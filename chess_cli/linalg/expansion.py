@@ -10,6 +10,7 @@ that is nearly full takes about 2 sqrt(degree) products, by Paterson and Stockme
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,9 +32,11 @@ _LOW_DEGREE, _SHORTEST_CHAIN = 128, 4
 FULL = 0.6
 
 
+@dataclass(eq=False)
 class Expansion(ABC):
-    def __init__(self, engine: Engine, matrix: Matrix, interval: Interval) -> None:
-        self.engine, self.matrix, self.interval = engine, matrix, interval
+    engine: Engine
+    matrix: Matrix
+    interval: Interval
 
     @abstractmethod
     def moments(self, degree: int, threshold: float, like: Series | None = None) -> np.ndarray:
@@ -69,14 +72,10 @@ def _slack(like: Series | None, k: int) -> float:
     return 1 / min(max(like.influence(k), _LEAST_INFLUENCE), 1) if like else 1
 
 
+@dataclass(eq=False)
 class Recurrence(Expansion):
     engine: ScreeningEngine
-
-    def __init__(
-        self, engine: ScreeningEngine, matrix: Matrix, interval: Interval, mask: Matrix | None
-    ) -> None:
-        super().__init__(engine, matrix, interval)
-        self._mask = mask
+    mask: Matrix | None
 
     def _steps(self, count: int, threshold: float) -> np.ndarray:
         """X' = 2 x X - X_before for the matrix x scaled to [-1, 1]; the first step has X = 0."""
@@ -90,7 +89,7 @@ class Recurrence(Expansion):
         steps[:, 4] *= [_slack(like, k) for k in range(len(steps))]
         steps[0, 3] = 1
         steps[1, :2] /= 2
-        return moments_from_traces(self.engine.recurrence_traces(self.matrix, steps, self._mask))
+        return moments_from_traces(self.engine.recurrence_traces(self.matrix, steps, self.mask))
 
     def evaluate(self, series: Series, threshold: float) -> Matrix:
         # In Clenshaw's order, an error made at a step is a change of that step's coefficient, and
@@ -98,7 +97,7 @@ class Recurrence(Expansion):
         steps = self._steps(series.degree + 1, _per_step(threshold, series.degree))
         steps[:, 3] = series.coefficients[::-1]
         steps[-1, :2] /= 2
-        return self.engine.recurrence(self.matrix, steps, self._mask)
+        return self.engine.recurrence(self.matrix, steps, self.mask)
 
 
 class Stored(Expansion):

@@ -1,12 +1,10 @@
-"""Factors of S^-1 from polynomials, stage by stage.
-
-One is the paper's S^-1/2. The other corrects a sparse approximate inverse factor Q by a series, as
-in Niklasson, Phys. Rev. B 70, 193102 (2004):
+"""The factor of an ill-conditioned S: a sparse approximate factor Q, corrected by a series.
 
     Q S Q = I + E,      Z = Q (I + E)^-1/2
+
+Niklasson, Phys. Rev. B 70, 193102 (2004).
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,131 +16,119 @@ from ..errors import ToleranceError
 from ..runtime.stages import Record, Stages
 from .bounds import positive_bounds
 from .expansion import expand
-from .inverse_root import (
-    REMOVED_CONDITION,
-    InverseRoot,
-    Step,
-    approximate_root,
-    root_series,
-    series_near_identity,
-    tightening,
-)
+from .inverse_root import InverseRoot, root_series, tightened
 from .lanczos import Lanczos
 from .sampling import measure
 
 #: For an approximate factor, S may lack elements below this part of its lowest eigenvalue.
 APPROXIMATE_THRESHOLD = 2e-3
+# Newton and Schulz's iteration is screened at this part of the lowest eigenvalue, and at most at
+# the second figure. With a looser threshold, what a crystal loses adds up in its smoothest state.
+_NEWTON_SCREENING, _NEWTON_THRESHOLD = 5e-4, 2e-4
+# The iteration ends when the lowest eigenvalue is this near 1.
+_NEWTON_GOAL = 0.97
+# The condition number that one approximate factor removes. Lower eigenvalues are left to the next.
+_REMOVED_CONDITION = 5e3
 # An approximate factor keeps the blocks above this part of its least eigenvalue. On real basis sets
 # that leaves about half as many entries as S has, and Q S Q within about 0.3 of I.
 _CUT = 0.016
 # Below this condition number, Q S Q is finished by a series; above it, by another factor Q.
 _NEAR_IDENTITY = 5.0
+# Screened more loosely than this many thresholds, the terms of a series no longer commute.
+_MOST_SLACK = 10
 # In thresholds: the measured error of R (Q S Q) R that passes, and that which a repeat aims at.
 _PASSING_ERROR, _AIMED_ERROR = 30, 10
 # Above this many operations a column a repeat is expensive, and has to be clearly needed.
 _CHEAP_WORK = 2e7
 
 
-def symmetric_root(
-    stages: Stages,
-    s: Matrix,
-    steps: list[Step],
-    threshold: float,
-    mask: Matrix | None = None,
-    listed_in: list[Record] | None = None,
-) -> InverseRoot:
-    """S^-1/2 as the product of the planned polynomials, each a stage."""
-    engine, factors = stages.engine, []
-    for number, step in enumerate(steps, 1):
-        last, own = number == len(steps), step.threshold(threshold)
-
-        def compute(s: Matrix = s, step: Step = step, own: float = own) -> list[Matrix]:
-            q = expand(engine, s, step.series.interval, mask).evaluate(step.series, own)
-            return [q] if step is steps[-1] else [q, engine.sandwich(q, s, own)]
-
-        name, degree = f"Squeeze {number}", 2 * step.series.degree + 1
-        if last:
-            name, degree = "S^-1/2", step.series.degree
-        made = stages.matrices(name, compute, degree, listed_in=listed_in)
-        factors.append(made[0])
-        s = made[-1]
-    return InverseRoot(engine, factors, [step.series.interval for step in steps])
-
-
 def approximate_factor(
     stages: Stages, s: Matrix, bounds: Interval, number: int, listed_in: list[Record]
 ) -> Matrix:
-    degrees = [1]
+    """S^-1/2 to a few per cent.
 
-    def compute() -> list[Matrix]:
-        root, degrees[0] = approximate_root(stages.engine, s, bounds, _CUT)
-        return [root]
+    Newton and Schulz's iteration P = (3 a - a^3 S) / 2, S <- P S P, with Chen and Chow's scaling a.
+    """
+    engine, low, degree = stages.engine, max(bounds.low / bounds.high, 1 / _REMOVED_CONDITION), 0
+    steps: list[tuple[float, float]] = []
+    while not steps or low < _NEWTON_GOAL:
+        a = (3 / (1 + low**0.5 + low)) ** 0.5
+        low, degree = low * (1.5 * a - a**3 * low / 2) ** 2, 3 * degree + 1
+        steps.append((a, low))
 
-    (root,) = stages.matrices(f"Rough S^-1/2, {number}", compute, listed_in=listed_in)
-    listed_in[-1]["degree"] = degrees[0]
-    return root
+    def iterate() -> list[Matrix]:
+        x, root = engine.combine([(1 / bounds.high, s)], 0), None
+        for k, (a, low) in enumerate(steps):
+            p = engine.combine([(-(a**3) / 2, x)], 0, 1.5 * a)
+            with engine.part_of_progress(k / len(steps), (k + 0.3) / len(steps)):
+                root = p if root is None else engine.product(root, p, _NEWTON_THRESHOLD)
+            if low < _NEWTON_GOAL:
+                with engine.part_of_progress((k + 0.3) / len(steps), (k + 1) / len(steps)):
+                    x = engine.sandwich(p, x, min(_NEWTON_SCREENING * low, _NEWTON_THRESHOLD))
+        assert root is not None
+        scale = bounds.high**-0.5
+        return [engine.combine([(scale * (2 / (1 + low)) ** 0.5, root)], _CUT * scale)]
+
+    return stages.matrices(f"Rough S^-1/2, {number}", iterate, degree, listed_in=listed_in)[0]
 
 
-@dataclass(frozen=True)
-class Correction:
-    """Approximate factors until Q S Q = I + E, formed accurately, and then a series in E."""
+def corrected_factor(
+    stages: Stages,
+    first: InverseRoot,
+    rows: Rows,
+    threshold: float,
+    dtype: np.dtype,
+    lanczos_factor: int,
+    records: list[Record],
+    is_inherited: bool,
+) -> InverseRoot | None:
+    """More approximate factors until Q S Q = I + E, formed accurately, and then a series in E.
 
-    stages: Stages
-    records: list[Record]
-    lanczos_factor: int
-    #: Whether the first factor was made for an earlier S.
-    inherited: bool
+    None if the `first` was inherited from an earlier S, and no longer suits this one.
+    """
+    engine, bounds = stages.engine, list(first.bounds)
+    factors = [engine.cast(first.factors[0], DOUBLE)]
+    s = engine.load(rows, tightened(threshold, bounds[0]) / 8, DOUBLE)
 
-    def of(
-        self, first: Matrix, rows: Rows, ends: Interval, threshold: float, dtype: np.dtype
-    ) -> InverseRoot | None:
-        """`ends` bound the spectrum of S. None if an inherited factor no longer suits it."""
-        stages, engine = self.stages, self.stages.engine
-        factors, bounds = [engine.cast(first, DOUBLE)], [ends]
-        s = engine.load(rows, threshold * tightening(ends.high / ends.low) / 8, DOUBLE)
-        while True:
-            # The lowest eigenvalue of what is left is about this, and errors count against it.
-            least = min(REMOVED_CONDITION * bounds[-1].low / bounds[-1].high, 1)
+    def precondition(s: Matrix, threshold: float) -> list[Matrix]:
+        return [engine.sandwich(factors[-1], s, threshold)]
 
-            def precondition(s: Matrix = s, least: float = least) -> list[Matrix]:
-                return [engine.sandwich(factors[-1], s, threshold * least)]
+    while True:
+        # The lowest eigenvalue of what is left is about this, and errors count against it.
+        least = min(_REMOVED_CONDITION * bounds[-1].low / bounds[-1].high, 1)
+        name = f"Q S Q, {len(factors)}"
+        (s,) = stages.matrices(name, partial(precondition, s, threshold * least), listed_in=records)
+        coarse = engine.operator(s, APPROXIMATE_THRESHOLD * least / 10)
+        bounds.append(Interval(*stages.remember(name, partial(_bounds, coarse, lanczos_factor))))
+        before, now = (each.high / each.low for each in bounds[-2:])
+        if now >= _NEAR_IDENTITY and is_inherited:
+            return None
+        if now < _NEAR_IDENTITY or now > before / 2:
+            break
+        factors.append(approximate_factor(stages, s, bounds[-1], len(factors) + 1, records))
+    series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
 
-            name = f"Q S Q, {len(factors)}"
-            (s,) = stages.matrices(name, precondition, listed_in=self.records)
-            coarse = engine.operator(s, APPROXIMATE_THRESHOLD * least / 10)
-            bounds.append(Interval(*stages.remember(name, partial(self._bounds_of, coarse))))
-            before, now = (each.high / each.low for each in bounds[-2:])
-            if now < _NEAR_IDENTITY or (now > before / 2 and not self.inherited):
-                break
-            if self.inherited:
-                return None
-            factors.append(
-                approximate_factor(stages, s, bounds[-1], len(factors) + 1, self.records)
-            )
-        series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
+    def finish() -> list[Matrix]:
+        if now < _NEAR_IDENTITY:
+            return [_root_near_identity(engine, s, series, threshold)]
+        return [expand(engine, s, bounds[-1]).evaluate(series, tightened(threshold, bounds[-1]))]
 
-        def finish() -> list[Matrix]:
-            if now < _NEAR_IDENTITY:
-                return [_root_near_identity(engine, s, series, threshold)]
-            return [
-                expand(engine, s, series.interval).evaluate(series, threshold * tightening(now))
-            ]
+    factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=records)
+    return InverseRoot(engine, factors, bounds, _REMOVED_CONDITION)
 
-        factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=self.records)
-        return InverseRoot(engine, factors, bounds, approximate=True)
 
-    def _bounds_of(self, preconditioned: Operator) -> Interval:
-        lanczos = Lanczos(preconditioned, count=HALF_BUNDLE)
-        inner, outer = positive_bounds(lanczos, preconditioned.layout.n, self.lanczos_factor)
-        if outer is None:
-            raise ToleranceError("The approximate inverse factor of S is singular.")
-        return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
+def _bounds(preconditioned: Operator, lanczos_factor: int) -> Interval:
+    lanczos = Lanczos(preconditioned, count=HALF_BUNDLE)
+    inner, outer = positive_bounds(lanczos, preconditioned.layout.n, lanczos_factor)
+    if outer is None:
+        raise ToleranceError("The approximate inverse factor of S is singular.")
+    return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
 
 
 def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
     """In a crystal, what is screened away may add up with one sign. Find that out now."""
     before = engine.flop
-    root = series_near_identity(engine, s, series, threshold)
+    root = _series_near_identity(engine, s, series, threshold)
     work = engine.layout.comm.sum(engine.flop - before) / engine.layout.n
     unit = threshold * max(work / _CHEAP_WORK, 1)
     # Each less the identity, beside which sums in float32 would lose their small terms.
@@ -157,4 +143,29 @@ def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: fl
     if error <= _PASSING_ERROR * unit:
         return root
     del root
-    return series_near_identity(engine, s, series, threshold**2 * _AIMED_ERROR / error)
+    return _series_near_identity(engine, s, series, threshold**2 * _AIMED_ERROR / error)
+
+
+def _series_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
+    """A short series of S = I + E, by Horner's rule in E^2.
+
+    Unlike Chebyshev polynomials, the powers of a small E fall fast, and so are screened hard.
+    """
+    domain = [end - 1 for end in series.interval]
+    powers = np.polynomial.Chebyshev(series.coefficients, domain).convert(
+        kind=np.polynomial.Polynomial
+    )
+    c = np.pad(powers.coef, (0, len(powers.coef) % 2))
+    e = engine.combine([(1, s)], 0, -1)
+    total = engine.combine([(c[-1], e)], threshold, c[-2])
+    if len(c) > 2:
+        with engine.part_of_progress(0, 0.5):  # It costs about as much as all later products.
+            square = engine.product(e, e, threshold)
+        # What is summed at the power k is then multiplied by E^k, whose size the spectrum limits.
+        size = max(map(abs, domain))
+        top = len(c) - 2
+        for k in range(top - 2, -1, -2):
+            slack = min(size**-k, _MOST_SLACK)
+            with engine.part_of_progress(1 - (k + 2) / top / 2, 1 - k / top / 2):
+                total = engine.product(square, total, threshold * slack, 1, [(c[k + 1], e)], c[k])
+    return total
