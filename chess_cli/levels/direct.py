@@ -15,6 +15,7 @@ from scipy.sparse import csc_array
 from threadpoolctl import threadpool_limits
 
 from ..chebyshev.series import Interval
+from ..engine.direct import SparsePencil
 from ..k_loop import at_each, blaming
 from ..linalg.rayleigh_ritz import rayleigh_ritz
 from ..linalg.stacks import middle_half
@@ -22,28 +23,30 @@ from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.occupation import DEGENERATE
 from ..runtime.checkpoint import Checkpoint, digest
-from .factorisation import Slicers
 from .finder import Finder, Vectors, dealt_out, hull, label
 from .job import Job
+from .locking import Target
 from .slicing import Slicer
 
 Result = TypeVar("Result")
 
 
 class Factorisations:
-    """A job's H(k) and S(k) with their symbolic analysis, which its forecast has to make."""
+    """A job's H(k) and S(k), each with its `Slicer`.
+
+    One hands its symbolic analysis, its factor of S and its levels to the next, and so from the
+    forecast to the run, from one k-point to another, and to the next call of a `Solver`.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job, run = job, job.run
         with run.timed("distribution"):
             self._whole = job.crystal.gathered(run.comm, everywhere=False)
         self.matrices = functools.lru_cache(1)(lambda k: self._whole.at(job.points[k]))
-        threads = node_threads(run.comm, run.threads) if job.is_single else run.threads
-        self._slicers: Slicers = job.warm.found.get("levels") or Slicers(threads)
-        self._slicers.threads = threads
-        self._slicers.forget_matrices()
-        self._slicers.progress = lambda text: run.progress(text, 0) if job.is_single else None
-        job.warm.found["levels"] = self._slicers
+        self._threads = node_threads(run.comm, run.threads) if job.is_single else run.threads
+        #: Those of the last k-point, by its mark and the spin. Counts ask for both spins in turns.
+        self._slicers: dict[tuple[object, int], Slicer] = job.warm.found.setdefault("levels", {})
+        self._marks = [object() for _ in job.points]
 
     @classmethod
     def of(cls, job: Job) -> "Factorisations":
@@ -55,7 +58,7 @@ class Factorisations:
     @contextmanager
     def at(self, k: int, spin: int) -> Iterator[Slicer]:
         """The `Slicer` of one k-point and spin, for work on this rank alone."""
-        job, (hamiltonians, s) = self._job, self.matrices(k)
+        job = self._job
         cores = on_node_cores(job.run.comm) if job.is_single else nullcontext()
         with (
             job.run.timed("direct"),
@@ -63,7 +66,19 @@ class Factorisations:
             cores,
             threadpool_limits(1, user_api="blas"),
         ):
-            yield self._slicers.of(hamiltonians[spin], s)
+            yield self._slicers.get((self._marks[k], spin)) or self._new_slicer(k, spin)
+
+    def _new_slicer(self, k: int, spin: int) -> Slicer:
+        run, slicers, (hamiltonians, s) = self._job.run, self._slicers, self.matrices(k)
+        last = next(reversed(slicers.values()), None)
+        last = last if last and last.pencil.threads == self._threads else None
+        pencil = SparsePencil(hamiltonians[spin], s, self._threads, last.pencil if last else None)
+        shows = self._job.is_single
+        slicer = Slicer(pencil, lambda text: run.progress(text, 0) if shows else None, last)
+        if any(mark is not self._marks[k] for mark, _ in slicers):
+            slicers.clear()
+        slicers[self._marks[k], spin] = slicer
+        return slicer
 
     def on_first_rank(
         self, spin: int, work: Callable[[Slicer], Result], k: int = 0
@@ -88,9 +103,11 @@ class Factorised(Finder):
         job.opened.clear()  # What a forecast of polynomials has made would only take room.
         self._bounds = []
         for spin in range(self.crystal.spins):
-            ends, bounds, self.middle = self._factors.ask(spin, _extent)
-            self._widen(spin, ends)
-            self._bounds.append(bounds)
+            estimate = self._factors.ask(spin, lambda slicer: slicer.estimate)
+            self._widen(spin, estimate.ends)
+            self._bounds.append(estimate.bounds)
+            low, high = (estimate.energy(part * self.crystal.n) for part in (0.25, 0.75))
+            self.middle = high - low
 
     def likely_count(self, spin: int, energy: float) -> int:
         return self._factors.ask(spin, lambda slicer: slicer.count(energy))
@@ -111,8 +128,9 @@ class Factorised(Finder):
             if saved := checkpoint and checkpoint.value(name):
                 return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
             with self._factors.at(k, spin) as slicer:
-                slicer.find(indices, allowed, self.job.vectors, resolution)
-                levels = np.array([slicer.found[index][:3] for index in indices])
+                levels = np.array(
+                    slicer.find(indices, Target(allowed, self.job.vectors), resolution)
+                )
             if checkpoint:
                 checkpoint.save_value(name, [*levels[:, 0].tolist(), float(levels[:, 1].max())])
             return levels
@@ -158,10 +176,12 @@ class Factorised(Finder):
         }
         facts |= {"bounds": hull(*self._bounds, self.ends)}
         facts |= {"overlap": {"npl": 0, "bounds": None, "stages": []}}
-        return facts | (self._factors.ask(0, Slicer.describe) if self.job.is_single else {})
+        return facts | (self._factors.ask(0, _described) if self.job.is_single else {})
 
 
-def _extent(slicer: Slicer) -> tuple[Interval, Interval, float]:
-    """The ends of the spectrum, bounds on it, and the width of its middle half."""
-    low, high = (slicer.estimate.energy(part * slicer.pencil.n) for part in (0.25, 0.75))
-    return slicer.ends, slicer.bounds, high - low
+def _described(slicer: Slicer) -> dict[str, Any]:
+    return {
+        "precision": slicer.locked.precision,
+        "overlap": {"npl": 0, "bounds": slicer.root.bounds, "stages": []},
+        "work": {"factorisations": slicer.factorisations, "solves": slicer.locked.solves},
+    }

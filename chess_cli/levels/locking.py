@@ -12,16 +12,15 @@ found twice, and so that they find the other copies of a degenerate level.
 import logging
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.direct import Factor, Operator, SparsePencil
+from ..engine.direct import Factor, SparsePencil
 from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
 from ..linalg.shift_invert import Krylov, ShiftedSolve, block_lanczos, gram, shifted_solver
 from ..linalg.sparse_cholesky import OverlapFactor
-from .shifts import CONVERGED, RitzSpectrum, fewest_steps
+from .shifts import CONVERGED, RitzSpectrum
 
 _LOG = logging.getLogger("chess_cli")
 
@@ -38,18 +37,12 @@ _SPACING = 1 / 100
 _SHARE = 0.1
 # Corrections stop at this many times the residual that Lanczos aims at.
 _MOST_CORRECTIONS, _SLACK = 5, 1.5
-# Up to this many levels beyond a goal are locked too, if they have converged.
+# The logarithm of what Lanczos has to gain, from a random start to a converged level.
+_GAIN = 10.0
+# Up to this many levels beyond the wanted ones are locked too, if they have converged.
 _SPARE = 12
 # Only this many stay locked: those nearest the shift.
 _MOST_LOCKED = 256
-
-
-class Goal(NamedTuple):
-    """On one side of a shift: all levels up to a number, or up to an energy if that comes first."""
-
-    sign: int
-    levels: int
-    limit: float
 
 
 class Target(NamedTuple):
@@ -67,76 +60,83 @@ class Target(NamedTuple):
         return min(allowed, _SHARE * self.tolerance) if self.with_residual else allowed
 
 
+def steps_for_a_factor(pencil: SparsePencil, single: bool) -> float:
+    """How many steps of Lanczos cost as much as one factorisation."""
+    size = pencil.analysis(single).size()
+    return size.operations / (6 * BLOCK * size.entries)
+
+
 class Locked:
     def __init__(
         self, pencil: SparsePencil, root: OverlapFactor, progress: Callable[[str], None]
     ) -> None:
         self._pencil, self._root, self._progress = pencil, root, progress
         self.values, self.vectors = np.empty(0), np.empty((pencil.n, 0), pencil.dtype)
-        #: How many vectors have been solved for, and how many have been locked, in all.
-        self.solves = self.total = 0
+        #: For the report: how many vectors Lanczos has solved for, and its last precision.
+        self.solves, self.precision = 0, "float64"
 
     def between(self, low: float, high: float) -> np.ndarray:
         return (low < self.values) & (self.values < high)
 
-    def keep(self, chosen: np.ndarray) -> None:
+    def keep(self, chosen: np.ndarray | list[int]) -> None:
         self.values, self.vectors = self.values[chosen], self.vectors[:, chosen]
+
+    def project(self) -> RitzPairs:
+        """Replace them by the best pairs in their span."""
+        pairs = rayleigh_ritz(self._pencil.hamiltonian, self._pencil.overlap, self.vectors)
+        self.values, self.vectors = pairs.values, pairs.vectors
+        return pairs
 
     def converge(
         self,
         shift: float,
         factor: Factor,
-        goals: Callable[[RitzSpectrum], list[Goal]],
+        wanted: Callable[[RitzSpectrum, int], int],
         target: Target,
         sought: int,
-    ) -> tuple[RitzSpectrum, bool]:
-        """Lock what Lanczos finds of the goals. Returns its Ritz values, and whether copies of a
-        degenerate level are missing, as they are if it passed a limit with too few levels.
+    ) -> RitzSpectrum:
+        """Lock the next `wanted(spectrum, sign)` levels on each side of the shift, if Lanczos can.
 
-        Without goals it only estimates, in the direction of the level `sought`.
+        If none is wanted, it only estimates the spectrum as far as the level `sought`.
         """
-        if len(self.values) > _MOST_LOCKED:
-            self.keep(np.argsort(np.abs(self.values - shift))[:_MOST_LOCKED])
-        pencil = self._pencil
-        size = pencil.analysis(factor.dtype != pencil.dtype).size()
-        steps = min(_FEWEST_STEPS + round(size.operations / size.entries / BLOCK / 6), _MOST_STEPS)
+        self.keep(np.argsort(np.abs(self.values - shift))[:_MOST_LOCKED])
+        pencil, single = self._pencil, factor.dtype != self._pencil.dtype
         if len(self.values) == pencil.n:
-            return self._spectrum(shift, factor, np.empty((3, 0))), False
+            return self._spectrum(shift, factor, np.empty((3, 0)))
+        steps = min(_FEWEST_STEPS + round(steps_for_a_factor(pencil, single)), _MOST_STEPS)
         for step, krylov in enumerate(self._lanczos(factor, steps), 1):
             self._progress("Refining")
             complete = krylov.basis.shape[1] + len(self.values) == pencil.n
             # The Ritz values are not examined in the first steps, and later at every other one.
-            if (
-                not complete
-                and step < steps
-                and (step < _FIRST_STEPS or (step > 2 * _FIRST_STEPS and step % 2))
-            ):
+            is_skipped = step < _FIRST_STEPS or (step > 2 * _FIRST_STEPS and step % 2)
+            if is_skipped and step < steps and not complete:
                 continue
-            nodes, turn = self._nodes(krylov, shift, complete)
-            spectrum = self._spectrum(shift, factor, nodes)
-            sides = [_Side(goal, nodes, self.values, shift, target) for goal in goals(spectrum)]
-            if (
-                not sides
-                and spectrum.could_resolve(sought)
-                and step < steps - _FEWEST_STEPS + _FIRST_STEPS
-            ):
-                continue
-            if all(side.done or side.fewest_steps > steps for side in sides):
+            nodes, rotation = self._nodes(krylov, shift, complete)
+            spectrum, chosen = self._spectrum(shift, factor, nodes), []
+            sides = {sign: count for sign in (-1, 1) if (count := wanted(spectrum, sign)) > 0}
+            goes_on = not sides and spectrum.could_resolve(sought)
+            goes_on &= step < steps - _FEWEST_STEPS + _FIRST_STEPS
+            for sign, count in sides.items():
+                offsets = sign * (nodes[0] - shift)
+                converged = _converged(offsets, nodes[1], target)[: count + _SPARE]
+                goes_on |= len(converged) < count and _fewest_steps(offsets, count) <= steps
+                chosen += converged
+            if not goes_on:
                 break
-        chosen = np.array([k for side in sides for k in side.converged], int)
         _LOG.debug(f"{step} steps converged {len(chosen)} levels")
-        if len(chosen):
-            block, rest = krylov.basis @ turn[:, chosen], np.delete(np.arange(len(turn)), chosen)
+        if chosen:
+            block = krylov.basis @ rotation[:, chosen]
             allowed = target.residual(np.abs(nodes[0, chosen] - shift).max())
-            nodes, turn = nodes[:, rest], turn[:, rest]
-            solve = shifted_solver(factor.solve, shift, krylov.weighted, turn, *nodes[:2])
+            nodes, rotation = np.delete(nodes, chosen, 1), np.delete(rotation, chosen, 1)
+            solve = shifted_solver(factor.solve, shift, krylov.weighted, rotation, *nodes[:2])
             pairs, lengths = self._corrected(block, solve, allowed, target.with_residual)
             # If only a few have stalled, they lie too far from this shift, and wait for the next.
             stalled = lengths > _SLACK * allowed
-            stalled &= factor.dtype != pencil.dtype and stalled.mean() < 0.5
-            self._lock(pairs.values[~stalled], pairs.vectors[:, ~stalled])
+            stalled &= single and stalled.mean() < 0.5
+            self.values = np.concatenate((self.values, pairs.values[~stalled]))
+            self.vectors = np.hstack((self.vectors, pairs.vectors[:, ~stalled]))
             nodes = np.hstack((nodes, np.array([pairs.values, lengths, stalled])[:, stalled]))
-        return self._spectrum(shift, factor, nodes), any(side.lacks_copies for side in sides)
+        return self._spectrum(shift, factor, nodes)
 
     def _spectrum(self, shift: float, factor: Factor, nodes: np.ndarray) -> RitzSpectrum:
         locked = np.array([self.values, np.zeros_like(self.values), np.ones_like(self.values)])
@@ -144,7 +144,8 @@ class Locked:
 
     def _lanczos(self, factor: Factor, steps: int) -> Iterator[Krylov]:
         pencil, unit = self._pencil, self._pencil.largest or 1.0
-        overlap = pencil.overlap if factor.dtype == pencil.dtype else self._single_overlap
+        overlap = pencil.overlap if factor.dtype == pencil.dtype else pencil.overlap.in_single()
+        self.precision = np.finfo(factor.dtype).dtype.name
 
         def operator(block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
             self.solves += block.shape[1]
@@ -153,19 +154,15 @@ class Locked:
         start = self._root.random_states(BLOCK, 1 + self.solves).astype(factor.dtype)
         return block_lanczos(operator, overlap, start, steps, self.vectors)
 
-    @cached_property
-    def _single_overlap(self) -> Operator:
-        return self._pencil.overlap.in_single()
-
     def _nodes(self, krylov: Krylov, shift: float, complete: bool) -> tuple[np.ndarray, np.ndarray]:
         """Rows of energies, residuals and weights, and the coefficients of their vectors."""
-        values, residuals, turn = krylov.ritz()
+        values, residuals, rotation = krylov.ritz()
         noise, unit = np.finfo(float).eps * np.abs(values).max(), self._pencil.largest or 1.0
         values = np.where(np.abs(values) < noise, noise, values)
         # What rounding does to the largest of 1 / (e - shift), it does to all.
-        residuals = residuals + np.finfo(turn.dtype).eps * 1e-3 * np.abs(values).max()
-        weights = np.ones(len(values)) if complete else krylov.weights(turn)
-        return np.array([shift + unit / values, unit * residuals / values**2, weights]), turn
+        residuals = residuals + np.finfo(rotation.dtype).eps * 1e-3 * np.abs(values).max()
+        weights = np.ones(len(values)) if complete else krylov.weights(rotation)
+        return np.array([shift + unit / values, unit * residuals / values**2, weights]), rotation
 
     def _corrected(
         self, block: np.ndarray, solve: ShiftedSolve, allowed: float, with_residual: bool
@@ -192,33 +189,22 @@ class Locked:
             block = pairs.vectors - solve(residuals, pairs.values)
         return pairs, lengths
 
-    def _lock(self, values: np.ndarray, vectors: np.ndarray) -> None:
-        self.values = np.concatenate((self.values, values))
-        self.vectors = np.hstack((self.vectors, vectors))
-        self.total += len(values)
+
+def _converged(offsets: np.ndarray, residuals: np.ndarray, target: Target) -> list[int]:
+    """The Ritz values at positive offsets from the shift that have converged with all before."""
+    order = np.argsort(offsets)[np.count_nonzero(offsets <= 0) :]
+    allowed = [target.residual(distance) for distance in offsets[order]]
+    passed = np.flatnonzero(np.maximum.accumulate(residuals[order]) <= allowed)
+    return order[: passed.max(initial=-1) + 1].tolist()
 
 
-class _Side:
-    """How far Lanczos has got with a goal."""
-
-    def __init__(
-        self, goal: Goal, nodes: np.ndarray, locked: np.ndarray, shift: float, target: Target
-    ) -> None:
-        offsets, limit = goal.sign * (nodes[0] - shift), goal.sign * (goal.limit - shift)
-        order = np.argsort(offsets)[np.count_nonzero(offsets <= 0) :]
-        distances, residuals = offsets[order], nodes[1, order]
-        known = np.sort(goal.sign * (locked - shift))
-        known = known[(known > 0) & (known < limit)]
-        # The new ones that it takes: with the locked ones before them, they make up the number.
-        ranks = np.arange(len(distances)) + np.searchsorted(known, distances)
-        need = int(np.count_nonzero(ranks < goal.levels))
-        if math.isfinite(limit):
-            need = min(goal.levels - len(known), int(np.count_nonzero(distances < limit)) + 1)
-        need = min(max(need, 0), len(distances))
-        # Without a limit, a few more are taken as they come: the next count may go among them.
-        allowed = [target.residual(d) for d in distances[: need + _SPARE * math.isinf(limit)]]
-        passed = np.flatnonzero(np.maximum.accumulate(residuals[: len(allowed)]) <= allowed)
-        got = int(passed[-1]) + 1 if len(passed) else 0
-        self.converged, self.done = order[:got], got >= need
-        self.lacks_copies = self.done and got > 0 and distances[got - 1] > limit
-        self.fewest_steps = 0 if self.done else fewest_steps(offsets, distances[need - 1], BLOCK)
+def _fewest_steps(offsets: np.ndarray, count: int) -> float:
+    """The Lanczos steps that converge so many of the Ritz values at positive offsets from the
+    shift: by the growth of a Chebyshev polynomial from a block past the last of them."""
+    ahead, behind = np.sort(offsets[offsets > 0]), np.sort(-offsets[offsets < 0])
+    if len(ahead) < count + BLOCK:
+        return 0
+    last, beyond = 1 / ahead[count - 1], 1 / ahead[count + BLOCK - 1]
+    # The first blocks of levels on the other side are out of the way after a few steps.
+    ratio = (last - beyond) / (beyond + (1 / behind[2 * BLOCK :]).max(initial=0))
+    return _GAIN / max(math.acosh(1 + 2 * ratio), 1e-9)

@@ -1,12 +1,19 @@
 """What Ritz values say about where the levels lie, and so where to put a shift."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-# A Ritz value whose residual is this part of its distance from the shift is a level.
+from ..chebyshev.series import Interval
+from ..engine.direct import SparsePencil
+from ..linalg.bounds import padded
+from ..linalg.shift_invert import block_lanczos
+from ..linalg.sparse_cholesky import OverlapFactor
+
+# The first estimate of the whole spectrum. Its ends come out to about a hundredth of the width.
+_ESTIMATE_BLOCK, _ESTIMATE_STEPS = 4, 24
+#: A Ritz value whose residual is this part of its distance from the shift is a level.
 CONVERGED = 1e-3
 # The weight of one level scatters up to this. Above it, the level has copies that were not found.
 _ONE_LEVEL = 3.0
@@ -18,8 +25,6 @@ _LEEWAY = 4
 # With this many nodes a level, Ritz values can place a shift. Lanczos gets there, for
 # less than another factor costs, up to this many levels from its own shift.
 _RESOLVED, _IN_SIGHT = 0.4, 400
-# The logarithm of what Lanczos has to gain, from a random start to a converged level.
-_GAIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,26 @@ class RitzSpectrum:
     anchor: float | None = None
 
     @classmethod
-    def of_all(
-        cls, energies: np.ndarray, residuals: np.ndarray, weights: np.ndarray
-    ) -> "RitzSpectrum":
-        return cls(energies, residuals, weights, np.cumsum(weights))
+    def estimate(cls, pencil: SparsePencil, root: OverlapFactor) -> "RitzSpectrum":
+        """Over the whole spectrum, by Lanczos on S^-1 H."""
+        h, s, unit = pencil.hamiltonian, pencil.overlap, pencil.largest or 1.0
+        start = root.random_states(_ESTIMATE_BLOCK, seed=0).astype(pencil.dtype)
+        # Without its mean, a spectrum far from zero is not lost in the rounding of S's factor.
+        mean = np.vdot(start, h(start)).real / np.vdot(start, s(start)).real
+
+        def operator(block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+            return root.solve((h(block) - mean * weighted) / unit)
+
+        *_, krylov = block_lanczos(operator, s, start, _ESTIMATE_STEPS)
+        values, residuals, rotation = krylov.ritz()
+        weights = krylov.weights(rotation)
+        return cls(mean + unit * values, unit * residuals, weights, np.cumsum(weights))
 
     @classmethod
-    def of_levels(cls, numbers: Sequence[int], values: Sequence[float]) -> "RitzSpectrum":
+    def of_levels(cls, levels: dict[int, float]) -> "RitzSpectrum":
         """From the levels of similar matrices, continued at the same spacing beyond both ends."""
-        energies, near = np.sort(values), min(len(values) - 1, _MARGIN)
+        numbers, energies = sorted(levels), np.sort(list(levels.values()))
+        near = min(len(levels) - 1, _MARGIN)
         steps = (energies[[0, -1]] - energies[[near, -1 - near]]) / max(near, 1) * _MOST_MARGIN
         energies = np.concatenate(([energies[0] + steps[0]], energies, [energies[-1] + steps[1]]))
         counts = np.array([numbers[0] - _MOST_MARGIN, *numbers, numbers[-1] + _MOST_MARGIN], float)
@@ -56,6 +72,16 @@ class RitzSpectrum:
         weights = np.where(single, 1, weights)
         counts = count + np.cumsum(weights) - weights[energies < shift].sum()
         return cls(energies, residuals, weights, counts, count)
+
+    @property
+    def ends(self) -> Interval:
+        return Interval(float(self.energies[0]), float(self.energies[-1]))
+
+    @property
+    def bounds(self) -> Interval:
+        """For the `estimate`, an interval that encloses the spectrum."""
+        low, high = self.energies[[0, -1]] + self.residuals[[0, -1]] * [-1, 1]
+        return padded(Interval(float(low), float(high)))
 
     def distance(self, index: int) -> float:
         """How many levels lie between this one and the energy with the exact count."""
@@ -107,8 +133,8 @@ class RitzSpectrum:
         best, energy = int(np.argmax(np.diff(near))), self.energies[middle]
         return off_centre(energy, off_centre(*near[best : best + 2]))
 
-    def cluster(self, index: int, copies: int, tolerance: float) -> float | None:
-        """The level's energy, if it has so many copies that there may be any number more."""
+    def degenerate(self, index: int, copies: int, tolerance: float) -> float | None:
+        """The level's energy, if so many copies of it have converged."""
         energy = self.energies[self._node(index)]
         same = (np.abs(self.energies - energy) < tolerance / 8) & (self.residuals < tolerance)
         return float(energy) if same.sum() >= copies else None
@@ -123,17 +149,3 @@ class RitzSpectrum:
 def off_centre(low: float, high: float) -> float:
     """Near the middle, but not at it, since the levels of a model often lie at round energies."""
     return float(low + 0.49 * (high - low))
-
-
-def fewest_steps(offsets: np.ndarray, distance: float, block: int) -> float:
-    """The Lanczos steps that converge a level at a signed `distance` from the shift, among Ritz
-    values at these `offsets`: by the growth of a Chebyshev polynomial from a block past it."""
-    ahead = np.sort(offsets[offsets / distance > 1] / distance)
-    behind = np.sort(-offsets[offsets / distance < 0] / distance)
-    if len(ahead) < block:
-        return 0
-    # The first blocks of levels on the other side are out of the way after a few steps.
-    ratio = (1 - 1 / ahead[block - 1]) / (
-        1 / ahead[block - 1] + (1 / behind[2 * block :]).max(initial=0)
-    )
-    return _GAIN / max(math.acosh(1 + 2 * ratio), 1e-9)

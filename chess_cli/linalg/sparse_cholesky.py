@@ -39,9 +39,19 @@ def factor_cost(pencil: SparsePencil, definite: bool = False) -> FactorCost:
 
 
 class OverlapFactor:
-    def __init__(self, pencil: SparsePencil, progress: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        pencil: SparsePencil,
+        progress: Callable[[str], None],
+        last: "OverlapFactor | None" = None,
+    ) -> None:
+        """It takes over the factor of the `last` one, if S is the same."""
         self._pencil, self._progress = pencil, progress
+        #: S times a fixed vector. The matrix itself may have been changed in place by next time.
+        self._signature: np.ndarray = pencil.overlap.rows @ pencil.random_vectors(1, 0)
         self._factor: Factor | None = None
+        if last and np.array_equal(last._signature, self._signature):
+            self._factor = last._factor
 
     def factor(self, single: bool = True) -> Factor:
         """One in float64 replaces one in float32, and stays."""

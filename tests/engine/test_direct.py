@@ -9,8 +9,8 @@ import scipy.sparse
 
 from chess_cli.engine.direct import IndefiniteOverlap, library
 from chess_cli.engine.direct.pencil import SparsePencil
-from chess_cli.levels.factorisation import Slicers
-from chess_cli.levels.locking import Locked
+from chess_cli.levels.locking import Locked, Target
+from chess_cli.levels.slicing import Slicer
 from chess_cli.linalg.shift_invert import enclosures
 
 
@@ -38,14 +38,13 @@ def exact(h, s):
     return scipy.linalg.eigvalsh(h.toarray(), None if s is None else s.toarray())
 
 
-def slicer_of(h, s):
-    return Slicers(threads=1).of(h, s)
+def slicer_of(h, s, last=None):
+    return Slicer(SparsePencil(h, s, 1, last and last.pencil), lambda label: None, last)
 
 
 def levels_of(slicer, first, last, tolerance, residuals=False):
     indices = range(first, last + 1)
-    slicer.find(indices, tolerance, residuals)
-    values, errors = np.transpose([slicer.found[index][:2] for index in indices])
+    values, errors, _ = np.transpose(slicer.find(indices, Target(tolerance, residuals)))
     vectors = slicer.vectors(indices)
     return SimpleNamespace(indices=np.array(indices), values=values, errors=errors, vectors=vectors)
 
@@ -60,9 +59,9 @@ def check(levels, h, s, tolerance):
 @pytest.mark.parametrize("phase", [0, 0.4])
 def test_inertia_counts_the_levels_below_an_energy(phase):
     h, s = sheet(17, phase=phase, disorder=0.1)
-    truth, solver = exact(h, s), Slicers(threads=1)
+    truth, slicer = exact(h, s), slicer_of(h, s)
     for energy in [-100, 100, 0.0, *np.linspace(truth[0], truth[-1], 12)[1:-1]]:
-        assert solver.of(h, s).count(energy) == (truth < energy).sum()
+        assert slicer.count(energy) == (truth < energy).sum()
 
 
 def test_a_count_that_float32_cannot_tell_is_made_again():
@@ -112,30 +111,30 @@ def test_an_interval_whose_end_is_a_level():
 def test_an_outlier_costs_few_factorisations(outlier):
     h, _ = sheet(26)
     h = (h + scipy.sparse.coo_array(([outlier], ([5], [5])), h.shape)).tocsr()
-    solver = Slicers(threads=1)
-    check(levels_of(solver.of(h, None), 350, 354, 1e-5), h, None, 1e-5)
-    slicer, truth = solver.of(h, None), exact(h, None)
+    slicer, truth = slicer_of(h, None), exact(h, None)
+    check(levels_of(slicer, 350, 354, 1e-5), h, None, 1e-5)
     assert slicer.factorisations < 12
     assert all(count == (truth < energy).sum() for energy, count in slicer.counts.items())
 
 
 def test_one_solver_follows_a_path_of_k_points():
-    solver, analyses = Slicers(threads=1), []
+    slicer, analyses = None, []
     for phase in (0, 0.01, 0.02, 0.5, 0):
         h, s = sheet(22, phase=phase)
-        check(levels_of(solver.of(h, s), 230, 250, 1e-7), h, s, 1e-7)
-        analyses.append(solver.of(h, s).pencil.analysis(single=True))
+        slicer = slicer_of(h, s, slicer)
+        check(levels_of(slicer, 230, 250, 1e-7), h, s, 1e-7)
+        analyses.append(slicer.pencil.analysis(single=True))
     assert analyses[1] is analyses[3]
 
 
 @pytest.mark.parametrize("phase", [0, 0.4])
 def test_the_factor_of_the_overlap(phase):
     h, s = sheet(12, phase=phase)
-    solver, one = Slicers(threads=1), np.eye(144)
-    factor = solver.of(h, s).root.factor(single=False)
+    slicer, one = slicer_of(h, s), np.eye(144)
+    factor = slicer.root.factor(single=False)
     assert np.allclose(factor.lower_solve(s @ factor.upper_solve(one)), one, atol=1e-12)
     assert np.allclose(s @ factor.solve(one), one, atol=1e-10)
-    assert np.allclose(solver.of(h, s).ends, exact(h, s)[[0, -1]])
+    assert np.allclose(slicer.estimate.ends, exact(h, s)[[0, -1]])
 
 
 @pytest.mark.parametrize("phase", [0, 0.4])
