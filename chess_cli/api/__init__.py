@@ -1,4 +1,4 @@
-"""The public interface: `Solver`, and a function for each of its methods."""
+"""The public interface: `Solver`, a function for each of its methods, and functions of a matrix."""
 
 from .functions import (
     bands,
@@ -6,8 +6,9 @@ from .functions import (
     density_of_states,
     eigenvalues,
     fermi_level,
+    matrix_function,
+    matrix_power,
 )
-from .matrix_functions import matrix_function, matrix_power
 from .solver import Solver
 
 __all__ = [

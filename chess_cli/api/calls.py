@@ -1,97 +1,55 @@
 """One call from Python: its matrices are joined with what their files say, then a run starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-from ..errors import ChessError, ToleranceError
+from ..errors import ChessError
 from ..parallel.adapter import as_communicator
-from ..results import Result
 from ..runtime.options import Options
 from ..runtime.run import Run
 from ..runtime.wording import for_caller
 from ..system.files import Files
-from ..system.joining import Given, System, join, operand
 from .keywords import Keywords
 
-Found = TypeVar("Found", bound=Result)
 
+class Call(Run):
+    """A run whose report also says what was read, and what was `taken` to go with H."""
 
-@dataclass
-class Call:
-    run: Run
-    #: What goes with H; None for a function of one matrix.
-    _system: System | None
-    _files: Files
+    def __init__(
+        self,
+        command: str,
+        default_tolerance: float,
+        keywords: Keywords,
+        files: Files,
+        units: str,
+        taken: dict[str, Any],
+    ) -> None:
+        settled: dict[str, Any] = {**keywords, "comm": files.comm, "units": units}
+        super().__init__(command, Options(**settled), default_tolerance)
+        self._files, self._taken = files, taken
 
-    @property
-    def system(self) -> System:
-        assert self._system is not None
-        return self._system
-
-    @property
-    def matrices(self) -> tuple[Any, Any]:
-        return self.system.hamiltonian, self.system.overlap
-
-    def electrons(self, given: float | None) -> float | None:
-        return self.system.electrons if given is None else given
-
-    def stated(self, result: Found) -> Found:
-        """The result, whose report now says what was read, and what was taken to go with H."""
-        self.add_to(result.report)
-        return result
-
-    def add_to(self, report: dict[str, Any]) -> None:
-        files, timings = self._files, report["timings"]
-        report.update(self._system.report() if self._system else {}, inputs=files.read)
+    def _assembled(self, memory: int, facts: list[Mapping[str, Any]]) -> dict[str, Any]:
+        files = self._files
+        report = super()._assembled(memory, [*facts, self._taken, {"inputs": files.read}])
         report["warnings"] = list(dict.fromkeys([*files.warnings, *report["warnings"]]))
-        timings["reading"] = files.seconds
-        if "total" in timings:
-            timings["total"] += files.seconds
-
-
-@contextmanager
-def calling(
-    command: str, tolerance: float, keywords: Keywords, hamiltonian: Any, **given: Any
-) -> Iterator[Call]:
-    """`tolerance` is the command's default, and `given` are the fields of `Given`."""
-    with _reading(keywords) as files:
-        system = join(files, hamiltonian, Given(units=keywords.get("units"), **given))
-    call = Call(
-        Run(command, _options(keywords, files.comm, system.units), tolerance), system, files
-    )
-    try:
-        with call.run:
-            yield call
-    except ToleranceError as error:
-        call.add_to(error.report)
-        raise
-
-
-def function_call(
-    command: str, tolerance: float, keywords: Keywords, matrix: Any
-) -> tuple[Call, Any]:
-    """The call for a function of one matrix, and that matrix."""
-    with _reading(keywords) as files:
-        matrix, units = operand(files, matrix, keywords.get("units"))
-    return Call(Run(command, _options(keywords, files.comm, units), tolerance), None, files), matrix
+        report["timings"]["reading"] = files.seconds
+        report["timings"]["total"] += files.seconds
+        return report
 
 
 def check_keywords(keywords: Keywords) -> None:
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
-    units = keywords.get("units")
-    _options(keywords, keywords.get("comm"), "hartree" if units is None else units)
-
-
-def _options(keywords: Keywords, comm: Any, units: str) -> Options:
-    settled: dict[str, Any] = {**keywords, "comm": comm, "units": units}
-    return Options(**settled)
+    given: dict[str, Any] = {**keywords}
+    if given.get("units") is None:  # They are left to the files.
+        given.pop("units", None)
+    Options(**given)
 
 
 @contextmanager
-def _reading(keywords: Keywords) -> Iterator[Files]:
+def reading(keywords: Keywords) -> Iterator[Files]:
+    """A bad keyword is refused before anything is read, and errors name Python's arguments."""
     check_keywords(keywords)
     comm, in_shares = as_communicator(keywords.get("comm")), bool(keywords.get("distributed"))
     try:

@@ -1,197 +1,112 @@
-"""One call of a new `Solver`, which describes the keywords."""
+"""The public functions: one for each method of `Solver`, and the functions of one matrix."""
 
-from collections.abc import Iterable, Mapping
-from typing import Unpack
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, Unpack, cast
 
-import numpy as np
-
-from ..results import (
-    BandsResult,
-    DensityOfStatesResult,
-    DensityResult,
-    EigenvalueResult,
-    FermiResult,
-)
-from .keywords import Array, Keywords, KMesh, KPoint, Matrices, Path
+from ..arguments import number
+from ..problem.inputs import accept
+from ..results import DensityResult, MatrixResult
+from ..system.joining import operand
+from .calls import Call, reading
+from .keywords import Array, Channels, File, Keywords, Matrices
 from .solver import Solver
 
+Rest = ParamSpec("Rest")
+Found = TypeVar("Found", covariant=True)
 
-def density_matrix(
-    hamiltonian: Matrices,
-    overlap: Matrices | None = None,
-    electrons: float | None = None,
+
+class OneCall(Protocol[Rest, Found]):
+    """Takes H, S, and then the other arguments of a method of `Solver`."""
+
+    def __call__(
+        self,
+        hamiltonian: Matrices,
+        overlap: Matrices | None = None,
+        *arguments: Rest.args,
+        **keywords: Rest.kwargs,
+    ) -> Found: ...
+
+
+def _one_call(method: Callable[Concatenate[Solver, Matrices, Rest], Found]) -> OneCall[Rest, Found]:
+    """The function that calls this method of a new `Solver`, and has its name and its help."""
+
+    @functools.wraps(method)
+    def function(hamiltonian: Any, overlap: Any = None, *arguments: Any, **keywords: Any) -> Found:
+        solver = Solver(overlap)
+        result = method(solver, hamiltonian, *arguments, **keywords)
+        if isinstance(result, DensityResult):
+            result._warm = solver._warm
+        return result
+
+    signature = inspect.signature(method)
+    _, hamiltonian, *rest = signature.parameters.values()
+    overlap = inspect.signature(Solver).parameters["overlap"]
+    vars(function)["__signature__"] = signature.replace(parameters=[hamiltonian, overlap, *rest])
+    function.__module__, function.__qualname__ = __name__, method.__name__
+    return cast(OneCall[Rest, Found], function)
+
+
+density_matrix = _one_call(Solver.density_matrix)
+eigenvalues = _one_call(Solver.eigenvalues)
+density_of_states = _one_call(Solver.density_of_states)
+fermi_level = _one_call(Solver.fermi_level)
+bands = _one_call(Solver.bands)
+
+
+def matrix_power(
+    matrix: Channels | File,
+    exponent: float,
     *,
-    mu: float | None = None,
-    moment: float | None = None,
-    spin_degeneracy: int | None = None,
-    smearing: str | None = None,
-    width: float | None = None,
-    temperature: float | None = None,
-    energy_kernel: bool = False,
     pattern: Array | None = None,
     buffer_pattern: Array | None = None,
-    atoms: np.ndarray | Iterable[int] | None = None,
-    spectrum: bool = False,
-    kpoint: KPoint | None = None,
-    kmesh: KMesh | None = None,
-    overlap_threshold: float | None = None,
     **keywords: Unpack[Keywords],
-) -> DensityResult:
-    """The density kernel of H c = e S c: see `Solver.density_matrix`.
+) -> MatrixResult:
+    """`matrix` to any real power.
 
-    Given as `restart`, the result hands on all that a `Solver` would have kept.
+    A power that is not whole needs a positive definite matrix; if it is positive, a semidefinite
+    one will do. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
+    `Solver` lists the other keywords.
     """
-    solver = Solver(overlap)
-    result = solver.density_matrix(
-        hamiltonian,
-        electrons,
-        mu=mu,
-        moment=moment,
-        spin_degeneracy=spin_degeneracy,
-        smearing=smearing,
-        width=width,
-        temperature=temperature,
-        energy_kernel=energy_kernel,
-        pattern=pattern,
-        buffer_pattern=buffer_pattern,
-        atoms=atoms,
-        spectrum=spectrum,
-        kpoint=kpoint,
-        kmesh=kmesh,
-        overlap_threshold=overlap_threshold,
-        **keywords,
-    )
-    result._warm = solver._warm
-    return result
+    from ..functions.scalar import ScalarFunction
+    from ..functions.solve import solve
+
+    run, matrix = _start("power", keywords, matrix)
+    with run:
+        function = ScalarFunction.power(exponent)
+        held = [accept(run, matrix, None, pattern, buffer_pattern, "The matrix")]
+        return solve(run, held, function, 1.0, {"exponent": function.exponent})
 
 
-def eigenvalues(
-    hamiltonian: Matrices,
-    overlap: Matrices | None = None,
-    indices: str | int | Iterable[int] | None = None,
+def matrix_function(
+    matrix: Channels | File,
+    function: str | Callable[[Any], Any],
     *,
-    interval: tuple[float, float] | None = None,
-    electrons: float | None = None,
-    spin_degeneracy: int | None = None,
-    width: float | None = None,
-    refine: bool = False,
-    vectors: bool = False,
-    kpoint: KPoint | None = None,
-    overlap_threshold: float | None = None,
+    scale: float = 1.0,
+    pattern: Array | None = None,
+    buffer_pattern: Array | None = None,
     **keywords: Unpack[Keywords],
-) -> EigenvalueResult:
-    """Some eigenvalues of H c = e S c: see `Solver.eigenvalues`."""
-    return Solver(overlap).eigenvalues(
-        hamiltonian,
-        indices,
-        interval=interval,
-        electrons=electrons,
-        spin_degeneracy=spin_degeneracy,
-        width=width,
-        refine=refine,
-        vectors=vectors,
-        kpoint=kpoint,
-        overlap_threshold=overlap_threshold,
-        **keywords,
-    )
+) -> MatrixResult:
+    """function(scale * matrix), for "exp", "log", "sign", "sqrt" or any callable.
+
+    A callable takes numbers or arrays, and must be real and smooth from the lowest eigenvalue to
+    the highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
+    `Solver` lists the other keywords.
+    """
+    from ..functions.scalar import ScalarFunction
+    from ..functions.solve import solve
+
+    run, matrix = _start("apply", keywords, matrix)
+    with run:
+        scalar, scale = ScalarFunction.named(function), number(scale, "--scale")
+        facts = {"function": "callable" if callable(function) else function, "scale": scale}
+        held = [accept(run, matrix, None, pattern, buffer_pattern, "The matrix")]
+        return solve(run, held, scalar, scale, facts)
 
 
-def density_of_states(
-    hamiltonian: Matrices,
-    overlap: Matrices | None = None,
-    *,
-    width: float | None = None,
-    points: int | None = None,
-    interval: tuple[float, float] | None = None,
-    projections: Mapping[str, Iterable[int]] | None = None,
-    electrons: float | None = None,
-    mu: float | None = None,
-    spin_degeneracy: int | None = None,
-    kpoint: KPoint | None = None,
-    kmesh: KMesh | None = None,
-    overlap_threshold: float | None = None,
-    **keywords: Unpack[Keywords],
-) -> DensityOfStatesResult:
-    """The density of states of H c = e S c: see `Solver.density_of_states`."""
-    return Solver(overlap).density_of_states(
-        hamiltonian,
-        width=width,
-        points=points,
-        interval=interval,
-        projections=projections,
-        electrons=electrons,
-        mu=mu,
-        spin_degeneracy=spin_degeneracy,
-        kpoint=kpoint,
-        kmesh=kmesh,
-        overlap_threshold=overlap_threshold,
-        **keywords,
-    )
-
-
-def fermi_level(
-    hamiltonian: Matrices,
-    overlap: Matrices | None = None,
-    electrons: float | None = None,
-    *,
-    moment: float | None = None,
-    spin_degeneracy: int | None = None,
-    smearing: str | None = None,
-    width: float | None = None,
-    temperature: float | None = None,
-    kpoint: KPoint | None = None,
-    kmesh: KMesh | None = None,
-    overlap_threshold: float | None = None,
-    **keywords: Unpack[Keywords],
-) -> FermiResult:
-    """The Fermi level and the gap of H c = e S c: see `Solver.fermi_level`."""
-    return Solver(overlap).fermi_level(
-        hamiltonian,
-        electrons,
-        moment=moment,
-        spin_degeneracy=spin_degeneracy,
-        smearing=smearing,
-        width=width,
-        temperature=temperature,
-        kpoint=kpoint,
-        kmesh=kmesh,
-        overlap_threshold=overlap_threshold,
-        **keywords,
-    )
-
-
-def bands(
-    hamiltonian: Matrices,
-    overlap: Matrices | None = None,
-    kpath: Path | None = None,
-    indices: str | int | Iterable[int] | None = None,
-    *,
-    points: int | None = None,
-    electrons: float | None = None,
-    mu: float | None = None,
-    moment: float | None = None,
-    spin_degeneracy: int | None = None,
-    smearing: str | None = None,
-    width: float | None = None,
-    temperature: float | None = None,
-    kmesh: KMesh | None = None,
-    overlap_threshold: float | None = None,
-    **keywords: Unpack[Keywords],
-) -> BandsResult:
-    """Numbered bands along a path of k-points: see `Solver.bands`."""
-    return Solver(overlap).bands(
-        hamiltonian,
-        kpath,
-        indices,
-        points=points,
-        electrons=electrons,
-        mu=mu,
-        moment=moment,
-        spin_degeneracy=spin_degeneracy,
-        smearing=smearing,
-        width=width,
-        temperature=temperature,
-        kmesh=kmesh,
-        overlap_threshold=overlap_threshold,
-        **keywords,
-    )
+def _start(command: str, keywords: Keywords, matrix: Any) -> tuple[Call, Any]:
+    """The run for a function of one matrix, and that matrix."""
+    with reading(keywords) as files:
+        matrix, units = operand(files, matrix, keywords.get("units"))
+    return Call(command, 1e-8, keywords, files, units, {}), matrix

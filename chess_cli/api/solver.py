@@ -1,7 +1,6 @@
 """The one way into the solvers."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,8 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
-from ..problem.filling import Request, checked_atoms, electrons_per_state
-from ..problem.inputs import accept
+from ..problem.filling import Request, electrons_per_state
 from ..results import (
     BandsResult,
     DensityOfStatesResult,
@@ -19,7 +17,8 @@ from ..results import (
     FermiResult,
 )
 from ..system.files import is_path
-from .calls import Call, calling, check_keywords
+from ..system.joining import Given, System, join
+from .calls import Call, check_keywords, reading
 from .keywords import Array, Keywords, KMesh, KPoint, Matrices, Path
 
 
@@ -93,13 +92,26 @@ class Solver:
         """
         self._overlap = overlap
 
-    def _call(
-        self, command: str, tolerance: float, keywords: Keywords, hamiltonian: Any, **given: Any
-    ) -> AbstractContextManager[Call]:
+    def _start(
+        self,
+        command: str,
+        tolerance: float,
+        keywords: Keywords,
+        hamiltonian: Any,
+        spin_degeneracy: int | None,
+        cells: bool,
+    ) -> tuple[Call, System]:
+        """The run, and H with all that goes with it. `tolerance` is the command's default.
+
+        A file's `cells` are kept if any k is named, so that the solver checks and reports that k.
+        """
         handed_on = getattr(keywords.get("restart"), "_warm", None)
         self._warm = handed_on.copy() if handed_on else self._warm
         keywords = self._keywords | keywords
-        return calling(command, tolerance, keywords, hamiltonian, overlap=self._overlap, **given)
+        given = Given(self._overlap, keywords.get("units"), spin_degeneracy, cells=cells)
+        with reading(keywords) as files:
+            system = join(files, hamiltonian, given)
+        return Call(command, tolerance, keywords, files, system.units, system.report()), system
 
     def density_matrix(
         self,
@@ -131,40 +143,34 @@ class Solver:
         zero temperature. The result has exactly the entries of `pattern`, and the recursion stays
         in `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by
         atom. `spectrum` asks for a rough density of states. The default tolerance is 1e-5.
+
+        `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
+        hands on all that a `Solver` would have kept.
         """
         from ..density.one_point import at_one_point
         from ..density.records import Extras
-        from ..density.solve import solve
 
-        def checked(n: int, spins: int) -> tuple[Request, Extras]:
-            extras = Extras(None if atoms is None else checked_atoms(atoms, n), spectrum)
-            return request.checked(n, spins, run.options.units), extras
-
-        def one_kernel(h: Any, s: Any) -> DensityResult:
-            held = [accept(run, h, s, pattern, buffer_pattern)]
-            return solve(run, held, *checked(held[0].n, len(held[0].channels)), self._warm)
-
-        given = _given(spin_degeneracy, kpoint, kmesh)
-        with self._call("foe", 1e-5, keywords, hamiltonian, **given) as call:
-            run, system = call.run, call.system
+        cells = kpoint is not None or kmesh is not None
+        run, system = self._start("foe", 1e-5, keywords, hamiltonian, spin_degeneracy, cells)
+        with run:
+            h, s, patterns = system.hamiltonian, system.overlap, (pattern, buffer_pattern)
             electrons = system.electrons if electrons is None and mu is None else electrons
-            atoms = system.structure.atoms if atoms is None else atoms
             smeared = smearing, width, temperature, bool(energy_kernel)
-            request = Request(electrons, mu, moment, call.system.spin_degeneracy, *smeared)
+            request = Request(electrons, mu, moment, system.spin_degeneracy, *smeared)
+            atoms = system.structure.atoms if atoms is None else np.asarray(atoms)
+            extras = Extras(atoms, spectrum)
             if kmesh is None and overlap_threshold is None:
-                return call.stated(at_one_point(run, *call.matrices, kpoint, one_kernel))
-            from ..density.mesh import solve as solve_on_mesh
+                return at_one_point(run, h, s, patterns, kpoint, request, extras, self._warm)
+            from ..density.mesh import on_a_mesh
 
             if pattern is not None or buffer_pattern is not None:
                 raise InputError(
                     "--pattern and --buffer-pattern do not go with --kmesh or "
                     "--overlap-threshold. Leave out the pattern."
                 )
-            crystal = accept_crystal(run, *call.matrices)
-            mesh, wanted = crystal.mesh(run, kpoint, kmesh), checked(crystal.n, crystal.spins)
-            return call.stated(
-                solve_on_mesh(run, crystal, mesh, *wanted, overlap_threshold, self._warm)
-            )
+            crystal = accept_crystal(run, h, s)
+            mesh = crystal.mesh(run, kpoint, kmesh)
+            return on_a_mesh(run, crystal, mesh, request, extras, overlap_threshold, self._warm)
 
     def eigenvalues(
         self,
@@ -192,15 +198,17 @@ class Solver:
         from ..levels.eigs import eigenvalues
         from ..levels.selection import DEFAULT_TOLERANCE, Question
 
-        given = _given(spin_degeneracy, kpoint, None)
-        with self._call("eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
-            run, electrons = call.run, call.electrons(electrons)
-            how = call.system.spin_degeneracy, width, bool(refine), bool(vectors)
+        cells = kpoint is not None
+        run, system = self._start(
+            "eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells
+        )
+        with run:
+            electrons = system.electrons if electrons is None else electrons
+            how = system.spin_degeneracy, width, bool(refine), bool(vectors)
             question = Question(indices, interval, electrons, *how)
-            crystal = accept_crystal(run, *call.matrices)
+            crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh = crystal.mesh(run, kpoint, None)
-            found = eigenvalues(run, crystal, mesh, question, overlap_threshold, self._warm)
-            return call.stated(found)
+            return eigenvalues(run, crystal, mesh, question, overlap_threshold, self._warm)
 
     def density_of_states(
         self,
@@ -228,14 +236,17 @@ class Solver:
         from ..dos.curves import Grid, Projections
         from ..dos.solve import DEFAULT_TOLERANCE, solve
 
-        given = _given(spin_degeneracy, kpoint, kmesh)
-        with self._call("dos", DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
-            run, grid = call.run, Grid.checked(width, points, interval)
-            crystal = accept_crystal(run, *call.matrices)
+        cells = kpoint is not None or kmesh is not None
+        run, system = self._start(
+            "dos", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells
+        )
+        with run:
+            grid = Grid.checked(width, points, interval)
+            crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh, groups = crystal.mesh(run, kpoint, kmesh), Projections(projections, crystal.n)
-            per_state = electrons_per_state(call.system.spin_degeneracy, crystal.spins)
+            per_state = electrons_per_state(system.spin_degeneracy, crystal.spins)
             wanted = grid, groups, per_state, overlap_threshold
-            return call.stated(solve(run, crystal, mesh, *wanted, self._warm, electrons, mu))
+            return solve(run, crystal, mesh, *wanted, self._warm, electrons, mu)
 
     def fermi_level(
         self,
@@ -259,17 +270,20 @@ class Solver:
         """
         from ..levels import fermi
 
-        given = _given(spin_degeneracy, kpoint, kmesh)
-        with self._call("fermi", fermi.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
-            run, electrons = call.run, call.electrons(electrons)
+        cells = kpoint is not None or kmesh is not None
+        run, system = self._start(
+            "fermi", fermi.DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells
+        )
+        with run:
+            electrons = system.electrons if electrons is None else electrons
             if electrons is None:
                 raise InputError("The Fermi level needs the electron count. Give --electrons.")
-            crystal = accept_crystal(run, *call.matrices)
+            crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             smeared = smearing, width, temperature
-            request = Request(electrons, None, moment, call.system.spin_degeneracy, *smeared, False)
+            request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
             request = request.checked(crystal.n, crystal.spins, run.options.units)
             mesh = crystal.mesh(run, kpoint, kmesh)
-            return call.stated(fermi.fermi_level(run, crystal, mesh, request, overlap_threshold))
+            return fermi.fermi_level(run, crystal, mesh, request, overlap_threshold)
 
     def bands(
         self,
@@ -300,24 +314,18 @@ class Solver:
         from ..formats.kpath import as_kpath
         from ..levels import bands
 
-        given = {"spin_degeneracy": spin_degeneracy, "cells": True}
-        with self._call("bands", bands.DEFAULT_TOLERANCE, keywords, hamiltonian, **given) as call:
-            run, path, request = call.run, as_kpath(kpath, points), None
-            crystal = accept_crystal(run, *call.matrices)
+        run, system = self._start(
+            "bands", bands.DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells=True
+        )
+        with run:
+            path, request = as_kpath(kpath, points), None
+            crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             if indices is None and electrons is None and not is_path(hamiltonian):
                 indices = range(1, crystal.n + 1)
-            electrons = call.electrons(electrons)
+            electrons = system.electrons if electrons is None else electrons
             if electrons is not None:
                 smeared = smearing, width, temperature
-                request = Request(
-                    electrons, None, moment, call.system.spin_degeneracy, *smeared, False
-                )
+                request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
             wanted = path, indices, request, mu, kmesh, overlap_threshold
-            return call.stated(bands.band_structure(run, crystal, *wanted))
-
-
-def _given(spin_degeneracy: int | None, kpoint: Any, kmesh: Any) -> dict[str, Any]:
-    """A file's cells are kept for any k but Gamma, so that the solver checks and reports that k."""
-    cells = kpoint is not None or kmesh is not None
-    return {"spin_degeneracy": spin_degeneracy, "cells": cells}
+            return bands.band_structure(run, crystal, *wanted)

@@ -17,17 +17,13 @@ from ..check.smeared import LABEL
 from ..choose import Budget, Failure
 from ..linalg.estimate import SpectralEstimate
 from ..problem.accuracy import Accuracy
-from ..problem.filling import Filling
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import fill_window
 from .back_transformation import back_transformed
 from .job import Job
+from .physics import PLOT_STEPS, warn_of_filling
 from .records import Filled, Solution, Start
 from .reduction import Group, WindowReduction
-from .warnings import warn_of_filling
-
-#: The Lanczos steps behind a plotted spectrum.
-PLOT_STEPS = 100
 
 Occupy = Callable[[Group], Filled | Failure]
 
@@ -47,7 +43,10 @@ def attempt(
     all_filled, limits = [], []
     for (spins, filling), start in zip(job.groups, starts, strict=True):
         with stages.part(f"Spin {spins[0] + 1}: " if len(job.groups) > 1 else ""):
-            group = _group(reduction, spins, filling, start)
+            matrices = [reduction.matrices[spin] for spin in spins]
+            spectrum = SpectralEstimate.of_matrices(pencil, matrices, reduction.accuracy)
+            group = Group(reduction, spins, filling, reduction.accuracy, spectrum, start)
+            del matrices, spectrum  # So that each A is freed after its last use.
             filled = _empty_or_full(group, overall_degree([])) or occupy(group)
         if isinstance(filled, Failure):
             return filled
@@ -76,14 +75,6 @@ def attempt(
         warn_of_filling(pencil, filling, filled.claim, each.narrowest if excess <= 1 else 0)
     degree = overall_degree([each.degree for each in all_filled])
     return Solution(kernels, all_filled, errors, excess, dtype, accuracy.target, degree)
-
-
-def _group(
-    reduction: WindowReduction, spins: list[int], filling: Filling, start: Start | None
-) -> Group:
-    job, matrices = reduction.job, [reduction.matrices[spin] for spin in spins]
-    spectrum = SpectralEstimate.of_matrices(job.pencil, matrices, reduction.accuracy)
-    return Group(reduction, spins, filling, reduction.accuracy, spectrum, start)
 
 
 def _empty_or_full(group: Group, degree: int) -> Filled | None:

@@ -6,8 +6,7 @@ A method says how many products it takes, and what it does with vectors. The res
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +19,7 @@ from ..forecast import SURELY_NEEDED
 from ..linalg.expansion import FULL
 from ..linalg.purification import expected_folds, folds_to_widen
 from ..linalg.subspace import filter_products
-from ..problem.accuracy import WIDE_GAP, Accuracy
-from ..problem.filling import Filling
+from ..problem.accuracy import WIDE_GAP
 from ..problem.space import SMALL
 from . import metal
 from .job import Job
@@ -61,7 +59,7 @@ def of_nested(job: Job) -> Cost | None:
         window = metal.window_about(job.expected.window.ends.centre, work.smeared, error)
         folded = metal.cheapest(job.expected.bounds, window.ends, work.smeared, error)
         degree, products = 2 * work.smeared_degree, folded.products(error)
-        return work.cost(degree, products, 12, work.smeared_check_seconds)
+        return work.cost(degree, products, 12, work.check_seconds())
     count, n, screens = job.filling.whole_states, job.costs.n, job.costs.screens
     products = folds = float(expected_folds(gap, error))
     if work.may_hold_levels:
@@ -69,7 +67,7 @@ def of_nested(job: Job) -> Cost | None:
     elif count and not screens and job.spins == 1 and n > SMALL:
         filtering = filter_products(Interval(0.2, 0.7), count, n, error)
         products = min(products, folds_to_widen(gap, 0.5) + filtering + 0.5)
-    return work.cost(2.0**folds, products, 3, work.projector_seconds)
+    return work.cost(2.0**folds, products, 3, work.projector_seconds())
 
 
 def of_series(job: Job) -> Cost:
@@ -78,14 +76,14 @@ def of_series(job: Job) -> Cost:
     if work.is_trivial:
         return work.cost(degree=0, products=0, stored=1)
     if job.filling.width or work.holds is Holds.MANY_LEVELS:
-        degree, on_vectors, search = work.smeared_degree, work.smeared_check_seconds, 0.0
+        degree, on_vectors, search = work.smeared_degree, work.check_seconds(), 0.0
     else:
         # Levels that are spread over the window leave a gap of about their spacing.
         gap = expected.window.ends.scaled(1 / (1 + expected.window.levels))
         degree = step_degree(expected.bounds, gap, work.accuracy.threshold)
         # A loose purification, with its levels, finds the gap first.
         search = expected_folds(work.accuracy.gap, 1e-3) * (_LOCATING if work.fill < FULL else 1)
-        on_vectors = work.projector_seconds
+        on_vectors = work.projector_seconds()
     if work.fill < FULL:
         passes = 1 if search else 1.5  # The moments, which give mu, take half of the steps again.
         products, stored = _SERIES_STEP * degree * work.sparsity * passes, 2.0
@@ -100,70 +98,38 @@ def precision(job: Job, by_polynomials: bool) -> np.dtype:
     return _Work(job).dtype if by_polynomials else DOUBLE
 
 
-@dataclass(frozen=True)
 class _Work:
     """What both methods share: the price of a product, and all that surrounds the occupation."""
 
-    job: Job
+    def __init__(self, job: Job) -> None:
+        self.job, costs, filling = job, job.costs, job.filling
+        window, bounds = job.expected.window, job.expected.bounds
+        self.holds, self.is_trivial = window.holds, filling.states in (0, job.spins * costs.n)
+        self.accuracy = accuracy = for_window(job.accuracy, job.basis, window, filling, bounds)
+        self.single_from = Thresholds.of(job.pencil, job.basis, accuracy).single_from
+        self.dtype = SINGLE if self.single_from < WIDE_GAP else DOUBLE
+        # Random vectors do not see the stray levels in the narrow gap of a large molecule.
+        is_unsure = costs.screens and accuracy.gap < WIDE_GAP
+        self.may_hold_levels = window.holds is Holds.FEW_LEVELS or is_unsure
+        # A metal for which no width was given gets one like its window.
+        width = filling.width or window.ends.width
+        self.smeared = replace(filling, width=width)
+        self.smeared_degree = filling.smearing.degree(bounds, width, accuracy.threshold)
+        #: The fill of the result, and that of A over it.
+        self.fill, self.sparsity = 1.0, 1.0
+        if costs.screens:
+            self.fill = job.patterns.fill if job.patterns.masked else self._screened_fill()
+            # A column of A meets at least three blocks.
+            a_column = max(4 * max(job.entries) / job.space.n, 3 * BLOCK)
+            self.sparsity = min(a_column / job.space.n / self.fill, 1)
 
-    @property
-    def holds(self) -> Holds:
-        return self.job.expected.window.holds
-
-    @cached_property
-    def accuracy(self) -> Accuracy:
-        job, expected = self.job, self.job.expected
-        return for_window(job.accuracy, job.basis, expected.window, job.filling, expected.bounds)
-
-    @property
-    def is_trivial(self) -> bool:
-        return self.job.filling.states in (0, self.job.spins * self.job.costs.n)
-
-    @property
-    def may_hold_levels(self) -> bool:
-        """Random vectors do not see the stray levels in the narrow gap of a large molecule."""
-        is_unsure = self.job.costs.screens and self.accuracy.gap < WIDE_GAP
-        return self.holds is Holds.FEW_LEVELS or is_unsure
-
-    @property
-    def single_from(self) -> float:
-        return Thresholds.of(self.job.pencil, self.job.basis, self.accuracy).single_from
-
-    @property
-    def dtype(self) -> np.dtype:
-        return SINGLE if self.single_from < WIDE_GAP else DOUBLE
-
-    @property
-    def smeared(self) -> Filling:
-        """A metal for which no width was given gets one like its window."""
-        filling = self.job.filling
-        return replace(filling, width=filling.width or self.job.expected.window.ends.width)
-
-    @property
-    def smeared_degree(self) -> float:
-        filling, bounds = self.smeared, self.job.expected.bounds
-        return filling.smearing.degree(bounds, filling.width or 0, self.accuracy.threshold)
-
-    @cached_property
-    def fill(self) -> float:
-        job = self.job
-        if not job.costs.screens:
-            return 1.0
-        if job.patterns.masked:
-            return job.patterns.fill
-        if self.holds is not Holds.MANY_LEVELS and job.expected.window.levels < 1:
-            return job.expected.fill
+    def _screened_fill(self) -> float:
+        expected = self.job.expected
+        if self.holds is not Holds.MANY_LEVELS and expected.window.levels < 1:
+            return expected.fill
         # With states near mu, the kernel reaches further than a few Lanczos steps can see.
-        return min(job.expected.fill * max(WIDE_GAP / self.accuracy.gap, 1) ** 0.5, 1.0)
+        return min(expected.fill * max(WIDE_GAP / self.accuracy.gap, 1) ** 0.5, 1.0)
 
-    @property
-    def sparsity(self) -> float:
-        """The fill of A over that of the result. A column of A meets at least three blocks."""
-        job, n = self.job, self.job.space.n
-        a_column = max(4 * max(job.entries) / n, 3 * BLOCK)
-        return min(a_column / n / self.fill, 1) if job.costs.screens else 1
-
-    @property
     def projector_seconds(self) -> float:
         """The time on vectors, for a kernel that is a projector but for a few levels."""
         costs, n, seconds = self.job.costs, self.job.costs.n, 0.0
@@ -176,8 +142,8 @@ class _Work:
             seconds += costs.block_seconds(n * n, products, BUNDLE)
         return seconds
 
-    @property
-    def smeared_check_seconds(self) -> float:
+    def check_seconds(self) -> float:
+        """The time on vectors, for a smeared kernel."""
         job = self.job
         return check_seconds(job.pencil, job.basis, self.smeared, job.expected.bounds)
 

@@ -15,8 +15,8 @@ from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill, span_of
 from .job import Job
+from .physics import warn_of_filling
 from .records import Filled, Solution
-from .warnings import warn_of_filling
 
 
 def cost(job: Job) -> Cost | None:

@@ -13,7 +13,8 @@ from ..problem.patterns import Patterns
 from ..problem.pencil import Pencil
 from ..problem.space import Space
 from .expectation import expectation
-from .records import Expectation, Extras, Start, State
+from .physics import FilledStates
+from .records import Expectation, Extras, Solution, State
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,9 @@ class Job:
         return Costs.of(self.space)
 
     def priced_as_dense(self) -> "Job":
-        """A copy that has the costs of the dense engine, and all that is known already."""
+        """Collective. A copy that has the costs of the dense engine, and the same expectation."""
         twin = copy.copy(self)
-        vars(twin)["costs"] = replace(self.costs, screens=False)
+        vars(twin).update(costs=replace(self.costs, screens=False), expected=self.expected)
         return twin
 
     @cached_property
@@ -92,9 +93,12 @@ class Job:
         window = replace(window, ends=Interval(*map(pencil.from_user, window.ends)))
         return Expectation(Interval(*map(pencil.from_user, last.bounds)), window, last.fill)
 
-    def state(self, bounds: Interval, starts: list[Start], target: float, excess: float) -> State:
+    def state_after(self, solution: Solution) -> State | None:
         """For the next step. Thresholds that proved far too fine are relaxed again."""
-        relaxed = target * (2 if excess < 0.3 else 1)
+        starts = [each.start for each in solution.filled if each.start]
+        if len(starts) < len(solution.filled):
+            return None
+        relaxed = solution.target * (2 if solution.excess < 0.3 else 1)
         tightening = min(relaxed / self.space.run.tolerance / self.size, 1)
-        users_bounds = Interval(*map(self.pencil.to_user, bounds))
-        return State(self._key, users_bounds, self.expected.fill, tightening, starts)
+        bounds = FilledStates.of(self.pencil, solution.filled).bounds
+        return State(self._key, bounds, self.expected.fill, tightening, starts)

@@ -26,7 +26,8 @@ from . import mesh_diagonalise
 from .mesh_points import at_each_point
 from .mesh_sums import MeshJob, MeshSolution
 from .records import Extras
-from .solve import METHODS
+from .result import ROUNDING_CAUSE, with_extras
+from .solve import METHODS, checked
 
 # The Chebyshev methods take each k-point in turn. LAPACK takes them in stacks.
 MESH_METHODS: dict[str, Method[MeshJob, MeshSolution]] = {
@@ -37,7 +38,7 @@ MESH_METHODS: dict[str, Method[MeshJob, MeshSolution]] = {
 }
 
 
-def solve(
+def on_a_mesh(
     run: Run,
     crystal: Crystal,
     mesh: Mesh,
@@ -47,37 +48,37 @@ def solve(
     warm: WarmStart,
 ) -> DensityResult:
     """On a single k-point, which is no mesh, the result is the whole of K(k)."""
+    request, extras = checked(run, request, extras, crystal.n, crystal.spins)
     check_overlap_threshold(run, threshold)
     job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found.setdefault("mesh", {}))
     accuracy, has_many = Accuracy(run.tolerance), len(mesh.points) > 1
     method, solution = choose.solve(run, MESH_METHODS, job, accuracy, takes_fastest=has_many)
-    place = sampling(crystal, mesh)
+    facts = {"method": method} | sampling(crystal, mesh)
     if solution is None:
-        return DensityResult(run.report({"method": method}, place))
-    *hamiltonians, s = job.on_the_pattern
-    errors = {"estimate": solution.estimate}
+        return DensityResult(run.report(facts))
+    if solution.is_metallic and request.width is None:
+        run.warn(
+            "There is no gap at the Fermi level: a band is partly filled. This is the "
+            "zero-temperature result at these k-points. For a metal, give --width or --temperature."
+        )
+    kernels, estimate = solution.kernels, solution.excess * run.tolerance
+    errors = {"estimate": estimate}
     if run.options.verify and stacks.can_verify(run, crystal, mesh.points):
-        exact = mesh_diagonalise.solve(job).sums.values[0]
-        errors["lapack"] = ratio(np.abs(solution.sums.values[0] - exact).max(), np.abs(exact).max())
+        exact = mesh_diagonalise.solve(job).kernels[0]
+        errors["lapack"] = ratio(np.abs(kernels[0] - exact).max(), np.abs(exact).max())
 
-    kernels = solution.sums.values
+    *hamiltonians, s = job.on_the_pattern
     populations = np.array([_by_row(s, kernel, s) for kernel in kernels[0]])
     energy = sum(_by_row(s, *pair).sum() for pair in zip(kernels[0], hamiltonians, strict=True))
-    facts = _physics(solution, request, populations.sum(axis=1), energy)
-    facts |= {"nnz": len(s.values), "converged": solution.estimate <= run.tolerance}
-    spins = 0 if crystal.spins == 1 else slice(None)
-    by_atom = extras.atoms is not None and [np.bincount(extras.atoms, p) for p in populations]
-    result = DensityResult(
-        run.report(solution.facts, facts, {"method": method}, place, {"errors": errors}),
-        _delivered(run, mesh, s, kernels[0]),
-        _delivered(run, mesh, s, kernels[1]) if request.energy_kernel else None,
-        populations[spins],
-        np.array(by_atom)[spins] if by_atom else None,
-        solution.spectrum if extras.spectrum else None,
-    )
+    physics = solution.states.describe(request, populations.sum(axis=1), energy, run.tolerance)
+    facts |= {"metallic": solution.is_metallic, "nnz": len(s.values)}
+    facts |= {"converged": solution.excess <= 1, "errors": errors}
+    matrices = [_delivered(run, mesh, s, each) for each in kernels]
+    result = DensityResult(run.report(solution.facts, physics, facts), *matrices)
+    result = with_extras(result, extras, populations, solution.states)
     if not facts["converged"]:
-        what = f"the error is {solution.estimate:.1e}"
-        raise missed_tolerance(run, solution.estimate, what, solution.cause, result)
+        what, cause = f"the error is {estimate:.1e}", solution.cause or ROUNDING_CAUSE
+        raise missed_tolerance(run, estimate, what, cause, result)
     return result
 
 
@@ -85,23 +86,6 @@ def _by_row(pattern: PeriodicMatrix, kernel: np.ndarray, other: PeriodicMatrix) 
     """The diagonal of K(k) M(k), averaged over the mesh: the sum of K(R) conj(M(R)) in each row."""
     rows = pattern.stacked.indices // len(pattern.cells)
     return np.bincount(rows, (kernel * other.values.conj()).real, pattern.n)
-
-
-def _physics(
-    solution: MeshSolution, request: Request, counts: np.ndarray, band_energy: float
-) -> dict[str, Any]:
-    """Counts and energies are those of K as it is written."""
-    electrons = counts.sum() if request.electrons is None else request.electrons
-    entropy_term = solution.facts["entropy_term"]
-    return {
-        "electrons": electrons,
-        "band_energy": band_energy,
-        "free_energy": None if entropy_term is None else band_energy + entropy_term,
-        "spin_degeneracy": request.per_state,
-        "window_levels": None,
-        "moment": counts[0] - counts[1] if len(counts) == 2 else None,
-        "errors": {"charge": counts.sum() - electrons},
-    }
 
 
 def _delivered(run: Run, mesh: Mesh, pattern: PeriodicMatrix, values: np.ndarray) -> Any:

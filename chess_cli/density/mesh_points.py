@@ -4,37 +4,34 @@ An insulator has the same count of electrons at every k, and the gaps that are f
 Otherwise mu comes first, from the levels next to it.
 """
 
+import itertools
 import math
+from collections import Counter
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..choose import Budget, Cost, Method, fits
+from ..chebyshev.series import Interval
+from ..chebyshev.smearing import SMEARINGS
+from ..chebyshev.spectrum import Spectrum
+from ..choose import OVERSPENT, Budget, Cost, Method, fits
 from ..errors import ToleranceError
-from ..k_loop import (
-    CALL_SECONDS,
-    PointRun,
-    at_each,
-    hardest,
-    merged,
-    turns,
-    works_together,
-)
-from ..kpoints import Mesh
+from ..k_loop import CALL_SECONDS, PointRun, at_each, hardest, merged, turns, works_together
 from ..levels import fermi
 from ..linalg.warm_start import WarmStart
 from ..parallel.resources import peak_memory
 from ..problem.accuracy import Accuracy
-from ..problem.crystal import Crystal, accepted_at
-from ..problem.filling import Request, band_edges
-from ..problem.occupation import DEGENERATE
+from ..problem.crystal import accepted_at
+from ..problem.filling import Request
+from ..problem.occupation import DEGENERATE, FermiLevel
 from ..results import DensityResult
 from ..runtime.options import AUTO
-from ..runtime.run import Run
-from .mesh_sums import MeshJob, MeshSolution, Sums, physics
+from .mesh_sums import MeshJob, MeshSolution, Sums
+from .physics import FilledStates
 from .records import Extras
+from .result import density_result
 from .solve import METHODS, prepare, solve
 
 # The errors of K(k) are added as if they never cancelled, and K(R) can be smaller than K(k).
@@ -50,9 +47,6 @@ _STEEPEST = 0.9
 _ROOM = 2
 # The keys of the report's `work` that are summed over the k-points.
 _WORK = ("gflop", "kernel_seconds")
-
-#: Some spins, and what to solve for them at each k.
-Tasks = list[tuple[list[int], Request]]
 
 
 def at_each_point(name: str) -> Method[MeshJob, MeshSolution]:
@@ -82,99 +76,125 @@ def _least(job: MeshJob) -> float:
 
 
 def _solve(name: str, job: MeshJob, accuracy: Accuracy, budget: Budget) -> MeshSolution:
-    run, crystal, request = job.run, job.whole, job.request
-    states, tolerance = (request.electrons or 0) / request.per_state, _SHARE * accuracy.target
+    run, request, tolerance = job.run, job.request, _SHARE * accuracy.target
+    states = (request.electrons or 0) / request.per_state
     may_be_insulator = request.width is None and request.moment is None and states.is_integer()
     if request.mu is not None or may_be_insulator:
-        tasks = [(list(range(crystal.spins)), request)]
-        solution = _summed(job, name, tasks, tolerance, request.mu is None)
-        if solution is not None and (request.width or not _touches_mu(solution.facts)):
+        sweep = _Sweep(job, name, tolerance, budget, needs_gap=request.width is None)
+        solution = sweep.solve([(list(range(job.crystal.spins)), request)])
+        if request.width or _has_common_gap(solution.states, request):
             return solution
         run.note("The bands meet or overlap, so they are filled from the levels of all k-points.")
-    tasks, facts, from_mu = _tasks_with_one_mu(run, crystal, job.mesh, request)
-    solution = _summed(job, name, tasks, tolerance, False)
-    assert solution is not None
-    return replace(solution, facts=solution.facts | facts, from_mu=from_mu)
+
+    search = fermi.Search(
+        run, job.whole, job.mesh, request, tolerance=_LEVEL_TOLERANCE, method=AUTO
+    )
+    filled, no_count = search.solve().value, replace(request, electrons=None, moment=None)
+    tasks = [(f.spins, replace(no_count, mu=f.level.mu, width=f.level.width)) for f in filled]
+    solution = _Sweep(job, name, tolerance, budget, needs_gap=False).solve(tasks)
+    from_mu = max(_STEEPEST * each.error / (each.level.width or math.inf) for each in filled)
+    levels, entropy_term = [f.level for f in filled], sum(f.entropy_term for f in filled)
+    return replace(
+        solution,
+        excess=solution.excess + from_mu / run.tolerance,
+        states=replace(solution.states, levels=levels, entropy_term=entropy_term),
+        is_metallic=any(each.crosses for each in filled),
+    )
 
 
-def _at_point(
-    job: MeshJob, k: int, task: tuple[list[int], Request], **changes: Any
-) -> DensityResult:
-    (spins, request), points = task, job.mesh.points
-    warm = job.warm_starts.setdefault((k, *spins), WarmStart())
-    with PointRun(job.run, job.whole, points, k, "foe", **changes) as own:
-        held = [accepted_at(own, job.whole, points[k], spins)]
-        try:
-            result = solve(own, held, request, Extras(spectrum=job.extras.spectrum), warm)
-        except ToleranceError as missed:  # Its measured error counts in the sum's.
-            if missed.result is None:
-                raise
-            result = missed.result
-        if not fits(own, _ROOM * peak_memory()):
-            job.warm_starts.clear()
-    return result
+def _has_common_gap(states: FilledStates, request: Request) -> bool:
+    """Whether mu is clear of the bands at all k, on the scale of the whole spectrum.
 
-
-def _touches_mu(facts: dict[str, Any]) -> bool:
-    """Whether a band edge lies on mu, on the scale of the whole spectrum.
-
-    Where the hoppings cancel, H(k) is tiny. Its solver then takes a degenerate level for two.
+    A given mu needs less room, but some: where the hoppings cancel, H(k) is tiny, and its solver
+    takes a degenerate level for two.
     """
-    close = DEGENERATE * np.ptp(facts["bounds"])
-    return any(abs(facts[edge] - facts["mu"]) < close for edge in ("homo", "lumo"))
+    (level,) = states.levels
+    room = (_EDGE_ERROR if request.mu is None else DEGENERATE) * states.span
+    return level.width is None and level.homo + room < level.mu < level.lumo - room
 
 
-def _tasks_with_one_mu(
-    run: Run, crystal: Crystal, mesh: Mesh, request: Request
-) -> tuple[Tasks, dict[str, Any], float]:
-    """Find mu first. Returns tasks at that mu, the report's physics, and mu's error in K."""
-    search = fermi.Search(run, crystal, mesh, request, tolerance=_LEVEL_TOLERANCE, method=AUTO)
-    answer = search.solve()
-    tasks, from_mu = [], 0.0
-    for each in answer.value:
-        level = each.level
-        fixed = replace(request, electrons=None, moment=None, mu=level.mu, width=level.width)
-        tasks.append((each.spins, fixed))
-        from_mu = max(from_mu, _STEEPEST * each.error / (level.width or math.inf))
-    return tasks, physics(run, answer.value, request, answer.finder.span), from_mu
+class _Point(NamedTuple):
+    """What the ranks tell each other of a k-point. Its weight is in the last two already."""
+
+    report: dict[str, Any]
+    #: mu, the HOMO, the LUMO, and the width or 0.
+    level: tuple[float, float, float, float]
+    entropy_term: float
+    spectra: list[Spectrum]
 
 
-def _summed(
-    job: MeshJob, method: str, tasks: Tasks, tolerance: float, proves_gap: bool
-) -> MeshSolution | None:
-    """Solve the tasks at every k, and sum the kernels.
+class _Sweep:
+    """One pass over the mesh. If it `needs_gap`, it stops once the k-points share none."""
 
-    With `proves_gap`, the result is None as soon as the k-points are seen to share no gap.
-    """
-    run, crystal, mesh = job.run, job.whole, job.mesh
-    sums = Sums(job.on_the_pattern[-1], crystal, mesh, tasks[0][1])
-    together, common_gap = works_together(run, crystal, mesh.points), [-math.inf, math.inf]
+    def __init__(
+        self, job: MeshJob, method: str, tolerance: float, budget: Budget, needs_gap: bool
+    ) -> None:
+        self._job, self._needs_gap = job, needs_gap
+        self._options: dict[str, Any] = {"method": method, "tolerance": tolerance}
+        # Ranks that work on different k-points have to consult their budgets alone.
+        self._budget, self._sums = budget.divided(1), Sums(job)
+        self._work = Counter[str]()
+        self._homo, self._lumo = -math.inf, math.inf
 
-    done = np.zeros((len(_WORK), 1))
+    def solve(self, tasks: list[tuple[list[int], Request]]) -> MeshSolution:
+        """Collective. A task is some spins, and how to fill them at each k."""
+        job, run, points = self._job, self._job.run, self._job.mesh.points
+        total, done, budget = turns(run, job.whole, points), itertools.count(), self._budget
 
-    def work(k: int) -> list[tuple[dict[str, Any], Any]]:
-        found = []
-        for task in tasks if common_gap[0] < common_gap[1] else []:
-            result = _at_point(job, k, task, method=method, tolerance=tolerance)
-            if run.comm.rank == 0 or not together:
-                _add(sums, k, task[0], result)
-            if proves_gap:
-                homo, lumo = _edges(result.report, crystal.n * crystal.spins)
-                common_gap[:] = max(common_gap[0], homo), min(common_gap[1], lumo)
-            for row, key in zip(done, _WORK, strict=True):
-                row += result.report["work"][key][run.comm.rank if together else 0]
-            found.append((result.report, result.spectrum))
-        return found
+        def work(k: int) -> list[_Point]:
+            if self._needs_gap and not self._homo < self._lumo:
+                return []
+            if (past := next(done)) and not budget.allows(budget.spent / past * (total - past)):
+                raise ToleranceError(OVERSPENT.reason)
+            return [self._solve_at(k, *task) for task in tasks]
 
-    found = at_each(run, "Kernels at k-points", len(mesh.points), work, together)
-    if run.comm.max(common_gap[0]) >= run.comm.min(common_gap[1]):
-        return None
-    weights = np.repeat(mesh.weights / mesh.size, len(tasks))
-    reports, spectra = zip(*(each for at_k in found for each in at_k), strict=True)
-    facts = merged(reports) | _common_physics(reports, weights, tasks[0][1])
-    facts["work"] = dict(zip(_WORK, np.hstack(run.comm.allgather(done)), strict=True))
-    spectrum = _mean(spectra, weights) if job.extras.spectrum else None
-    return MeshSolution(sums.over_ranks(run), run.tolerance, facts, spectrum=spectrum)
+        together = works_together(run, job.whole, points)
+        by_point = at_each(run, "Kernels at k-points", len(points), work, together)
+        found = [each for at_k in by_point for each in at_k]
+        facts, by_rank = merged([each.report for each in found]), run.comm.allgather(self._work)
+        facts["work"] = {key: [each[key] for each in by_rank] for key in _WORK}
+        states = FilledStates(
+            [_common_level(found, job.request)],
+            Interval(*facts["bounds"]),
+            sum(each.entropy_term for each in found),
+            [spectrum for each in found for spectrum in each.spectra],
+        )
+        counts_differ = np.ptp([each.report["electrons"] for each in found]) > 0.5
+        is_metallic = bool(counts_differ or not states.levels[0].has_gap)
+        excess = self._sums.finish() / run.tolerance
+        return MeshSolution(self._sums.values, excess, states, is_metallic, facts)
+
+    def _solve_at(self, k: int, spins: list[int], request: Request) -> _Point:
+        job, mesh = self._job, self._job.mesh
+        warm = job.warm_starts.setdefault((k, *spins), WarmStart())
+        extras = Extras(spectrum=job.extras.spectrum)
+        with PointRun(job.run, job.whole, mesh.points, k, "foe", **self._options) as own:
+            inputs = accepted_at(own, job.whole, mesh.points[k], spins)
+            one = prepare(own, inputs, request, extras, warm)
+            del inputs  # The engine has its own copy.
+            method, solution = solve(one, warm)
+            assert solution  # If it has missed its tolerance, the sum's error will show that.
+            result = density_result(one, method, solution)
+            if not fits(own, _ROOM * peak_memory()):
+                job.warm_starts.clear()
+        if own.comm.rank == 0:
+            _add(self._sums, k, spins, result)
+        work = result.report["work"]
+        self._work.update({key: work[key][own.comm.rank] for key in _WORK})
+        self._budget.spent += one.costs.seconds_for(1e9 * sum(work["gflop"]), solution.dtype)
+
+        states, weight = FilledStates.of(one.pencil, solution.filled), mesh.weights[k] / mesh.size
+        (level,) = states.levels
+        self._homo, self._lumo = (
+            np.maximum(self._homo, level.homo),
+            np.minimum(self._lumo, level.lumo),
+        )
+        return _Point(
+            result.report,
+            (level.mu, level.homo, level.lumo, level.width or 0),
+            weight * states.entropy_term,
+            [Spectrum(each.energies, weight * each.weights) for each in states.spectra],
+        )
 
 
 def _add(sums: Sums, k: int, spins: list[int], result: DensityResult) -> None:
@@ -186,41 +206,10 @@ def _add(sums: Sums, k: int, spins: list[int], result: DensityResult) -> None:
             sums.add(which, spin, slice(k, k + 1), [matrix], [error])
 
 
-def _edges(report: dict[str, Any], states: int) -> tuple[float, float]:
-    """Two energies that surely lie in the gap. Without a gap, the first is above the second."""
-    if report["electrons"] in (0, states * report["spin_degeneracy"]):
-        return -math.inf, math.inf
-    if report["gap"] is None:
-        return math.inf, -math.inf
-    margin = _EDGE_ERROR * np.ptp(report["bounds"])
-    return report["homo"] + margin, report["lumo"] - margin
-
-
-def _common_physics(reports: Any, weights: np.ndarray, request: Request) -> dict[str, Any]:
-    def each(key: str) -> np.ndarray:
-        return np.array([report[key] for report in reports], float)
-
-    counts, homo, lumo = (
-        each("electrons"),
-        np.fmax.reduce(each("homo")),
-        np.fmin.reduce(each("lumo")),
-    )
-    crosses = bool(np.ptp(counts) > 0.5 or (np.isnan(each("homo")) & np.isnan(each("lumo"))).any())
-    smeared = np.isfinite(each("entropy_term")).any()
-    middle = (homo + lumo) / 2 if np.isfinite(homo + lumo) else reports[0]["mu"]
-    return {
-        **band_edges([middle if request.mu is None else request.mu], [homo], [lumo]),
-        "metallic": crosses,
-        "smearing": request.smearing,
-        "width": request.width or each("width").min(),
-        "entropy_term": np.nansum(weights * each("entropy_term")) if smeared else None,
-    }
-
-
-def _mean(spectra: Any, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The weighted mean of the k-points' rough densities of states and occupations."""
-    low, high = min(each[0][0] for each in spectra), max(each[0][-1] for each in spectra)
-    energies = np.linspace(low, high, len(spectra[0][0]))
-    density = weights @ [np.interp(energies, e, d, 0, 0) for e, d, _ in spectra]
-    occupation = weights @ [np.interp(energies, e, f) for e, _, f in spectra] / weights.sum()
-    return energies, density, occupation
+def _common_level(found: list[_Point], request: Request) -> FermiLevel:
+    """The gap that all k-points share. An edge that is unknown at one of them stays unknown."""
+    mus, homos, lumos, widths = np.array([each.level for each in found]).T
+    homo, lumo = float(homos.max()), float(lumos.min())
+    # With no state filled, or all, the gap has no middle.
+    mu = np.clip((homo + lumo) / 2, mus.min(), mus.max()) if request.mu is None else request.mu
+    return FermiLevel(mu, homo, lumo, SMEARINGS[request.smearing or "erf"], widths.max() or None)

@@ -1,45 +1,35 @@
 """From finished kernels to the user's result: patterns, verification, units and the report."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..check.kernel import largest_elements
-from ..choose import missed_tolerance
 from ..engine.interface import SINGLE, Rows
 from ..problem.accuracy import ratio
-from ..problem.filling import Request, band_edges
 from ..problem.inputs import Share
-from ..problem.kernel import Claim, Kernel
-from ..problem.patterns import Patterns
-from ..problem.pencil import Pencil
+from ..problem.kernel import Kernel
 from ..results import DensityResult
-from .attempt import PLOT_STEPS
 from .diagonalise import diagonalised
 from .job import Job
 from .locate import LOCATING
-from .records import Filled, Solution
-from .warnings import reported_width
+from .physics import FilledStates
+from .records import Extras, Filled, Solution
 
-_PLOT_POINTS = 600
+ROUNDING_CAUSE = "Rounding sets the limit, the more so the narrower the gap or the smearing."
 
 
 def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
     """Empties `solution.kernels`, so that each matrix is held twice only while it is renumbered."""
-    pencil, patterns, request, extras = job.pencil, job.patterns, job.request, job.extras
-    space, run, kernels = job.space, job.space.run, solution.kernels
-    per_state, estimate = request.per_state, solution.errors.estimate
-    errors = {}
-    if patterns.fixed:
-        errors["on_pattern"], whole = estimate, list(kernels)
-        estimate += _crop(pencil, patterns, kernels)
-        lost = _traces_lost(pencil, per_state, whole, kernels)
-        patterns.warn_of(errors["on_pattern"], estimate, lost)
-        del whole
-    facts = _physics(pencil, request, kernels, solution.filled) | {"method": method}
+    pencil, space, run, per_state = job.pencil, job.space, job.space.run, job.request.per_state
+    kernels, states = solution.kernels, FilledStates.of(pencil, solution.filled)
+    errors = {"estimate": solution.errors.estimate}
+    errors["polynomial"] = max(each.polynomial_error for each in solution.filled)
+    if job.patterns.fixed:
+        errors["on_pattern"] = solution.errors.estimate
+        errors["estimate"] = _cut_to_pattern(job, kernels, solution.errors.estimate)
+    counts, energies = _traces(job, kernels)
     populations = per_state * np.array([space.by_basis_function(k.populations) for k in kernels])
     rows, energy_rows = [k.rows for k in kernels], [k.energy_rows for k in kernels if k.energy_rows]
     kernels.clear()
@@ -47,31 +37,57 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
         each.rescale(per_state, pencil.scale)
     for each in energy_rows:
         each.rescale(per_state * pencil.energy_unit, pencil.scale)
-    errors["estimate"] = estimate
     if run.options.verify:
         errors |= _verified(job, solution.filled, rows)
     pencil.hamiltonians.clear()
     with run.timed("assembly"):
         shares, energy_shares = _in_users_order(job, rows), _in_users_order(job, energy_rows)
-    facts["npl"] = solution.degree
-    facts |= {"nnz": run.comm.sum(shares[0].nnz), "converged": solution.excess <= 1}
+
     stages = (each for each in space.stages.records if each["name"] != LOCATING)
-    folded = any(each["precision"] == SINGLE.name for each in stages)
-    facts["precision"] = (SINGLE if folded else solution.dtype).name
-    spins = 0 if len(shares) == 1 else slice(None)
-    by_atom = extras.atoms is not None and [np.bincount(extras.atoms, p) for p in populations]
-    result = DensityResult(
-        run.report(space.stages.describe(), job.basis.describe(), facts, {"errors": errors}),
-        space.deliver(shares),
-        space.deliver(energy_shares) if energy_shares else None,
-        populations[spins],
-        np.array(by_atom)[spins] if by_atom else None,
-        _spectrum_for_plot(pencil, solution.filled, per_state) if extras.spectrum else None,
-    )
-    if solution.excess > 1:
-        what, cause = solution.errors.text(run.tolerance), _cause_of_a_miss(job, solution)
-        raise missed_tolerance(run, estimate, what, cause, result)
+    folded_in_single = any(each["precision"] == SINGLE.name for each in stages)
+    facts = {
+        "method": method,
+        "converged": solution.excess <= 1,
+        "npl": solution.degree,
+        "nnz": run.comm.sum(shares[0].nnz),
+        "precision": (SINGLE if folded_in_single else solution.dtype).name,
+        "window_levels": _window_levels(job, solution.filled),
+        "errors": errors,
+    }
+    physics = states.describe(job.request, counts, energies.sum(), run.tolerance)
+    report = run.report(space.stages.describe(), job.basis.describe(), physics, facts)
+    matrices = space.deliver(shares), space.deliver(energy_shares) if energy_shares else None
+    return with_extras(DensityResult(report, *matrices), job.extras, populations, states)
+
+
+def with_extras(
+    result: DensityResult, extras: Extras, populations: np.ndarray, states: FilledStates
+) -> DensityResult:
+    """Add the populations, which are given as [spin, function], and what else was asked for."""
+    spins = 0 if len(populations) == 1 else slice(None)
+    result.populations = populations[spins]
+    if extras.atoms is not None:
+        result.atom_populations = np.array([np.bincount(extras.atoms, p) for p in populations])[
+            spins
+        ]
+    if extras.spectrum:
+        result.spectrum = states.for_plot(result.report["spin_degeneracy"])
     return result
+
+
+def cause_of_a_miss(job: Job, solution: Solution) -> str:
+    claims = [each.claim for each in solution.filled]
+    if any(c.slope is not None and c.slope * (c.level.width or 0) < 1e-3 for c in claims):
+        return "The smearing lies inside a gap, where the electron count hardly fixes mu."
+    if (condition := job.basis.condition) > 1e4:
+        return f"The overlap's condition number, {condition:.1e}, amplifies rounding."
+    return ROUNDING_CAUSE
+
+
+def _traces(job: Job, kernels: list[Kernel]) -> np.ndarray:
+    """Two rows: each spin's electrons Tr(K S), and its energy Tr(K H)."""
+    traces = np.array([(kernel.count, kernel.energy) for kernel in kernels]).T
+    return job.request.per_state / job.space.copies * traces
 
 
 def _in_users_order(job: Job, matrices: list[Rows]) -> list[Share]:
@@ -82,41 +98,24 @@ def _in_users_order(job: Job, matrices: list[Rows]) -> list[Share]:
     return shares
 
 
-def _cause_of_a_miss(job: Job, solution: Solution) -> str:
-    claims = [each.claim for each in solution.filled]
-    if any(c.slope is not None and c.slope * (c.level.width or 0) < 1e-3 for c in claims):
-        return "The smearing lies inside a gap, where the electron count hardly fixes mu."
-    if (condition := job.basis.condition) > 1e4:
-        return f"The overlap's condition number, {condition:.1e}, amplifies rounding."
-    return "Rounding sets the limit, the more so the narrower the gap or the smearing."
-
-
-def _crop(pencil: Pencil, patterns: Patterns, kernels: list[Kernel]) -> float:
-    """Cut the kernels to the pattern. Returns the largest loss, in the tolerance's terms."""
-    largest, lost = largest_elements(pencil, kernels), 0.0
+def _cut_to_pattern(job: Job, kernels: list[Kernel], error: float) -> float:
+    """Cut the kernels, and warn of what is lost. Returns their `error` with that loss added."""
+    pencil, run = job.pencil, job.space.run
+    largest, before, lost = largest_elements(pencil, kernels), _traces(job, kernels).sum(1), 0.0
     for spin, kernel in enumerate(kernels):
-        parts = [patterns.split(rows) for rows in (kernel.rows, kernel.energy_rows) if rows]
+        parts = [job.patterns.split(rows) for rows in (kernel.rows, kernel.energy_rows) if rows]
         for (_, outside), size in zip(parts, largest, strict=False):
             lost = max(lost, ratio(outside.largest(pencil.scale), size))
-        energy_rows = parts[1][0] if kernel.energy_rows else None
-        kernels[spin] = Kernel.of(pencil, spin, parts[0][0], energy_rows)
-    return lost
-
-
-def _traces_lost(pencil: Pencil, per_state: int, whole: list[Kernel], cut: list[Kernel]) -> str:
-    """A sentence on what cutting the kernels has done to the count and the band energy."""
-    before, after = (
-        per_state / pencil.space.copies * np.sum([(k.count, k.energy) for k in kernels], axis=0)
-        for kernels in (whole, cut)
+        kernels[spin] = Kernel.of(pencil, spin, *(inside for inside, _ in parts))
+    change = np.abs(_traces(job, kernels).sum(1) - before)
+    effect = (
+        f"Without them the electron count is off by {change[0]:.1e}, and the band energy by "
+        f"{change[1]:.1e} {run.options.units}. "
     )
-    count, energy = np.abs(after - before)
-    run = pencil.space.run
-    if (np.array([count, energy]) <= run.tolerance / 10 * np.abs(before)).all():
-        return "They change neither the electron count nor the band energy. "
-    return (
-        f"Without them the electron count is off by {count:.1e}, and the band energy by "
-        f"{energy:.1e} {run.options.units}. "
-    )
+    if (change <= run.tolerance / 10 * np.abs(before)).all():
+        effect = "They change neither the electron count nor the band energy. "
+    job.patterns.warn_of(error, error + lost, effect)
+    return error + lost
 
 
 def _verified(job: Job, filled: list[Filled], rows: list[Rows]) -> dict[str, Any]:
@@ -131,60 +130,9 @@ def _verified(job: Job, filled: list[Filled], rows: list[Rows]) -> dict[str, Any
     return errors
 
 
-def _physics(
-    pencil: Pencil, request: Request, kernels: list[Kernel], filled: list[Filled]
-) -> dict[str, Any]:
-    per_state, claims = request.per_state / pencil.space.copies, [each.claim for each in filled]
-    levels = [claim.level for claim in claims]
-    electrons = per_state * sum(kernel.count for kernel in kernels)
-    wanted = electrons if request.electrons is None else request.electrons
-    band_energy = per_state * sum(kernel.energy for kernel in kernels)
-    mus = [pencil.to_user(level.reported_mu(request.width)) for level in levels]
-    edges = [(level.homo, level.lumo) if level.has_gap else (math.nan,) * 2 for level in levels]
-    entropy_term = None
-    if any(level.width for level in levels):
-        entropy_term = per_state * pencil.energy_unit * sum(each.entropy_term for each in filled)
-    bounds = np.array([claim.bounds for claim in claims])
-    width = pencil.energy_unit * max(reported_width(pencil, claim) for claim in claims)
-    homos, lumos = pencil.to_user(np.array(edges)).T
-    return {
-        "bounds": pencil.to_user(np.array([bounds.min(), bounds.max()])),
-        "electrons": wanted,
-        "band_energy": band_energy,
-        "smearing": levels[0].smearing.name,
-        "width": request.width or width,
-        **band_edges(mus if request.mu is None else [request.mu], homos, lumos),
-        "window_levels": _window_levels(pencil, claims),
-        "entropy_term": entropy_term,
-        "free_energy": None if entropy_term is None else band_energy + entropy_term,
-        "spin_degeneracy": request.per_state,
-        "moment": per_state * (kernels[0].count - kernels[1].count) if len(kernels) == 2 else None,
-        "errors": {
-            "polynomial": max(each.polynomial_error for each in filled),
-            "charge": electrons - wanted,
-        },
-    }
-
-
-def _window_levels(pencil: Pencil, claims: list[Claim]) -> int | None:
+def _window_levels(job: Job, filled: list[Filled]) -> int | None:
     """How many levels were filled one by one; None if no window was used."""
+    claims = [each.claim for each in filled]
     if any(claim.window is None for claim in claims):
         return None
-    return sum(each.shape[1] for claim in claims for each in claim.vectors) // pencil.space.copies
-
-
-def _spectrum_for_plot(
-    pencil: Pencil, filled: list[Filled], per_state: int
-) -> tuple[np.ndarray, ...]:
-    """Energies, a rough density of states, and the occupation."""
-    bounds = filled[0].claim.bounds
-    width = 1.2 * bounds.width / PLOT_STEPS  # As sharp as that many Lanczos steps resolve.
-    energies = np.linspace(bounds.low - 2 * width, bounds.high + 2 * width, _PLOT_POINTS)
-    density, occupied = np.zeros((2, _PLOT_POINTS))
-    for each in filled:
-        assert each.spectrum is not None
-        # The entropy of erf smearing is half of a normalised Gaussian.
-        density += [2 * each.spectrum.entropy(ERF, energy, width) / width for energy in energies]
-        occupied += each.claim.level.occupation(energies) / len(filled)
-    density *= per_state / pencil.space.copies / pencil.energy_unit
-    return pencil.to_user(energies), density, occupied
+    return sum(each.shape[1] for claim in claims for each in claim.vectors) // job.space.copies
