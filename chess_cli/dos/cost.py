@@ -6,6 +6,7 @@ from ..choose import Cost
 from ..engine.interface import DOUBLE
 from ..forecast import SURELY_NEEDED, Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
+from ..linalg.decay import expected_fill
 from . import probing
 from .job import Job
 from .point import Point
@@ -16,6 +17,8 @@ _CHOLESKY_PRODUCTS, _ROOT_PRODUCTS = 3, 12
 _MATRICES, _BLOCKS = 2, 4
 # The seconds of a tridiagonal's eigenvectors, for each element.
 _TRIDIAGONAL_SECONDS = 7e-8
+# At the default width, A is screened at about this part of the tolerance.
+_TYPICAL_THRESHOLD = 1e-4
 
 
 def least_of_series(job: Job) -> float:
@@ -25,8 +28,8 @@ def least_of_series(job: Job) -> float:
 def of_series(job: Job) -> Cost | None:
     if job.overlap_threshold is not None:  # That needs the eigenvectors of S.
         return None
-    curves = at_width(job, job.expected_width)
-    search = Cost(0, 0) if job.small_cell_levels else job.fermi.cost()
+    curves = at_width(job, job.expected_width())
+    search = job.search.cost() if job.search and not job.small_cell_levels else Cost(0, 0)
     seconds, memory = curves.seconds + search.seconds, max(curves.memory, search.memory)
     return replace(curves, seconds=seconds, memory=memory)
 
@@ -51,25 +54,31 @@ def steps(job: Job, width: float) -> float:
 
 def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost:
     space, costs, pencil = point.space, Costs.of(point.space), point.pencil
-    spins, batch = len(pencil.hamiltonians), probing.BATCH
+    spins, batch = len(point.spins), probing.BATCH
     # The entries that a step multiplies a vector with, and the seconds of its triangular solves.
     entries, solves = float(point.run.comm.sum(pencil.hamiltonians[0].entries)), 0.0
-    setup, memory = costs.handling_seconds(point.entries, 0), 0.0
-    if point.sparse_factor:
-        factor = point.sparse_factor.cost
+    setup = costs.handling_seconds(point.entries, 0)
+    if point.implicit:
+        factor = point.implicit.cost
         setup, memory = setup + factor.seconds, factor.bytes
         solves = factor.solve_seconds * (1.5 if projects else 1) / costs.ranks
-    elif point.forms_matrix:
-        memory = (_MATRICES + spins) * costs.matrix_bytes(point.fill, DOUBLE)
+    else:
+        fill = _fill(point) if costs.screens else 1.0
+        memory = (_MATRICES + spins) * costs.matrix_bytes(fill, DOUBLE)
         if pencil.overlap:
-            products = _CHOLESKY_PRODUCTS if point.full_factor else _ROOT_PRODUCTS
-            setup += products * costs.product_seconds(point.fill, DOUBLE)
+            products = _ROOT_PRODUCTS if costs.screens else _CHOLESKY_PRODUCTS
+            setup += products * costs.product_seconds(fill, DOUBLE)
             # A projection also applies Z, which is about as full as A.
-            entries = max(point.fill * costs.n**2, entries) * (2 if projects else 1)
-    if space.exact:
-        probes = space.n
+            entries = max(fill * costs.n**2, entries) * (2 if projects else 1)
     a_probe = costs.block_seconds(entries, steps, batch) / batch + steps * solves
     a_probe += _TRIDIAGONAL_SECONDS * steps**2
     memory += _BLOCKS * 8 * batch * costs.n / costs.ranks
-    seconds = setup + spins * probes * a_probe
+    seconds = setup + spins * (space.n if space.exact else probes) * a_probe
     return Cost(seconds, memory, 2 * steps, SURELY_NEEDED if costs.screens else 1)
+
+
+def _fill(point: Point) -> float:
+    """About the fraction of its blocks that A has. Two Lanczos steps give a column of A itself."""
+    a, threshold = point.estimate.operators[0], _TYPICAL_THRESHOLD * point.run.tolerance
+    with point.run.timed("forecast"):
+        return expected_fill(a, 2, lambda e: e, threshold)

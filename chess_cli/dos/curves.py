@@ -12,8 +12,7 @@ import scipy.sparse
 from ..arguments import ordered_pair, positive
 from ..chebyshev.series import Interval
 from ..errors import InputError, ToleranceError
-from ..kpoints import Mesh
-from ..linalg.stacks import AllLevels
+from ..linalg.mulliken import mulliken_weights
 
 #: Nodes, and [node, curve]: the weights of the total, and then of each group.
 Rule = tuple[np.ndarray, np.ndarray]
@@ -54,24 +53,13 @@ class Grid:
             )
         return cls(None if width is None else positive(width, "--width"), points, span)
 
-    def width_for(self, span: float, quartiles: float) -> float:
-        """The default follows the middle half of the states, which far levels do not stretch."""
+    def width_for(self, span: float, middle: float) -> float:
+        """The default follows the `middle` half of the states, which far levels do not stretch."""
         shown = self.interval.width if self.interval else math.inf
-        width = min(max(quartiles / 40, min(span, shown) / 1000), shown / 20)
+        width = min(max(middle / 40, min(span, shown) / 1000), shown / 20)
         return self.width or _round_down(width)
 
-    def width_for_levels(self, found: AllLevels, mesh: Mesh) -> float:
-        """The same, from the levels of all k-points."""
-        if self.width:
-            return self.width
-        kept = np.isfinite(found.levels)
-        weights = np.broadcast_to(mesh.weights[:, None], kept.shape)[kept]
-        quartiles = np.quantile(
-            found.levels[kept], [0.25, 0.75], weights=weights, method="inverted_cdf"
-        )
-        return self.width_for(found.span, float(np.ptp(quartiles)))
-
-    def width_with_gap(self, width: float, gap: float | None) -> float:
+    def narrowed(self, width: float, gap: float | None) -> float:
         """The default `width`, narrowed so that it leaves a gap open."""
         if self.width or gap is None or not width / _MOST_NARROWING <= gap / _WIDTHS_A_GAP < width:
             return width
@@ -116,6 +104,11 @@ class Projections:
         #: A row for each group, with ones at its functions.
         self.groups = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
         self.digest = hash((*starts.tolist(), *columns.tolist()))
+
+    def weights(self, c: np.ndarray, overlap: Any) -> np.ndarray:
+        """[..., level, curve], of eigenvectors as [..., function, level]. S may be None."""
+        parts = mulliken_weights(self.groups, c, c if overlap is None else overlap @ c)
+        return np.insert(parts, 0, 1, axis=-1)
 
 
 def broadened(rules: Iterable[Rule], energies: np.ndarray, width: float) -> np.ndarray:

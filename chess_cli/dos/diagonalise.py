@@ -7,7 +7,6 @@ import numpy as np
 from ..chebyshev.series import Interval
 from ..choose import Budget, Cost
 from ..linalg import stacks
-from ..linalg.mulliken import mulliken_weights
 from ..problem.accuracy import ROUNDING, Accuracy
 from .curves import SLOPE, Curves, broadened
 from .job import Job
@@ -19,46 +18,41 @@ def cost(job: Job) -> Cost:
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves:
-    job.close()
-    job.fermi.warm.forget()
+    job.only_point = None
+    job.levels_warm.forget()
     return diagonalised(job)
 
 
 def diagonalised(job: Job, like: Curves | None = None) -> Curves:
     """Collective. At the energies and with the width of the curves `like`, if any."""
-    run, mesh, grid, threshold = job.run, job.mesh, job.grid, job.overlap_threshold
+    run, mesh, grid, groups = job.run, job.mesh, job.grid, len(job.projections.labels)
     crystal = job.crystal.gathered(run.comm, everywhere=False)
-    points, groups = mesh.points, job.projections.groups
-    parts: dict[int, np.ndarray] = {}
+    loop = stacks.Stacks(run, crystal, mesh.points, job.overlap_threshold)
+    # By a stack's first k-point, the weights of its levels as [spin, k, level, curve].
+    projected: dict[int, np.ndarray] = {}
 
     def project(stack: stacks.Stack) -> None:
-        """Mulliken's part of each level on each group, as [spin, k, level, group]."""
-        c, s = np.array([system.vectors() for system in stack.systems]), crystal.overlap
-        overlap_times_c = c if s is None else s.dense_at(points[stack.points]) @ c
-        parts[stack.points.start] = mulliken_weights(groups, c, overlap_times_c)
+        c = np.array([system.vectors() for system in stack.systems])
+        s = crystal.overlap and crystal.overlap.dense_at(mesh.points[stack.points])
+        projected[stack.points.start] = job.projections.weights(c, s)
 
-    found = stacks.all_levels(run, crystal, points, threshold, project if groups.shape[0] else None)
-    kept, shares = np.isfinite(found.levels), mesh.weights / mesh.size
+    found = loop.all_levels(project if groups else None)
     if like is None:
-        width = grid.width_with_gap(grid.width_for_levels(found, mesh), job.fermi.gap(found))
+        width = grid.narrowed(job.expected_width(found), job.find_gap(found))
         energies = grid.energies(Interval(*found.facts["bounds"]), width)
     else:
         width, energies = like.width, like.energies
+    own, lock = np.zeros((crystal.spins, len(energies), 1 + groups)), threading.Lock()
+    shares = mesh.weights[:, None, None] / mesh.size
 
-    own, lock = np.zeros((crystal.spins, len(energies), 1 + groups.shape[0])), threading.Lock()
+    def add(chosen: slice) -> None:
+        for spin, levels in enumerate(found.levels[:, chosen]):
+            weights = projected[chosen.start][spin] if groups else np.ones((*levels.shape, 1))
+            rule = levels.ravel(), (shares[chosen] * weights).reshape(levels.size, -1)
+            curves = broadened([rule], energies, width)
+            with lock:
+                own[spin] += curves
 
-    def work(chosen: slice) -> None:
-        levels = found.levels[:, chosen]
-        weights = np.ones((*levels.shape, 1))
-        if parts:
-            weights = np.concatenate((weights, parts.pop(chosen.start)), axis=-1)
-        weights = (weights * shares[chosen, None, None]).reshape(len(levels), levels[0].size, -1)
-        rules = zip(levels.reshape(len(levels), -1), weights, strict=True)
-        curves = [broadened([rule], energies, width) for rule in rules]
-        with lock:
-            own[:] += curves
-
-    stacks.over_stacks(run, crystal, len(points), "Summing", work)
-    values = run.comm.sum(own)
-    error = max(SLOPE * found.errors[kept].max() / width, ROUNDING)
-    return Curves(energies, width, values, error, run.tolerance, found.facts)
+    loop.for_each("Summing", add)
+    error = max(SLOPE * found.errors[np.isfinite(found.levels)].max() / width, ROUNDING)
+    return Curves(energies, width, run.comm.sum(own), error, run.tolerance, found.facts)

@@ -5,7 +5,7 @@ many widths away that their Gaussians add up to a small part of the tolerance.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..levels.direct import Factorised
 from ..levels.fermi import DEFAULT_TOLERANCE
 from ..levels.finder import Finder
 from ..levels.job import Job as LevelsJob
-from ..linalg.mulliken import mulliken_weights
 from ..problem.accuracy import Accuracy
 from .curves import SLOPE, Curves, broadened, peak
 from .job import Job
@@ -32,19 +31,21 @@ def least(job: Job) -> float:
 def cost(job: Job) -> Cost | None:
     if not _applies(job):
         return None
+    n, searched = job.crystal.n, np.array(_with_tails(job, job.expected_width()))
     with job.at(0) as point:
-        below, above = point.counts_below(_with_tails(job, job.expected_width))
-    likely = range(max(below, 1), min(above + 1, job.crystal.n) + 1)
-    indices = sorted({*likely, *(job.fermi.pending.job.indices if job.fermi.pending else ())})
-    return levels_cost.of_direct(replace(_levels_job(job), indices=indices))
+        counts = point.estimate.quadrature.counts_below(point.pencil.from_user(searched))
+    below, above = (round(n * each / point.estimate.total) for each in counts)
+    indices = set(range(max(below, 1), min(above + 1, n) + 1))
+    indices.update(job.search.job.indices if job.search else ())
+    return levels_cost.of_direct(_levels_job(job, sorted(indices)))
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves:
     assert job.grid.interval
-    width = job.expected_width
-    job.close()
-    finder = Factorised(_levels_job(job))
-    width = job.grid.width_with_gap(width, job.fermi.gap(finder))
+    expected = job.expected_width()
+    job.only_point = None
+    finder: Finder = Factorised(_levels_job(job))
+    width = job.grid.narrowed(expected, job.find_gap(finder))
     energies, searched = job.grid.energies(job.grid.interval, width), _with_tails(job, width)
     allowed = (1 - _TAILS) * accuracy.target * width / SLOPE
     finder.job.tolerance = min(DEFAULT_TOLERANCE, allowed / finder.span)
@@ -62,20 +63,13 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Curves:
 
 
 def _applies(job: Job) -> bool:
-    is_single = len(job.mesh.points) == 1
-    return is_single and job.grid.interval is not None and job.overlap_threshold is None
+    return job.is_single and job.grid.interval is not None and job.overlap_threshold is None
 
 
-def _levels_job(job: Job) -> LevelsJob:
-    """It shares its symbolic analysis with the search for the Fermi level."""
+def _levels_job(job: Job, indices: Sequence[int] = ()) -> LevelsJob:
+    points, vectors, warm = job.mesh.points, bool(job.projections.labels), job.levels_warm
     return LevelsJob(
-        job.run,
-        job.crystal,
-        job.mesh.points,
-        indices=[],
-        tolerance=DEFAULT_TOLERANCE,
-        warm=job.fermi.warm,
-        vectors=bool(job.projections.labels),
+        job.run, job.crystal, points, indices, DEFAULT_TOLERANCE, warm=warm, vectors=vectors
     )
 
 
@@ -88,12 +82,9 @@ def _with_tails(job: Job, width: float) -> Interval:
 
 def _weights(job: Job, finder: Finder, spin: int, indices: list[int]) -> tuple[np.ndarray, float]:
     """[level, curve], and the largest residual of the vectors that they come from."""
-    crystal, comm, total = job.crystal, job.run.comm, np.ones((len(indices), 1))
     if not job.projections.labels:
-        return total, 0.0
-    found = finder.eigenvectors(spin, indices)
-    c = overlap_times_c = comm.concatenate(found.block)[np.argsort(comm.concatenate(found.rows))]
-    if crystal.overlap is not None:
-        overlap_times_c = crystal.overlap_at(job.mesh.points[0], comm) @ c
-    parts = mulliken_weights(job.projections.groups, c, overlap_times_c)
-    return np.hstack((total, parts)), float(found.residuals.max(initial=0))
+        return np.ones((len(indices), 1)), 0.0
+    found, crystal, comm = finder.eigenvectors(spin, indices), job.crystal, job.run.comm
+    c = comm.concatenate(found.block)[np.argsort(comm.concatenate(found.rows))]
+    s = crystal.overlap and crystal.overlap_at(job.mesh.points[0], comm)
+    return job.projections.weights(c, s), float(found.residuals.max(initial=0))

@@ -9,19 +9,19 @@ exact.
 """
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..engine.interface import Operator
 from ..errors import ToleranceError
+from ..linalg.reduction import Reduction
 from ..problem.accuracy import ROUNDING
-from ..problem.space import Space
 from .curves import REACH, Rule, broadened, peak
-from .quadrature import GaussRules, Mulliken
+from .quadrature import GaussRules
 
 #: The most of the tolerance that goes to the polynomial and to screening. The probes' noise has
 #: what they leave.
@@ -53,9 +53,9 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    space: Space
-    a: Operator
-    mulliken: Mulliken | None
+    reduction: Reduction
+    #: As in `GaussRules`.
+    groups: scipy.sparse.csr_array
     energies: np.ndarray
     width: float
     #: The error that is allowed, and the part of it that screening has taken, over the peak.
@@ -87,45 +87,47 @@ def too_narrow(steps: float) -> str:
     )
 
 
-def trace(task: Task) -> Trace:
-    """In rounds of ever more colours, until the noise is allowed or exact traces are as cheap."""
-    n, stages, used = task.space.n, task.space.stages, 0
-    colours = min(BATCH // 2 // _SETS, n)
-    steps, polynomial, first = stages.remember("First probes", lambda: _first(task, colours))
-    sets, degree = np.array(first), 2 * steps
-    total, variance, weights = np.zeros_like(sets[0]), np.zeros_like(sets[0]), 0.0
-    while True:
+def trace(task: Task, a: Operator) -> Trace:
+    """In rounds of ever more colours, until the noise is allowed or an exact trace is as cheap."""
+    space = task.reduction.pencil.space
+    colours, used = min(BATCH // 2 // _SETS, space.n), 0
+    steps, polynomial, first = space.stages.remember(
+        "First probes", lambda: _first_sets(task, a, colours)
+    )
+    sets, means, variances = np.array(first), [], []
+    while not space.exact:
         used += _SETS * colours
-        scatter = sets.var(axis=0, ddof=1) / _SETS
-        weight = 1 / max(scatter.mean(), ROUNDING**2)
-        weights += weight
-        total += weight * sets.mean(axis=0)
-        variance += weight**2 * scatter
-        values = total / weights
-        noise = _SIGMAS * math.sqrt(_smoothed(variance, values, task).max()) / weights
+        means.append(sets.mean(axis=0))
+        variances.append(sets.var(axis=0, ddof=1) / _SETS)
+        # Each round counts by the inverse of its variance.
+        weights = 1 / np.maximum(np.mean(variances, axis=(1, 2)), ROUNDING**2)
+        weights /= weights.sum()
+        values, variance = np.tensordot(weights, means, 1), np.tensordot(weights**2, variances, 1)
+        noise = _SIGMAS * math.sqrt(_smoothed(variance, values, task).max())
         left = task.target - task.screening - polynomial / peak(values)
         allowed = task.averaging * max(left, task.target / 2) * peak(values)
-        excess = math.inf if task.space.exact else noise / allowed
-        if excess <= 1:
-            return Trace(values, polynomial, noise, degree, used)
-        more = used * min(excess**2 - 1, _MOST_GROWTH)
-        if used + more >= n or task.space.exact:
-            return Trace(_sets(task, n, 1, steps, 0)[0], polynomial, 0, degree, 0)
+        if noise <= allowed:
+            return Trace(values, polynomial, noise, 2 * steps, used)
+        more = used * min((noise / allowed) ** 2 - 1, _MOST_GROWTH)
+        if used + more >= space.n:
+            break
         colours = BATCH // _SETS * math.ceil(max(more, used / 4) / BATCH)
-        sets = _sets(task, colours, _SETS, steps, used)
+        sets = _sets(task, a, colours, _SETS, steps, used)
+    return Trace(_sets(task, a, space.n, 1, steps, 0)[0], polynomial, 0, 2 * steps, 0)
 
 
-def _probes(task: Task, colours: int, numbers: range, seed: int) -> np.ndarray:
-    """Probe j has colour j % colours, in set j // colours."""
-    layout = task.a.layout
+def _rules(task: Task, a: Operator, colours: int, numbers: range, seed: int) -> GaussRules:
+    """Those of some probes. Probe j has colour j % colours, in set j // colours."""
+    layout = a.layout
     sets, colour = np.divmod(numbers, colours)
     block = (layout.rows[:, None] // layout.unit % colours == colour).astype(float)
     if colours * layout.unit >= layout.n:  # A complex function's two rows give the same.
-        return block * (layout.rows[:, None] % layout.unit == 0)
-    for number in np.unique(sets):
-        random = layout.random_vectors(1, (task.seed << 32) + seed + int(number))
-        block[:, sets == number] *= np.where(random < 0, -1, 1) / math.sqrt(layout.unit)
-    return block
+        block *= layout.rows[:, None] % layout.unit == 0
+    else:
+        for number in np.unique(sets):
+            random = layout.random_vectors(1, (task.seed << 32) + seed + int(number))
+            block[:, sets == number] *= np.where(random < 0, -1, 1) / math.sqrt(layout.unit)
+    return GaussRules(a, block, task.reduction, task.groups)
 
 
 def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarray:
@@ -138,18 +140,18 @@ def _smoothed(variance: np.ndarray, values: np.ndarray, task: Task) -> np.ndarra
     return np.asarray(sums[:, 1:] / sums[:, :1] * density)
 
 
-def _first(task: Task, colours: int) -> tuple[int, float, np.ndarray]:
+def _first_sets(task: Task, a: Operator, colours: int) -> tuple[int, float, np.ndarray]:
     """The first sets, taken until they converge: their steps, their error, and their curves."""
-    rules = GaussRules(task.a, _probes(task, colours, range(_SETS * colours), 0), task.mulliken)
+    space, rules = task.reduction.pencil.space, _rules(task, a, colours, range(_SETS * colours), 0)
     steps, last = _FIRST_STEPS, math.inf
-    if task.space.exact:  # Its steps cost little, so it takes all that were forecast.
+    if space.exact:  # Its steps cost little, so it takes all that were forecast.
         steps = max(math.floor((task.expected_steps - 2) / _MORE_STEPS), 1)
-    with task.space.stages.stage("First probes") as record:
+    with space.stages.stage("First probes") as record:
         before = rules.after(steps)
         while True:
             steps = record["degree"] = math.ceil(_MORE_STEPS * steps) + 2
             now = rules.after(steps)
-            sets = _by_set(task, now, range(len(now)), colours)
+            sets = _by_set(task, now, 0, colours)
             height, change = peak(sets.mean(axis=0)), _change(before, now, task) / _SETS
             stalled = last / 2 < change < 1e-9 * height  # Rounding is all that is left.
             if change <= POLYNOMIAL * task.target * height or stalled:
@@ -171,29 +173,26 @@ def _change(before: list[Rule], now: list[Rule], task: Task) -> float:
     return float(np.abs(new - old).max())
 
 
-def _by_set(task: Task, rules: list[Rule], numbers: range, colours: int) -> np.ndarray:
-    """[set, energy, curve], for the sets that the probes of these numbers belong to."""
-    sets = defaultdict[int, list[Rule]](list)
-    for number, rule in zip(numbers, rules, strict=True):
-        sets[number // colours].append(rule)
-    return np.array([broadened(each, task.energies, task.width) for each in sets.values()])
+def _by_set(task: Task, rules: list[Rule], first: int, colours: int) -> np.ndarray:
+    """[set, energy, curve], for the sets that the probes from number `first` on belong to."""
+    starts = range(-(first % colours), len(rules), colours)
+    sets = (rules[max(start, 0) : start + colours] for start in starts)
+    return np.array([broadened(each, task.energies, task.width) for each in sets])
 
 
-def _sets(task: Task, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
+def _sets(task: Task, a: Operator, colours: int, count: int, steps: int, seed: int) -> np.ndarray:
     """[set, energy, curve], a batch of probes at a time."""
-    stages, numbers = task.space.stages, range(count * colours)
+    stages, total = task.reduction.pencil.space.stages, count * colours
 
-    def batch(some: range) -> np.ndarray:
-        rules = GaussRules(task.a, _probes(task, colours, some, seed), task.mulliken)
-        return _by_set(task, rules.after(steps), some, colours)
+    def batch(first: int) -> np.ndarray:
+        rules = _rules(task, a, colours, range(first, min(first + BATCH, total)), seed)
+        return _by_set(task, rules.after(steps), first, colours)
 
-    curves: dict[int, np.ndarray] = {}
-    with stages.stage(f"{len(numbers)} probes", steps):
-        for first in numbers[::BATCH]:
-            some, name = numbers[first : first + BATCH], f"Probes from {seed + first}, {colours}"
-            compute = partial(batch, some)
+    curves = np.zeros((count, len(task.energies), 1 + task.groups.shape[0]))
+    with stages.stage(f"{total} probes", steps):
+        for first in range(0, total, BATCH):
+            name, compute = f"Probes from {seed + first}, {colours}", partial(batch, first)
             found = stages.remember(name, compute) if stages.checkpoint else compute()
-            for number, curve in enumerate(found, first // colours):
-                curves[number] = curves.get(number, 0) + np.array(curve)
-            task.space.engine.progress(some.stop / len(numbers))
-    return np.array(list(curves.values()))
+            curves[first // colours :][: len(found)] += found
+            stages.engine.progress(min((first + BATCH) / total, 1))
+    return curves

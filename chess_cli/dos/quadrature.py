@@ -8,24 +8,14 @@ Mulliken's part on a basis function is the diagonal of Z g(A) Z^T S, and so the 
 (Z g(A) v) (S Z v) in its row. That has the same nodes x, with other weights.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse
 
 from ..engine.eigen import tridiagonal_eigenpairs
 from ..engine.interface import Operator
 from ..linalg.lanczos import Lanczos
-from ..linalg.vectors import Action
+from ..linalg.reduction import Reduction
 from .curves import Rule
-
-
-@dataclass(frozen=True)
-class Mulliken:
-    z: Action
-    times_overlap: Action
-    #: A row for each group, with ones at this rank's rows of its functions.
-    groups: scipy.sparse.csr_array
 
 
 class GaussRules:
@@ -35,19 +25,22 @@ class GaussRules:
     bounds, and spend few steps on a far outlier. The parts on groups are exact up to degree m.
     """
 
-    def __init__(self, a: Operator, block: np.ndarray, mulliken: Mulliken | None) -> None:
-        self._comm, self._mulliken = a.layout.comm, mulliken
+    def __init__(
+        self, a: Operator, block: np.ndarray, reduction: Reduction, groups: scipy.sparse.csr_array
+    ) -> None:
+        """`groups` has a row for each group, with ones at this rank's rows of its functions."""
+        self._comm, self._z, self._groups = a.layout.comm, reduction.to_basis, groups
         self._norms = np.sqrt(a.layout.dots(block, block))
         self._lanczos, self._parts = Lanczos(a, start=block), list[np.ndarray]()
-        if mulliken:
-            self._left = mulliken.times_overlap(mulliken.z(block))
+        if groups.shape[0]:
+            self._left = reduction.pencil.times_overlap(self._z(block))
 
     def after(self, steps: int) -> list[Rule]:
         """Collective. That of each probe."""
-        lanczos, mulliken = self._lanczos, self._mulliken
-        while mulliken and lanczos.steps < steps and not lanczos.exhausted:
-            by_row = self._left * mulliken.z(lanczos.vectors)
-            self._parts.append(self._comm.sum(mulliken.groups @ by_row))
+        lanczos = self._lanczos
+        while self._groups.shape[0] and lanczos.steps < steps and not lanczos.exhausted:
+            by_row = self._left * self._z(lanczos.vectors)
+            self._parts.append(self._comm.sum(self._groups @ by_row))
             lanczos.extend(lanczos.steps + 1)
         found = lanczos.extend(steps)
         return [self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))]

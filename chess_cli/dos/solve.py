@@ -19,11 +19,11 @@ from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
 from ..problem.accuracy import Accuracy
 from ..problem.crystal import Crystal
+from ..problem.filling import Request
 from ..results import DensityOfStatesResult
 from ..runtime.run import Run
 from . import cost, diagonalise, few_levels, series
 from .curves import Curves, Grid, Projections, peak
-from .fermi_level import FermiSearch
 from .job import Job
 
 METHODS: dict[str, Method[Job, Curves]] = {
@@ -51,13 +51,15 @@ def solve(
     if mesh.shape is not None and (reversal := crystal.spinor_reversal):
         # What a function has at -k, its other component has at k.
         projections.groups = (projections.groups + projections.groups[:, reversal.partners]) / 2
-    fermi = FermiSearch(run, crystal, mesh, per_state, electrons, mu)
-    job = Job(run, crystal, mesh, grid, projections, threshold, fermi, warm)
-    has_many = len(mesh.points) > 1
+    request = None
+    if electrons is not None or mu is not None:
+        request = Request(electrons, mu, spin_degeneracy=per_state)
+        request = request.checked(crystal.n, crystal.spins, run.options.units)
+    job = Job(run, crystal, mesh, grid, projections, threshold, request, warm)
     remedy = "Use a larger --width or a larger memory request"
-    remedy += ", or give a coarser --kmesh." if has_many else "."
+    remedy += "." if job.is_single else ", or give a coarser --kmesh."
     method, curves = choose.solve(
-        run, METHODS, job, Accuracy(run.tolerance), takes_fastest=has_many, remedy=remedy
+        run, METHODS, job, Accuracy(run.tolerance), takes_fastest=not job.is_single, remedy=remedy
     )
     entries = len(crystal.hamiltonians[0].values)
     facts = sampling(crystal, mesh) | {
@@ -67,7 +69,7 @@ def solve(
         "probes": None,
     }
     if curves is None:
-        width = job.expected_width if METHODS[method].is_chebyshev else grid.width
+        width = job.expected_width() if METHODS[method].is_chebyshev else grid.width
         return DensityOfStatesResult(run.report(facts, {"width": width}))
     return _result(job, curves, per_state, facts)
 
@@ -81,7 +83,7 @@ def _result(
         differences = np.abs(curves.values - exact) / peak(exact, 1 / job.mesh.size)
         errors |= {"lapack": differences.max(), "lapack_mean": differences.mean()}
     outcome = {"width": curves.width, "converged": curves.excess <= 1, "errors": errors}
-    report = run.report(facts, curves.facts, job.fermi.facts, outcome)
+    report = run.report(facts, curves.facts, job.edges, outcome)
 
     values = curves.values * per_state / (curves.width * math.sqrt(math.pi))
     by_curve = np.moveaxis(values[0] if job.crystal.spins == 1 else values, -1, 0).copy()

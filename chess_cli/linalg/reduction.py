@@ -21,8 +21,6 @@ from ..problem.accuracy import Accuracy
 from ..problem.pencil import Pencil
 from .basis import Basis
 from .inverse_root import BENIGN_CONDITION
-from .sparse_inverse_factor import SparseInverseFactor
-from .vectors import Composed
 
 #: The name of the stage that makes A.
 REDUCING = "S^-1/2 H S^-1/2"
@@ -37,9 +35,10 @@ class Reduction:
 
     z: Factor
 
-    def __init__(self, pencil: Pencil, basis: Basis, budget: Budget) -> None:
+    def __init__(self, pencil: Pencil, basis: Basis, budget: Budget | None = None) -> None:
         """Nothing is made before `make` or `sharpen`."""
-        self.pencil, self.basis, self._budget = pencil, basis, budget
+        self.pencil, self.basis = pencil, basis
+        self._budget = budget or Budget(pencil.space.run, math.inf)
         #: A for each spin, and the threshold and precision that it was made with.
         self.matrices: dict[int, Matrix] = {}
         self.threshold, self.dtype = math.inf, DOUBLE
@@ -85,6 +84,9 @@ class Reduction:
         """A, to multiply vectors with."""
         engine = self.pencil.space.engine
         return engine.operator(self.matrices[spin], max(threshold, self.threshold))
+
+    def operators(self) -> list[Operator]:
+        return [self.operator(spin) for spin in range(len(self.pencil.hamiltonians))]
 
     def to_basis(self, vectors: np.ndarray) -> np.ndarray:
         """Z vectors"""
@@ -138,26 +140,3 @@ class Reduction:
         """For the report."""
         facts = self.pencil.space.stages.describe() | self.basis.describe()
         return facts | {"precision": self.dtype.name}
-
-
-class ImplicitReduction(Reduction):
-    """A is never formed: Z, H and Z^T are applied to vectors in turn. Without a Z, A is H."""
-
-    def __init__(
-        self, pencil: Pencil, basis: Basis, budget: Budget, z: SparseInverseFactor | None
-    ) -> None:
-        super().__init__(pencil, basis, budget)
-        self._sparse_z = z
-        self.threshold, self.dtype = 0.0, z.dtype if z else DOUBLE
-
-    def operator(self, spin: int, threshold: float = 0) -> Operator:
-        h = self.pencil.hamiltonians[spin]
-        if self._sparse_z is None:
-            return h
-        return Composed(h.layout, lambda vectors: self.from_basis(h @ self.to_basis(vectors)))
-
-    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
-        return self._sparse_z.times(vectors) if self._sparse_z else vectors
-
-    def from_basis(self, vectors: np.ndarray) -> np.ndarray:
-        return self._sparse_z.transpose_times(vectors) if self._sparse_z else vectors
