@@ -1,6 +1,5 @@
 """Numbered bands along a path: band i is level i at every k, so none is lost or joined wrongly."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +18,13 @@ from . import fermi
 from .diagonalise import Diagonalised
 from .finder import Finder
 from .job import Job
-from .selection import Selection, occupied_states
+from .selection import Numbers, Selection, flattened, occupied_states
 from .solve import Answer, solve
 
 #: As `eigs --refine`.
 DEFAULT_TOLERANCE = 1e-8
 # Without --indices, as many bands on each side of the Fermi level as a plot tells apart.
-_DEFAULT_BANDS = 10
+_DEFAULT_BANDS = "homo-9:lumo+9"
 # Without --indices and an electron count, all bands up to this many.
 _MOST_DEFAULT = 200
 _ROUGH_MU = (
@@ -61,36 +60,48 @@ def band_structure(
     crystal.check_points(run, path.points, "bands")
     mesh = None if kmesh is None else crystal.mesh(run, None, kmesh)
     points, where = _distinct(path.points)
-    homo = None if request is None else _homo(request, crystal.spins)
-    likely = _resolved(selection, crystal.n, homo)
+    n, homo = crystal.n, 0
+    if request is not None:
+        homo = occupied_states((request.electrons or 0) / request.per_state / crystal.spins)
+    if selection:
+        selection.check(n, [homo])
+    elif request is None and n > _MOST_DEFAULT:
+        raise InputError(f"There are {n:,} bands. Say which with --indices, or give --electrons.")
+    selection = selection or Selection(f"1-{n}" if request is None else _DEFAULT_BANDS)
+    likely = selection.existing(n, homo)
 
-    def ask(finder: Finder) -> Answer[tuple[list[list[int]], dict[str, Any]]]:
-        """The indices for each spin, and what the report says of the filling."""
-        wanted, facts = [likely] * crystal.spins, dict[str, Any](mu=mu)
+    def ask(finder: Finder) -> Answer[tuple[Numbers, dict[str, Any]]]:
+        """The bands of each spin, and what the report says of the filling."""
+        numbers = [likely] * crystal.spins
         if crystal.spins == 1:  # The Fermi level then finds its bands among these.
             finder.get(0, likely)
-        if request is not None and (mu is None or crystal.spins == 2):
-            facts, homos = _filling(finder, mesh, request, warn=mu is None)
-            facts["mu"] = facts["mu"] if mu is None else mu
-            if crystal.spins == 2:
-                wanted = [_resolved(selection, crystal.n, each, clip=True) for each in homos]
-        return Answer(finder, (wanted, facts), max(finder.error(*e) for e in enumerate(wanted)))
+        if request is None or (mu is not None and crystal.spins == 1):
+            return Answer(finder, (numbers, {}), finder.largest_error(numbers))
+        sampled = mesh or Mesh(points, np.ones(len(points), int))
+        filled, span = _filling(finder, sampled, request, warn=mu is None)
+        if crystal.spins == 2:  # Each spin has a HOMO of its own.
+            counts = np.concatenate([each.counts for each in filled]) @ sampled.weights
+            numbers = [selection.existing(n, occupied_states(c)) for c in counts / sampled.size]
+        facts = fermi.describe(filled, request) | fermi.edge_kpoints(filled, crystal)
+        facts |= sampling(crystal, mesh) if mesh else {}
+        error = max(finder.largest_error(numbers), *(each.error for each in filled))
+        return Answer(finder, (numbers, facts), error, span)
 
     method, answer = solve(Job(run, crystal, points, likely, run.tolerance, threshold), ask)
     if answer is None:
         return BandsResult(run.report({"method": method}))
-    wanted, facts = answer.value
-    levels, errors = _levels(answer.finder, wanted), {"estimate": answer.error}
-    if run.options.verify and (exact := Diagonalised.to_compare_with(answer.finder)):
-        errors["lapack"] = np.nanmax(np.abs(levels - _levels(exact, wanted)), initial=0)
-    numbers, counts = np.concatenate(wanted).astype(int), list(map(len, wanted))
-    spins = np.repeat([1, 2], counts) if crystal.spins == 2 else None
+    numbers, facts = answer.value
+    if mu is not None or request is None:
+        facts["mu"] = mu
+    levels, (indices, spins) = _levels(answer.finder, numbers)[where], flattened(numbers)
+    if exact := Diagonalised.to_verify(answer.finder):
+        differences = np.abs(levels - _levels(exact, numbers)[where])
+        facts["errors"] = {"lapack": np.nanmax(differences, initial=0)}
     distances = path.distances(crystal.hamiltonians[0].structure.lattice)
-    facts |= {"indices": numbers, "spins": spins, "bands": levels[where], "kpoints": path.points}
-    facts |= {"labels": path.labels, "distances": distances, "errors": errors}
-    facts |= {"method": method, "converged": answer.excess <= 1}
-    report = run.report(answer.finder.describe(), facts)
-    result = BandsResult(report, levels[where], numbers, spins, path.points, path.labels, distances)
+    facts |= {"indices": indices, "spins": spins, "bands": levels, "kpoints": path.points}
+    facts |= {"labels": path.labels, "distances": distances, "method": method}
+    report = run.report(answer.describe(), facts)
+    result = BandsResult(report, levels, indices, spins, path.points, path.labels, distances)
     answer.require_tolerance(result)
     return result
 
@@ -102,58 +113,32 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points[first[order]], np.argsort(order)[where.ravel()]
 
 
-def _homo(request: Request, spins: int) -> int:
-    return occupied_states(request.electrons or 0, request.per_state * spins)
-
-
-def _resolved(
-    selection: Selection | None, n: int, homo: int | None, clip: bool = False
-) -> list[int]:
-    """With `clip`, a spin that is nearly empty or full has only the bands that there are."""
-    if selection is not None:
-        is_clipped = clip and selection.needs_electrons
-        return (selection.existing if is_clipped else selection.resolve)(n, homo or 0)
-    if homo is not None:
-        return list(range(max(homo - _DEFAULT_BANDS, 0) + 1, min(homo + _DEFAULT_BANDS, n) + 1))
-    if n > _MOST_DEFAULT:
-        raise InputError(f"There are {n:,} bands. Say which with --indices, or give --electrons.")
-    return list(range(1, n + 1))
-
-
 def _filling(
-    finder: Finder, mesh: Mesh | None, request: Request, warn: bool
-) -> tuple[dict[str, Any], list[int]]:
-    """The report's filling, from the mesh or else the path, and each spin's last filled band."""
-    run, crystal, on_path = finder.run, finder.crystal, mesh is None
-    if mesh is None:
-        mesh = Mesh(finder.points, np.ones(len(finder.points), int))
-        filled = fermi.fill_bands(finder, mesh, request)
-    else:
-        threshold = finder.job.overlap_threshold
-        on_mesh = fermi.Search(run, crystal, mesh, request, threshold).solve()
-        close = DEGENERATE * on_mesh.finder.bulk
-        filled = [_with_path(each, finder, close, warn) for each in on_mesh.value]
-    facts = fermi.describe(filled, request) | fermi.edge_kpoints(filled, crystal)
-    if on_path and warn and facts["metallic"]:
-        run.warn(_ROUGH_MU)
-    counts = np.concatenate([each.counts for each in filled]) @ mesh.weights / mesh.size
-    homos = [occupied_states(count, 1) for count in counts]
-    return facts | ({} if on_path else sampling(crystal, mesh)), homos
+    path: Finder, mesh: Mesh, request: Request, warn: bool
+) -> tuple[list[fermi.Filled], float]:
+    """The filling of a mesh or of the path's own k-points, and the width of their spectrum."""
+    if mesh.shape is None:
+        filled = fermi.fill_bands(path, mesh, request)
+        if warn and any(each.crosses for each in filled):
+            path.run.warn(_ROUGH_MU)
+        return filled, path.span
+    found = fermi.Search(path.run, path.crystal, mesh, request, path.job.overlap_threshold).solve()
+    close = DEGENERATE * found.finder.bulk
+    return [_with_path(each, path, close, warn) for each in found.value], found.span
 
 
 def _with_path(filled: fermi.Filled, path: Finder, close: float, warn: bool) -> fermi.Filled:
     """The mesh's filling with the band edges of the path too, which often passes nearer to them."""
     if filled.crosses:
         return filled
-    level = filled.level
+    level, error = filled.level, filled.error
     tops, bottoms = [(level.homo, filled.homo_kpoint)], [(level.lumo, filled.lumo_kpoint)]
     for spin, count in zip(filled.spins, filled.counts[:, 0].tolist(), strict=True):
-        indices = [index for index in (count, count + 1) if 1 <= index <= path.crystal.n]
+        indices = path.beside(count)
+        error = max(error, path.error(spin, indices))
         for index, band in zip(indices, path.get(spin, indices).T, strict=True):
-            kept = np.isfinite(band)
-            (tops if index == count else bottoms).extend(
-                zip(band[kept], path.points[kept], strict=True)
-            )
+            kept, edges = np.isfinite(band), tops if index == count else bottoms
+            edges.extend(zip(band[kept], path.points[kept], strict=True))
     homo, homo_kpoint = max(tops, key=lambda each: each[0])
     lumo, lumo_kpoint = min(bottoms, key=lambda each: each[0])
     lumo = homo if abs(lumo - homo) < close else lumo
@@ -162,10 +147,12 @@ def _with_path(filled: fermi.Filled, path: Finder, close: float, warn: bool) -> 
     if warn and not homo < mu < lumo and level.homo < level.mu < level.lumo:
         path.run.warn(_COARSE_MESH)
     level = replace(level, mu=mu, homo=homo, lumo=lumo)
-    return replace(filled, level=level, homo_kpoint=homo_kpoint, lumo_kpoint=lumo_kpoint)
+    return replace(
+        filled, level=level, error=error, homo_kpoint=homo_kpoint, lumo_kpoint=lumo_kpoint
+    )
 
 
-def _levels(finder: Finder, wanted: Sequence[list[int]]) -> np.ndarray:
-    """[k, band], with spin up first, and NaN where a direction of S was dropped."""
-    levels = np.hstack([finder.get(spin, indices) for spin, indices in enumerate(wanted)])
+def _levels(finder: Finder, numbers: Numbers) -> np.ndarray:
+    """[k, band], with NaN where a direction of S was dropped."""
+    levels = finder.table(numbers)
     return np.where(np.isinf(levels), np.nan, levels)

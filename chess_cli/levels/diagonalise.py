@@ -34,8 +34,10 @@ class Diagonalised(Finder):
         return cls(replace(job, crystal=whole), found, kept)
 
     @classmethod
-    def to_compare_with(cls, finder: Finder) -> "Finder | None":
-        """LAPACK's levels for the same job, or None if the dense matrices do not fit."""
+    def to_verify(cls, finder: Finder) -> Finder | None:
+        """With --verify, LAPACK's levels for the same job, if the dense matrices fit."""
+        if not finder.run.options.verify:
+            return None
         if isinstance(finder, cls):
             return finder
         fits = stacks.can_verify(finder.run, finder.crystal, finder.points)
@@ -46,7 +48,7 @@ class Diagonalised(Finder):
         """Directions of S that were dropped have no level."""
         return int(np.isfinite(self._all.levels[0]).sum(axis=1).max())
 
-    def around(self, spin: int, index: int) -> range:
+    def around(self, spin: int, count: int) -> range:
         return range(1, self.crystal.n + 1)
 
     def likely_count(self, spin: int, energy: float) -> int:

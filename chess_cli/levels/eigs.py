@@ -5,26 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import ordered_pair, positive
+from ..chebyshev.series import Interval
 from ..check import verify
+from ..errors import InputError
 from ..k_loop import sampling
 from ..kpoints import Mesh
 from ..linalg.warm_start import WarmStart
-from ..problem import filling
 from ..problem.crystal import Crystal
+from ..problem.filling import Request, checked_electrons, electrons_per_state
 from ..results import EigenvalueResult
 from ..runtime.run import Run
 from .diagonalise import Diagonalised
-from .fermi import fill_bands
+from .fermi import fill_bands, likely_homos
 from .finder import Finder, Vectors
 from .job import Job
-from .selection import Question, Request
+from .selection import REFINED, Numbers, Question, Selection, flattened, occupied_states
 from .solve import Answer, solve
 
+# Up to this size the moments of the default width take about a second, and they place not even a
+# lone level better than this.
+_LARGEST_FOR_MOMENTS, _FINEST_FOR_MOMENTS = 500, 1e-5
+# Until the spectrum has been seen, an interval is taken to hold so many levels.
+_LEVELS_IN_AN_INTERVAL = "1-40"
 # Levels within this many of the HOMO are found together with it.
 _NEAR_HOMO = 32
-
-#: An answer whose value lists the numbers of the chosen levels, for each spin.
-Chosen = Answer[list[list[int]]]
 
 
 def eigenvalues(
@@ -35,13 +40,38 @@ def eigenvalues(
     overlap_threshold: float | None,
     warm: WarmStart,
 ) -> EigenvalueResult:
-    request = Request(question, run, crystal, mesh.points)
+    if (question.indices is None) == (question.interval is None):
+        raise InputError("Give either --indices or --interval, and not both.")
+    interval = None if question.interval is None else ordered_pair(question.interval, "--interval")
+    selection = Selection(_LEVELS_IN_AN_INTERVAL if interval else question.indices)
+    width = None if question.width is None else positive(question.width, "--width")
+    occupied = _occupied(question, selection, crystal)
+    if not (interval or _shares_mu(selection, crystal)):
+        selection.check(crystal.n, [occupied])
+
+    if refine := question.refine or question.vectors:
+        run.tolerance = min(run.tolerance, REFINED)
+    # A width or the series, when asked for, is the user's choice of accuracy.
+    wants_moments = width is not None or run.options.follows_paper
+    is_held = refine or run.options.tolerance is not None or not wants_moments
+    size = crystal.n * (1 + crystal.is_complex_at(mesh.points))
+    moments_suffice = size <= _LARGEST_FOR_MOMENTS and run.tolerance >= _FINEST_FOR_MOMENTS
     job = Job(
-        run, crystal, mesh.points, request.likely_indices, run.tolerance, overlap_threshold, warm
+        run,
+        crystal,
+        mesh.points,
+        selection.existing(crystal.n, occupied // crystal.spins),
+        run.tolerance,
+        overlap_threshold,
+        warm,
+        interval=Interval(*interval) if interval else None,
+        vectors=question.vectors,
+        by_moments=not refine and (wants_moments or (moments_suffice and run.options.is_auto)),
+        width=width,
+        is_held_to_tolerance=is_held,
+        settings=[interval or selection.ranges, occupied, width, refine, is_held],
     )
-    job.interval, job.vectors, job.settings = request.interval, question.vectors, request.settings
-    job.by_moments, job.width = request.by_moments, request.width
-    method, answer = solve(job, partial(_chosen, request))
+    method, answer = solve(job, _in_interval if interval else partial(_chosen, selection, occupied))
 
     facts: dict[str, Any] = dict.fromkeys(("spins", "residuals", "width"))
     facts |= {"indices": [], "eigenvalues": [], "overlap": {"npl": 0, "bounds": None, "stages": []}}
@@ -56,76 +86,85 @@ def eigenvalues(
     return result
 
 
-def _chosen(request: Request, finder: Finder) -> Chosen:
-    """Number the levels that were asked for. Asking for their errors makes the finder solve."""
-    spins, errors = range(finder.crystal.spins), [0.0]
-    if request.interval:
-        found = [finder.within(spin, request.interval) for spin in spins]
-        indices, errors = [own for own, _ in found], [intrusion for _, intrusion in found]
-    else:
-        homos = (
-            _common_homos(request, finder) if request.shares_mu else [request.occupied] * len(spins)
+def _occupied(question: Question, selection: Selection, crystal: Crystal) -> int:
+    """The states that hold electrons in all spins together, or 0 if the selection needs none."""
+    per_state = electrons_per_state(question.spin_degeneracy, crystal.spins)
+    if not selection.needs_electrons:
+        return 0
+    if question.electrons is None:
+        raise InputError(
+            "homo and lumo need the electron count. Give --electrons, or number the "
+            "eigenvalues from 1."
         )
-        indices = request.indices(finder.size, homos, finder.run.note)
-    errors += [finder.error(spin, indices[spin]) for spin in spins]
-    return Answer(finder, indices, max(errors), request.held)
+    electrons = checked_electrons(question.electrons, per_state * crystal.spins * crystal.n)
+    return occupied_states(electrons / per_state)
 
 
-def _common_homos(request: Request, finder: Finder) -> list[int]:
+def _shares_mu(selection: Selection, crystal: Crystal) -> bool:
+    """Whether two spins have to find their HOMOs from a common Fermi level."""
+    return selection.needs_electrons and crystal.spins == 2
+
+
+def _in_interval(finder: Finder) -> Answer[Numbers]:
+    assert finder.job.interval
+    found = [finder.within(spin, finder.job.interval) for spin in range(finder.crystal.spins)]
+    numbers, intrusion = [own for own, _ in found], max(each for _, each in found)
+    return Answer(finder, numbers, max(intrusion, finder.largest_error(numbers)))
+
+
+def _chosen(selection: Selection, occupied: int, finder: Finder) -> Answer[Numbers]:
+    """Number the levels that were asked for. Asking for their error makes the finder solve."""
+    n, shares_mu = finder.size, _shares_mu(selection, finder.crystal)
+    homos = [occupied] * finder.crystal.spins
+    if shares_mu:
+        homos = _common_homos(selection, occupied, finder)
+    selection.check(n, homos)
+    for name, homo in zip(("up", "down"), homos, strict=False):
+        if shares_mu and homo in (0, n):
+            state, lacking = ("full", "LUMO") if homo else ("empty", "HOMO")
+            finder.run.note(f"Spin {name} is {state}, and has no {lacking}.")
+    numbers = [selection.existing(n, homo) for homo in homos]
+    return Answer(finder, numbers, finder.largest_error(numbers))
+
+
+def _common_homos(selection: Selection, occupied: int, finder: Finder) -> list[int]:
     """The HOMO numbers of two spins with one Fermi level. Equal levels are shared evenly."""
-    states, n = request.occupied, finder.size
-    for spin, homo in enumerate(finder.likely_homos([0, 1], states)):
-        near = {homo, homo + 1, *(i for i in request.about(homo) if abs(i - homo) < _NEAR_HOMO)}
-        finder.get(spin, sorted(i for i in near if 1 <= i <= n))
-    at_zero_kelvin = filling.Request(states, None, None, 1, None, None, None, False)
-    (filled,) = fill_bands(finder, Mesh(finder.points, np.ones(1, int)), at_zero_kelvin)
+    n = finder.size
+    for spin, homo in enumerate(likely_homos(finder, [0, 1], occupied)):
+        wanted = {homo, homo + 1, *selection.existing(n, homo)}
+        finder.get(spin, sorted(i for i in wanted if 1 <= i <= n and abs(i - homo) < _NEAR_HOMO))
+    mesh = Mesh(finder.points, np.ones(1, int))
+    (filled,) = fill_bands(finder, mesh, Request(occupied, spin_degeneracy=1))
     ups = int(filled.states[0] + 0.5 + 1e-3)
-    return [ups, states - ups]
+    return [ups, occupied - ups]
 
 
-def _result(answer: Chosen, facts: dict[str, Any]) -> EigenvalueResult:
-    finder, by_spin = answer.finder, list(enumerate(answer.value))
-    run, crystal = finder.run, finder.crystal
-    values = np.concatenate([finder.get(*each)[0] for each in by_spin])
-    indices = np.concatenate(answer.value).astype(int)
-    spins = np.repeat([1, 2], list(map(len, answer.value))) if crystal.spins == 2 else None
+def _result(answer: Answer[Numbers], facts: dict[str, Any]) -> EigenvalueResult:
+    finder, numbers, job = answer.finder, answer.value, answer.finder.job
+    (values,), (indices, spins) = finder.table(numbers), flattened(numbers)
     vectors = rows = None
-    if finder.job.vectors:
-        with run.timed("assembly"):
-            vectors, rows, residuals = _assembled(
-                finder, [finder.eigenvectors(*e) for e in by_spin]
-            )
+    if job.vectors:
+        with job.run.timed("assembly"):
+            vectors, rows, residuals = _eigenvectors(finder, numbers)
     else:
-        residuals = np.concatenate([finder.residuals(*each) for each in by_spin])
-    facts |= finder.describe()
-    errors = {"estimate": answer.error}
-    errors["tolerance"] = run.tolerance if answer.is_held_to_tolerance else None  # type: ignore[assignment]
-    if run.options.verify:
-        errors |= _verified(answer, values)
-    found = {
-        "indices": indices,
-        "eigenvalues": values,
-        "spins": spins,
-        "residuals": None if facts["width"] else residuals,
-        "converged": answer.excess <= 1,
-        "errors": errors,
-    }
-    return EigenvalueResult(run.report(facts, found), values, indices, vectors, rows, spins)
-
-
-def _verified(answer: Chosen, values: np.ndarray) -> dict[str, Any]:
-    """The round trip Z^T S Z = I, and the paper's measure: the mean difference from LAPACK."""
-    errors = verify.not_measured("lapack") | answer.finder.round_trip()
-    if exact := Diagonalised.to_compare_with(answer.finder):
-        theirs = np.concatenate([exact.get(*each)[0] for each in enumerate(answer.value)])
-        differences = np.abs(values - theirs)
+        residuals = np.concatenate([finder.residuals(*each) for each in enumerate(numbers)])
+    facts |= answer.describe() | {"indices": indices, "eigenvalues": values, "spins": spins}
+    facts["residuals"] = None if facts["width"] else residuals
+    errors = {"tolerance": job.tolerance if job.is_held_to_tolerance else None}
+    if job.run.options.verify:
+        errors |= verify.not_measured("lapack") | finder.round_trip()
+    if exact := Diagonalised.to_verify(finder):
+        # The paper's measure is the mean difference.
+        differences = np.abs(values - exact.table(numbers)[0])
         errors["lapack"] = differences.max(initial=0)
         errors["lapack_mean"] = differences.sum() / max(len(values), 1)
-    return errors
+    report = job.run.report(facts, {"errors": errors})
+    return EigenvalueResult(report, values, indices, vectors, rows, spins)
 
 
-def _assembled(finder: Finder, by_spin: list[Vectors]) -> Vectors:
-    """All spins' eigenvectors in the user's order, each with its largest element positive."""
+def _eigenvectors(finder: Finder, numbers: Numbers) -> Vectors:
+    """Those of all spins in the user's order, each with its largest element positive."""
+    by_spin = [finder.eigenvectors(*each) for each in enumerate(numbers)]
     comm, rows = finder.run.comm, by_spin[0].rows
     dtype = complex if finder.crystal.is_complex_at(finder.points) else float
     vectors = np.hstack([each.block for each in by_spin], dtype=dtype)

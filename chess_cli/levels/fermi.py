@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chebyshev.series import Interval
 from ..choose import Cost, cost_of_choice
 from ..errors import InputError
 from ..k_loop import PartRun, sampling
@@ -20,12 +21,13 @@ from ..kpoints import Mesh
 from ..linalg.stacks import AllLevels
 from ..problem.crystal import Crystal
 from ..problem.filling import Filling, Request, band_edges
-from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill
+from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill, span_of
 from ..results import FermiResult
 from ..runtime.run import Run
 from .diagonalise import Diagonalised
-from .finder import Finder
+from .finder import NEAR, Finder
 from .job import Job
+from .selection import occupied_states
 from .solve import METHODS, Answer, solve
 
 # A window grows by at least this many bands, since a few cost as much as one; and by at most this
@@ -33,9 +35,11 @@ from .solve import METHODS, Answer, solve
 _LEAST_GROWTH, _MOST_GROWTH = 8, 6
 # At room temperature, about one level in this many is partly filled on each side of a metal's mu.
 _SMEARED = 100
+# The search for the common Fermi level of two spins counts levels at no more energies than this.
+_MOST_COUNTS = 40
 #: A thousandth of an electronvolt, or less, for any basis set.
 DEFAULT_TOLERANCE = 1e-6
-METALLIC = (
+_METALLIC = (
     "A band is partly filled, so there is no gap: the HOMO and the LUMO are just the levels next "
     "to mu at these k-points. For a metal, give --temperature or --width, and a dense --kmesh."
 )
@@ -64,31 +68,30 @@ class Filled:
         return not self.level.has_gap or bool(np.ptp(self.counts, axis=1).any())
 
 
-def _job(run: Run, crystal: Crystal, mesh: Mesh, request: Request, **more: Any) -> Job:
+def _job(run: Run, crystal: Crystal, mesh: Mesh, request: Request, threshold: float | None) -> Job:
     """The job of a search, whose indices are a guess at the levels that it will need."""
     homo = round((request.electrons or 0) / request.per_state / crystal.spins)
     reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
     indices = range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
-    return Job(run, crystal, mesh.points, indices, run.tolerance, **more)
+    return Job(run, crystal, mesh.points, indices, run.tolerance, threshold)
 
 
 def fermi_level(
     run: Run, crystal: Crystal, mesh: Mesh, request: Request, overlap_threshold: float | None
 ) -> FermiResult:
-    job = _job(run, crystal, mesh, request, overlap_threshold=overlap_threshold)
+    job = _job(run, crystal, mesh, request, overlap_threshold)
     method, answer = solve(job, partial(_answer, mesh, request))
     if answer is None:
         return FermiResult(run.report({"method": method}))
     facts = describe(answer.value, request) | edge_kpoints(answer.value, crystal)
     if facts["metallic"] and request.width is None:
-        run.warn(METALLIC)
-    errors = {"estimate": answer.error}
-    if run.options.verify and (exact := Diagonalised.to_compare_with(answer.finder)):
+        run.warn(_METALLIC)
+    if exact := Diagonalised.to_verify(answer.finder):
         theirs = describe(fill_bands(exact, mesh, request), request)
         differences = np.hstack([np.subtract(facts[k], theirs[k]) for k in ("mu", "homo", "lumo")])
-        errors["lapack"] = np.nanmax(np.abs(differences))
-    facts |= {"method": method, "converged": answer.excess <= 1, "errors": errors}
-    result = FermiResult(run.report(answer.finder.describe(), sampling(crystal, mesh), facts))
+        facts["errors"] = {"lapack": np.nanmax(np.abs(differences))}
+    facts |= sampling(crystal, mesh) | {"method": method}
+    result = FermiResult(run.report(answer.describe(), facts))
     answer.require_tolerance(result)
     return result
 
@@ -107,7 +110,7 @@ class Search:
     ) -> None:
         """The `options` replace those of the job's `run`."""
         self._run = PartRun(run, "fermi", verify=False, dry_run=False, **options)
-        self.job = _job(self._run, crystal, mesh, request, overlap_threshold=overlap_threshold)
+        self.job = _job(self._run, crystal, mesh, request, overlap_threshold)
         self._ask = partial(_answer, mesh, request)
 
     def cost(self) -> Cost:
@@ -131,62 +134,130 @@ def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]
 def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[Filled]:
     """Collective. Fill each group of spins that shares a mu."""
     groups = request.groups(finder.crystal.spins, mesh.size)
-    return [_search(finder, mesh, spins, wanted) for spins, wanted in groups]
+    return [_fill_group(finder, mesh, spins, wanted) for spins, wanted in groups]
 
 
-def _search(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
-    n, states = finder.crystal.n, (wanted.states or 0) / mesh.size
+def likely_homos(finder: Finder, spins: Sequence[int], states: float) -> list[int]:
+    """Collective. About the last level of each spin that holds any of so many states.
+
+    For two spins, their common Fermi level is sought by false position on the counts.
+    """
+    whole, n = occupied_states(states), finder.crystal.n
+    if len(spins) == 1:
+        return [whole]
+    ends = finder.enclosure()
+    low, high = Interval.about(ends.centre, 0.51 * span_of(*ends))
+    short, over = max(whole, 0.5), max(2 * n - whole, 0.5)
+    for _ in range(_MOST_COUNTS):
+        energy = low + (high - low) * min(max(short / (short + over), 0.1), 0.9)
+        ups, downs = (finder.likely_count(spin, energy) for spin in spins)
+        excess = ups + downs - whole
+        if abs(excess) <= NEAR:
+            break
+        if excess < 0:
+            low, short, over = energy, -excess, over / 2
+        else:
+            high, over, short = energy, excess, short / 2
+    ups = min(max((whole + ups - downs) // 2, whole - n, 0), whole, n)
+    return [ups, whole - ups]
+
+
+class _Window:
+    """Consecutive bands of one spin, which are found when the window is made."""
+
+    def __init__(self, finder: Finder, spin: int, bands: range) -> None:
+        self.spin, self.bands = spin, bands
+        #: [k, band]
+        self.levels = finder.get(spin, bands)
+        #: How many bands lie outside it.
+        self.below, self.above = bands.start - 1, finder.crystal.n + 1 - bands.stop
+
+    def with_the_rest(self, mesh: Mesh, down: float, up: float) -> tuple[np.ndarray, np.ndarray]:
+        """All levels and their weights, if those outside lay so far beyond the window's edges."""
+        levels = np.hstack((self.levels[:, :1] - down, self.levels, self.levels[:, -1:] + up))
+        counts = np.array([self.below, *[1] * len(self.bands), self.above])
+        return levels[:, counts > 0].ravel(), np.outer(mesh.weights, counts[counts > 0]).ravel()
+
+    def widened(self, low: float, high: float) -> range:
+        """The bands that probably reach from `low` to `high` at every k."""
+        size, means = len(self.bands), self.levels.mean(axis=0)
+
+        def growth(room: int, short: float, behind: np.ndarray) -> int:
+            if short < 0:
+                return 0
+            guess = len(behind) * short / np.ptp(behind) if np.ptp(behind) else 0
+            return min(
+                math.ceil(max(min(guess, _MOST_GROWTH * size), size / 4, _LEAST_GROWTH)), room
+            )
+
+        half = math.ceil(size / 2)
+        down = growth(self.below, self.levels[:, 0].max() - low, means[:half])
+        up = growth(self.above, high - self.levels[:, -1].min(), means[-half:])
+        return range(self.bands.start - down, self.bands.stop + up)
+
+    def bands_between(self, low: float, high: float) -> list[int]:
+        is_between = ((self.levels >= low) & (self.levels <= high)).any(axis=0)
+        return list(np.array(self.bands)[is_between])
+
+
+def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
+    n = finder.crystal.n
     if wanted.mu is None:
-        starts = dict(zip(spins, finder.likely_homos(spins, states), strict=True))
+        homos = likely_homos(finder, spins, (wanted.states or 0) / mesh.size)
     else:
-        starts = {spin: finder.likely_count(spin, wanted.mu) for spin in spins}
-    windows = [finder.around(spin, start) for spin, start in starts.items()]
+        homos = [finder.likely_count(spin, wanted.mu) for spin in spins]
+    starts = list(zip(spins, homos, strict=True))
+    windows = [_Window(finder, spin, finder.around(spin, homo)) for spin, homo in starts]
+    level_error = max(finder.error(spin, finder.beside(homo)) for spin, homo in starts)
     while True:
-        known = [finder.get(spin, window) for spin, window in zip(spins, windows, strict=True)]
-        _check_room(known, windows, n, mesh, wanted)
-        edges = ((spin, {max(i, 1), min(i + 1, n)}) for spin, i in starts.items())
-        level_error = max(finder.error(spin, indices) for spin, indices in edges)
         close = max(DEGENERATE * finder.bulk, 2 * level_error)
         scale = Scale(min(finder.bulk, finder.span_of(spins)), close)
-        level = low = high = _fill(known, windows, n, mesh, wanted, scale, 0)
-        if any(len(window) < n for window in windows):
-            low, high = (_fill(known, windows, n, mesh, wanted, scale, side) for side in (-1, 1))
+        level, doubt = _bracketed(windows, mesh, wanted, scale)
         allowed = finder.job.tolerance * finder.span / 2
-        depth = _depth(wanted, n, allowed) + 2 * scale.close
-        bottom, top = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
-        wider = [_widened(*each, n, bottom, top) for each in zip(windows, known, strict=True)]
-        if (error := _apart(low, high)) <= allowed or wider == windows:
+        depth = _depth(wanted, n, allowed) + 2 * close
+        reach = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
+        if doubt <= allowed or all(each.widened(*reach) == each.bands for each in windows):
             break
-        windows = wider
-    for spin, window, levels in zip(spins, windows, known, strict=True):
-        near = ((levels >= bottom) & (levels <= top)).any(axis=0)
-        level_error = max(level_error, finder.error(spin, np.array(window)[near]))
-    return _filled(spins, level, error + level_error, known, windows, mesh, scale.close)
+        windows = [_Window(finder, each.spin, each.widened(*reach)) for each in windows]
+    errors = [finder.error(each.spin, each.bands_between(*reach)) for each in windows]
+
+    share, top = mesh.weights / mesh.size, level.homo if level.has_gap else level.homo + close
+    return Filled(
+        spins,
+        level,
+        error=doubt + max(level_error, *errors),
+        counts=np.array([w.below + (w.levels <= top).sum(axis=1) for w in windows]),
+        states=np.array(
+            [w.below + share @ level.occupation(w.levels).sum(axis=1) for w in windows]
+        ),
+        entropy_term=float(sum(share @ level.entropy_term(w.levels).sum(axis=1) for w in windows)),
+        homo_kpoint=_place_of(level.homo, windows, mesh),
+        lumo_kpoint=_place_of(level.lumo, windows, mesh),
+    )
 
 
-def _fill(
-    known: Sequence[np.ndarray],
-    windows: Sequence[range],
-    n: int,
-    mesh: Mesh,
-    wanted: Filling,
-    scale: Scale,
-    side: int,
-) -> FermiLevel:
-    """Fill with the unknown levels as low as can be (side -1), as high (1), or all far (0)."""
+def _bracketed(
+    windows: Sequence[_Window], mesh: Mesh, wanted: Filling, scale: Scale
+) -> tuple[FermiLevel, float]:
+    """The filling with all unknown levels far away, and how much they could move mu or an edge."""
+
+    def fill_with(down: float, up: float) -> FermiLevel:
+        parts = zip(*(window.with_the_rest(mesh, down, up) for window in windows), strict=True)
+        energies, weights = map(np.concatenate, parts)
+        if (wanted.states or 0) > weights[np.isfinite(energies)].sum() + 1e-9:
+            raise InputError(
+                "The directions that --overlap-threshold leaves cannot hold the electrons. "
+                "Give a smaller threshold."
+            )
+        return fill(energies, weights, wanted, scale)
+
     far = 2 * scale.span + 4 * wanted.smearing.reach * (wanted.width or 0)
-    energies, weights = [], []
-    for levels, window in zip(known, windows, strict=True):
-        below, above = levels[:, :1] - far * (side < 1), levels[:, -1:] + far * (side > -1)
-        counts = np.array([window.start - 1, *[1] * len(window), n + 1 - window.stop])
-        energies.append(np.hstack((below, levels, above))[:, counts > 0].ravel())
-        weights.append(np.outer(mesh.weights, counts[counts > 0]).ravel())
-    return fill(np.concatenate(energies), np.concatenate(weights), wanted, scale)
-
-
-def _apart(low: FermiLevel, high: FermiLevel) -> float:
+    level = fill_with(far, far)
+    if not any(window.below or window.above for window in windows):
+        return level, 0.0
+    low, high = fill_with(far, 0), fill_with(0, far)
     pairs = (low.mu, high.mu), (low.homo, high.homo), (low.lumo, high.lumo)
-    return max(0.0 if a == b else abs(a - b) for a, b in pairs)
+    return level, max(0.0 if a == b else abs(a - b) for a, b in pairs)
 
 
 def _depth(wanted: Filling, n: int, allowed: float) -> float:
@@ -197,60 +268,11 @@ def _depth(wanted: Filling, n: int, allowed: float) -> float:
     return wanted.width * (logarithm if wanted.smearing.name == "fermi" else logarithm**0.5 + 2)
 
 
-def _widened(window: range, levels: np.ndarray, n: int, low: float, high: float) -> range:
-    """The window of bands, grown so that it probably reaches from `low` to `high` at every k."""
-    if len(window) == n:
-        return window
-    means = levels.mean(axis=0)
-
-    def growth(short: float, behind: np.ndarray) -> int:
-        if short < 0:
-            return 0
-        guess = len(behind) * short / np.ptp(behind) if np.ptp(behind) else 0
-        return math.ceil(
-            max(min(guess, _MOST_GROWTH * len(window)), len(window) / 4, _LEAST_GROWTH)
-        )
-
-    half = math.ceil(len(window) / 2)
-    first = window.start - growth(levels[:, 0].max() - low, means[:half])
-    stop = window.stop + growth(high - levels[:, -1].min(), means[-half:])
-    return range(max(first, 1), min(stop, n + 1))
-
-
-def _check_room(
-    known: Sequence[np.ndarray], windows: Sequence[range], n: int, mesh: Mesh, wanted: Filling
-) -> None:
-    dropped = sum(mesh.weights @ np.isinf(levels).sum(axis=1) for levels in known)
-    if (wanted.states or 0) > n * len(windows) * mesh.size - dropped + 1e-9:
-        raise InputError(
-            "The directions that --overlap-threshold leaves cannot hold the electrons. "
-            "Give a smaller threshold."
-        )
-
-
-def _filled(
-    spins: list[int],
-    level: FermiLevel,
-    error: float,
-    known: Sequence[np.ndarray],
-    windows: Sequence[range],
-    mesh: Mesh,
-    close: float,
-) -> Filled:
-    below, share = np.array([window.start - 1 for window in windows]), mesh.weights / mesh.size
-    top = level.homo if level.has_gap else level.homo + close
-    counts = below[:, None] + [(levels <= top).sum(axis=1) for levels in known]
-    states = below + [share @ level.occupation(levels).sum(axis=1) for levels in known]
-    entropy_term = sum(share @ level.entropy_term(levels).sum(axis=1) for levels in known)
-    places = (_place_of(edge, known, mesh.points) for edge in (level.homo, level.lumo))
-    return Filled(spins, level, error, counts, states, float(entropy_term), *places)
-
-
-def _place_of(energy: float, known: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray | None:
+def _place_of(energy: float, windows: Sequence[_Window], mesh: Mesh) -> np.ndarray | None:
     if math.isinf(energy):
         return None
-    distances = np.min([np.abs(levels - energy).min(axis=1) for levels in known], axis=0)
-    return points[distances.argmin()]
+    distances = np.min([np.abs(each.levels - energy).min(axis=1) for each in windows], axis=0)
+    return mesh.points[distances.argmin()]
 
 
 def edge_kpoints(filled: Sequence[Filled], crystal: Crystal) -> dict[str, Any]:
@@ -269,11 +291,9 @@ def describe(filled: Sequence[Filled], request: Request) -> dict[str, Any]:
     homos, lumos = [level.homo for level in levels], [level.lumo for level in levels]
     mus = [level.reported_mu(request.width) for level in levels]
     states = np.concatenate([each.states for each in filled])
-    return {
-        **band_edges(mus, homos, lumos),
-        "electrons": request.per_state * states.sum()
-        if request.electrons is None
-        else request.electrons,
+    counted = request.per_state * states.sum()
+    return band_edges(mus, homos, lumos) | {
+        "electrons": counted if request.electrons is None else request.electrons,
         "metallic": any(each.crosses for each in filled),
         "smearing": request.smearing,
         "width": request.width,

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,8 @@ from ..problem.occupation import span_of
 from ..problem.pencil import Pencil
 from .job import Job
 
-# A count that misses by this many levels is near enough, since they are found together.
-_NEAR = 4
-_MOST_COUNTS = 40
+#: A count that misses by this many levels is near enough, since they are found together.
+NEAR = 4
 
 
 class Level(NamedTuple):
@@ -107,12 +106,16 @@ class Finder(ABC):
         """The energies as [k, index], for ascending indices."""
         return self._levels(spin, indices)[..., 0]
 
-    def errors(self, spin: int, indices: Iterable[int]) -> np.ndarray:
-        """Each level's largest error over the k-points, as an energy."""
-        return self._levels(spin, sorted(indices))[..., 1].max(axis=0)
+    def error(self, spin: int, indices: Sequence[int]) -> float:
+        """The largest error of these levels at any k-point, as an energy."""
+        return float(self._levels(spin, indices)[..., 1].max(initial=0))
 
-    def error(self, spin: int, indices: Iterable[int]) -> float:
-        return float(self.errors(spin, indices).max(initial=0))
+    def table(self, by_spin: Sequence[Sequence[int]]) -> np.ndarray:
+        """The energies as [k, index] for some indices of each spin, with spin up first."""
+        return np.hstack([self.get(*each) for each in enumerate(by_spin)])
+
+    def largest_error(self, by_spin: Sequence[Sequence[int]]) -> float:
+        return max(self.error(*each) for each in enumerate(by_spin))
 
     def residuals(self, spin: int, indices: Sequence[int]) -> np.ndarray:
         """The lengths of H c - e S c at the first k-point."""
@@ -125,9 +128,13 @@ class Finder(ABC):
         levels = [self._known[spin, index] for index in indices]
         return np.reshape(levels, (len(levels), len(self.points), 3)).swapaxes(0, 1)
 
-    def around(self, spin: int, index: int) -> range:
-        """The levels to start a search from: `index` and the next, with any known beside them."""
-        first, last = max(index, 1), min(index + 1, self.crystal.n)
+    def beside(self, count: int) -> range:
+        """The last of so many levels and the next one, as far as they exist."""
+        return range(max(count, 1), min(count + 1, self.crystal.n) + 1)
+
+    def around(self, spin: int, count: int) -> range:
+        """The levels to start a search from: those `beside` a count, with known neighbours."""
+        first, last = self.beside(count)[0], self.beside(count)[-1]
         while (spin, first - 1) in self._known:
             first -= 1
         while (spin, last + 1) in self._known:
@@ -140,9 +147,9 @@ class Finder(ABC):
         The next level on each side is found too, which proves that none is missing.
         """
         low, high = (self.likely_count(spin, end) for end in interval)
-        first, last, step = max(low, 1), min(high + 1, self.size), _NEAR
+        first, last, step = max(low, 1), min(high + 1, self.size), NEAR
         while True:
-            (values,) = self.get(spin, indices := range(first, last + 1))
+            values, errors, _ = self._levels(spin, indices := range(first, last + 1))[0].T
             too_high = first > 1 and values[0] >= interval.low
             too_low = last < self.size and values[-1] <= interval.high
             if not (too_high or too_low):
@@ -151,32 +158,8 @@ class Finder(ABC):
             step *= 2
         outside = np.maximum(interval.low - values, values - interval.high)
         inside = outside <= 1e-13 * max(map(abs, self.ends))
-        intrusion = (self.errors(spin, indices) - outside)[~inside].max(initial=0)
+        intrusion = (errors - outside)[~inside].max(initial=0)
         return np.array(indices)[inside].tolist(), float(intrusion)
-
-    def likely_homos(self, spins: Sequence[int], states: float) -> list[int]:
-        """About the last level of each spin that holds any of so many states.
-
-        For two spins, their common Fermi level is sought by false position on the counts.
-        """
-        whole, n = math.ceil(states - 1e-6), self.crystal.n
-        if len(spins) == 1:
-            return [whole]
-        ends = self.enclosure()
-        low, high = Interval.about(ends.centre, 0.51 * span_of(*ends))
-        short, over = max(whole, 0.5), max(2 * n - whole, 0.5)
-        for _ in range(_MOST_COUNTS):
-            energy = low + (high - low) * min(max(short / (short + over), 0.1), 0.9)
-            ups, downs = (self.likely_count(spin, energy) for spin in spins)
-            excess = ups + downs - whole
-            if abs(excess) <= _NEAR:
-                break
-            if excess < 0:
-                low, short, over = energy, -excess, over / 2
-            else:
-                high, over, short = energy, excess, short / 2
-        ups = min(max((whole + ups - downs) // 2, whole - n, 0), whole, n)
-        return [ups, whole - ups]
 
 
 def hull(*intervals: Sequence[float]) -> Interval:

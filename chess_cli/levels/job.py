@@ -34,7 +34,9 @@ class Job:
     #: Whether to begin with the paper's half occupation, and its width if the user gave one.
     by_moments: bool = False
     width: float | None = None
-    #: Its repr identifies the job in a checkpoint.
+    #: False if --width or --method series sets the accuracy, and no tolerance was given.
+    is_held_to_tolerance: bool = True
+    #: Its repr identifies the job in a checkpoint, and so has to stay.
     settings: Any = None
     #: The `Point` or `Factorisations` that a forecast has set up, for its method to use again.
     opened: dict[type, Any] = field(default_factory=dict)

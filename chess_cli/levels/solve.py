@@ -39,17 +39,27 @@ class Answer(Generic[Value]):
     value: Value
     #: The largest error of the value, as an energy.
     error: float
-    #: False if --width or --method series sets the accuracy, and no tolerance was given.
-    is_held_to_tolerance: bool = True
+    #: The width of the spectrum at any other k-points that the value rests on.
+    other_span: float = 0.0
+
+    @property
+    def span(self) -> float:
+        return max(self.finder.span, self.other_span)
 
     @property
     def excess(self) -> float:
-        allowed = self.finder.job.tolerance * self.finder.span
-        return self.error / allowed if self.is_held_to_tolerance else 0.0
+        job = self.finder.job
+        return self.error / (job.tolerance * self.span) if job.is_held_to_tolerance else 0.0
+
+    def describe(self) -> dict[str, Any]:
+        """Collective. What the report says of the method and of the error."""
+        facts = self.finder.describe()
+        errors = facts.get("errors", {}) | {"estimate": self.error}
+        return facts | {"converged": self.excess <= 1, "errors": errors}
 
     def require_tolerance(self, result: Any) -> None:
         if not self.excess <= 1:
-            run, relative = self.finder.run, self.error / self.finder.span
+            run, relative = self.finder.run, self.error / self.span
             what = f"the levels may be off by {self.error:.3g} {run.options.units}"
             what += f", which is {relative:.1e} of the spectral width"
             raise missed_tolerance(run, relative, what, self.finder.cause, result)

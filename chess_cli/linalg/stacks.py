@@ -200,6 +200,8 @@ class Stacks:
     def solve(self, chosen: slice, vectors: bool) -> Stack:
         """Without vectors, the errors are a bound; if that is too large, they are measured."""
         crystal, points = self._crystal, self._points[chosen]
+        hamiltonians: list[Any]
+        s: Any
         if self._is_large:  # One k-point, whose matrices stay sparse until LAPACK needs them.
             hamiltonians, s = crystal.at(points[0])
         else:

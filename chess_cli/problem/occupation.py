@@ -13,7 +13,7 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import ERF, Smearing
-from ..chebyshev.spectrum import Spectrum
+from ..chebyshev.spectrum import Spectrum, bisect
 from .filling import Filling
 
 #: Levels closer than this part of the spectrum's width are one degenerate level.
@@ -160,13 +160,14 @@ def _balance(
     signs = np.where(levels.energies < pivot, -1, 1)
     weights, missing = signs * levels.weights, states - levels.weights[signs < 0].sum()
     missing = missing if abs(missing) > 1e-12 * states else 0
+
+    def excess(mu: float) -> float:
+        return float(
+            weights @ smearing.occupation(signs * (levels.energies - mu) / width) - missing
+        )
+
+    if excess(pivot) == 0:  # The gap is so wide that no tail reaches its middle.
+        return pivot
     reach = smearing.reach * width
     low, high = levels.energies[0] - reach, levels.energies[-1] + reach
-    mu = pivot
-    while low < mu < high:
-        excess = weights @ smearing.occupation(signs * (levels.energies - mu) / width) - missing
-        if excess == 0:
-            break
-        low, high = (low, mu) if excess > 0 else (mu, high)
-        mu = (low + high) / 2 if high - low > 1e-15 * width else low
-    return float(mu)
+    return float(bisect(lambda mu: excess(mu) > 0, low, high))

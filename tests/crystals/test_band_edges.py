@@ -44,6 +44,14 @@ def test_the_mesh_has_edges_that_the_path_misses():
     assert np.linalg.eigvalsh(at(h, report["homo_kpoint"]))[0] == pytest.approx(0.4)
 
 
+def test_the_error_of_bands_includes_that_of_the_mesh():
+    """The levels at K are a small part of those at Gamma, and so are their rounding errors."""
+    h, options = honeycomb(0.2), {"kmesh": (4, 4, 1), "method": "lapack", "tolerance": 1e-8}
+    on_mesh = chess_cli.fermi_level(h, None, 2, **options).report["errors"]["estimate"]
+    report = chess_cli.bands(h, None, [CORNER], electrons=2, **options).report
+    assert report["converged"] and report["errors"]["estimate"] >= on_mesh > 0
+
+
 def test_the_path_has_the_edges_of_both_spins():
     report = bands([honeycomb(0.2), honeycomb(0.3, -0.15)])
     assert edges(report) == pytest.approx([0.4, 0.75, 0.35])
