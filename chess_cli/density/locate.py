@@ -13,7 +13,7 @@ import numpy as np
 
 from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import Interval
-from ..choose import OVERSPENT, Failure
+from ..choose import Failure
 from ..engine.interface import SINGLE
 from ..linalg.purification import MOST_FOLDS, apply_fold, normalised
 from .limits import RESOLVED_PART, fall, reach
@@ -39,29 +39,26 @@ LOCATING = "Locating mu"
 ESCAPED = Failure("The spectrum could not be bounded.", True)
 
 
-def locate(group: Group, mu: float | None = None) -> Window | Failure:
+def locate(group: Group, mu: float | None = None) -> Window | None:
     """Collective. The widest window about mu that holds a comfortable number of levels.
 
-    A `mu` that is given takes the place of the count of states.
+    A `mu` that is given takes the place of the count of states. The result is None if a state
+    lies outside the bounds.
     """
     if mu is not None:
         group = replace(group, filling=replace(group.filling, mu=mu, states=None))
 
-    def find() -> list[float] | str:
+    def find() -> list[float]:
         with group.space.stages.stage(LOCATING, 1, SINGLE):
-            found = _locate(group)
-        if isinstance(found, Failure):
-            return found.reason
-        return [*found.ends, found.holds.value, found.levels]
+            window = _locate(group)
+        return [*window.ends, window.holds.value, window.levels] if window else []
 
     with group.space.run.timed("window"):
         found = group.space.stages.remember("Window", find)
-    if isinstance(found, str):
-        return ESCAPED if found == ESCAPED.reason else OVERSPENT
-    return Window(Interval(*found[:2]), Holds(found[2]), found[3])
+    return Window(Interval(*found[:2]), Holds(found[2]), found[3]) if found else None
 
 
-def _locate(group: Group) -> Window | Failure:
+def _locate(group: Group) -> Window | None:
     engine, filling, limits = group.engine, group.filling, group.limits
     # With this margin, even the narrowest window lies inside the bounds.
     bounds = Interval.about(group.bounds.centre, group.bounds.radius + 2 * limits.narrowest)
@@ -93,9 +90,8 @@ def _locate(group: Group) -> Window | Failure:
         engine.progress(math.log(4 * temperature / bounds.width) / math.log(cold / bounds.width))
         flop = _ACCURATE * engine.layout.comm.sum(engine.flop - flop)
         full = _FULL_PRODUCTS * len(xs) * float(group.space.size) ** 3
-        if not group.reduction.affords(min(flop, full), xs[0].dtype):
-            return OVERSPENT
-    return ESCAPED
+        group.require_budget(min(flop, full), xs[0].dtype)
+    return None
 
 
 def _widest(

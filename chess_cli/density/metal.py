@@ -12,16 +12,13 @@ import numpy as np
 
 from ..chebyshev.folds import Composition, Fold
 from ..chebyshev.series import EPSILON, DegreeTooHigh, Interval, Series, fit
-from ..choose import OVERSPENT, Failure
 from ..linalg.expansion import expand
 from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
 from ..problem.filling import Filling
-from .deflation import Misplaced
 from .limits import reach
-from .locate import ESCAPED
 from .moments import Expansions
 from .purification import Purification, fill_of
-from .records import Filled, Holds, Start, Window
+from .records import Filled, Holds, Misplaced, Window
 from .reduction import Group
 
 # The bounds of a folded X, whose ripples touch 0 and 1.
@@ -72,10 +69,10 @@ class Folded:
         hint = self._estimated_degree(mu, error) / 2
         return fit(lambda x: occupation(self.energies(x)), _FOLDED_BOUNDS, error, hint)
 
-    def products(self, error: float, exactly: bool = True) -> float:
+    def products(self, error: float) -> float:
         """The matrix products of the folds and the series together."""
         degree = self._estimated_degree(self.window.centre, error)
-        if exactly and degree < _LONGEST_FIT:
+        if degree < _LONGEST_FIT:
             try:
                 degree = self.series(self.window.centre, error).degree
             except DegreeTooHigh:  # A fold has put a kink into the smearing.
@@ -102,7 +99,7 @@ def cheapest(bounds: Interval, window: Interval, filling: Filling, error: float)
     return best
 
 
-def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failure:
+def by_folded_series(group: Group, centre: float) -> Filled | Misplaced:
     """Collective. For a smearing whose mu lies near `centre`."""
     filling, space, threshold = group.filling, group.space, group.accuracy.threshold
     assert filling.width
@@ -110,42 +107,36 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced | Failur
     window = window_about(centre, filling, threshold / (group.spectrum.total if space.exact else 1))
     folded = cheapest(group.bounds, window.ends, filling, threshold)
     x = Purification(group, replace(window, ends=window.ends.cut_to(group.bounds)), group.bounds)
-    with space.run.timed("expansion"):
-        total = round(folded.products(threshold, exactly=False))
-        for fold in folded.p.steps[len(x.polynomial.steps) :]:
-            assert isinstance(fold, Fold)
-            if not x.fold(fold, total):
-                return OVERSPENT
-    if (expansions := _expansions(x, folded.series(centre, threshold).degree)) is None:
-        return OVERSPENT
+    degree = folded.series(centre, threshold).degree
+    for fold in folded.p.steps[len(x.polynomial.steps) :]:
+        assert isinstance(fold, Fold)
+        x.fold(fold, len(folded.p.steps) + round(series_products(degree)))
+    expansions = _expansions(x, degree)
     mu, degree = centre, -1
     while (like := folded.series(mu, expansions.count_error)).degree > 1.15 * degree:
         degree = like.degree + 1
         spectrum = expansions.spectrum(f"Folded moments at {mu:.6g}", degree, like)
         if spectrum is None:
-            return ESCAPED
+            return Misplaced()
         spectrum = replace(spectrum, energies=folded.energies(spectrum.energies))
         mu = expansions.mu_in(spectrum)
         if not _covers(window.ends, group.bounds, mu, DRIFT * filling.width):
-            return Misplaced(mu, is_crowded=True)
+            return Misplaced(mu)
     assert spectrum is not None
-    records = space.stages.records
+    records = space.stages.records  # The degrees of those that stay multiply to that of f.
     records[:] = [each for each in records if "moments" not in each["name"]]
     series = folded.series(mu, expansions.error_for(mu))
     filled = expansions.filled("Folded series", series, spectrum, mu, _SHARPEST * filling.width)
-    to_user = group.job.pencil.to_user
-    ends = Interval(*map(to_user, window.moved_to(mu).ends))
-    start = Start(replace(window, ends=ends), to_user(mu))
+    start = group.next_start(window.moved_to(mu), mu)
     return replace(filled, degree=folded.p.degree * series.degree, start=start)
 
 
-def _expansions(x: Purification, degree: int) -> Expansions | None:
-    """The expansions of the folded matrices; None if a series of that degree is over budget."""
+def _expansions(x: Purification, degree: int) -> Expansions:
+    """The expansions of the folded matrices, for a series of about that degree."""
     group, n, own_fill = x.group, x.group.space.size, fill_of(x.engine, x.matrices)
     fill = min(_SERIES_FILL * own_fill, 1)
     products = len(x.matrices) * series_products(degree, own_fill / fill)
-    if not group.reduction.affords(products * n * (n * fill) ** 2 / 2, x.matrices[0].dtype):
-        return None
+    group.require_budget(products * n * (n * fill) ** 2 / 2, x.matrices[0].dtype)
     return Expansions(group, [expand(x.engine, m, _FOLDED_BOUNDS, fill=fill) for m in x.matrices])
 
 

@@ -3,7 +3,7 @@
 1. Place a window about mu. The last step of a loop or a gap that Lanczos has seen may give it.
    Otherwise a rough purification does (`locate.py`).
 2. Purify as if the window were a gap (`purification.py`).
-3. Fill its few levels exactly (`deflation.py`), or a metal's many by a series (`metal.py`).
+3. Fill what it holds: nothing (`gap.py`), a few levels (`deflation.py`), or many (`metal.py`).
 
 The exact trace shows whether the window was in the right place. If not, it is moved.
 """
@@ -17,14 +17,16 @@ from ..chebyshev.series import Interval
 from ..choose import Budget, Failure
 from ..problem.accuracy import Accuracy
 from .attempt import attempt
-from .deflation import Misplaced, by_deflation
+from .deflation import by_deflation
 from .expectation import likely_window
+from .gap import across_a_gap
 from .job import Job
 from .levels import Levels
 from .limits import reach
-from .locate import locate
+from .locate import ESCAPED, locate
 from .metal import DRIFT, by_folded_series
-from .records import Filled, Holds, Solution, Window
+from .purification import Purification
+from .records import Filled, Holds, Misplaced, Solution, Window
 from .reduction import Group
 
 # After the first, each window is centred on the mu that the last one found.
@@ -40,49 +42,51 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
 
 def occupy(group: Group) -> Filled | Failure:
     """Collective. f(A) for the spins of a group."""
-    found = search(group, mu_alone=False)
-    if not isinstance(found, Window):
+    if found := unless_crowded(group):
         return found
     with group.space.stages.part("Smeared: "):
         return occupy(group.smeared(group.limits.default_width))
 
 
-def search(group: Group, mu_alone: bool) -> Filled | Window | Failure:
-    """Collective. Try windows until one holds mu, and fill the states about it.
-
-    A crowded window with no smearing is returned as it is, so that the caller can choose a width.
-    """
+def unless_crowded(group: Group) -> Filled | Failure | None:
+    """Collective. Try windows until one holds mu. None for a metal that was given no width."""
     stages, listed = group.space.stages, len(group.space.stages.records)
     window, edge = _from_last_step(group) or _from_lanczos(group), None
     for number in range(_MOST_WINDOWS):
-        with group.numbered(number):
-            was_located, located = window is None, window or locate(group, edge)
-            if isinstance(located, Failure):
-                return located
-            window = located
-            if window.holds is not Holds.MANY_LEVELS:
-                found = by_deflation(group.about(window), window, mu_alone)
-            elif group.filling.width:
-                found = by_folded_series(group.about(window), window.ends.centre)
-            else:
-                return window
-        if not isinstance(found, Misplaced):
+        is_guess = window is not None
+        with stages.part(f"Window {number + 1}: " if number else ""):
+            if not (window := window or locate(group, edge)):
+                return ESCAPED
+            if window.holds is Holds.MANY_LEVELS and not group.filling.width:
+                return None
+            found = _about(group.about(window), window)
+        if isinstance(found, Filled):
             return found
         del stages.records[listed:]
         group.space.run.note("The window about mu was misplaced, and is moved.")
         group = replace(group, start=None)
-        # A crowded window is tried again as a metal's. If mu is still unknown, or a supposed gap
-        # was none, the window is located afresh. Otherwise it moves to the mu that was found.
-        if found.is_crowded and (was_located or found.mu is not None):
-            window = replace(window, holds=Holds.MANY_LEVELS)
-        elif found.mu is None or window.holds is Holds.NO_LEVEL:
-            if was_located and (found.edge is None or edge is not None):
-                break
-            # Rough traces miss a few carriers in a band, whose mu lies near its edge.
-            window, edge = None, found.edge if was_located else None
-        if window and found.mu is not None:
+        if found.mu is not None:
             window = window.moved_to(found.mu)
+        elif is_guess:
+            window, edge = None, None
+        elif found.is_crowded:
+            window = replace(window, holds=Holds.MANY_LEVELS)
+        elif found.edge is not None and edge is None:
+            # Rough traces miss a few carriers in a band, whose mu lies near its edge.
+            window, edge = None, found.edge
+        else:
+            break
     return Failure("The levels at mu could not be resolved.", True)
+
+
+def _about(group: Group, window: Window) -> Filled | Misplaced:
+    with group.space.run.timed("expansion"):
+        if window.holds is Holds.MANY_LEVELS:
+            return by_folded_series(group, window.ends.centre)
+        wider = window.ends.scaled(1.02)  # Folds need some room on both sides of the window.
+        bounds = Interval(min(group.bounds.low, wider.low), max(group.bounds.high, wider.high))
+        x = Purification(group, window, bounds)
+        return across_a_gap(x) if x.window.holds is Holds.NO_LEVEL else by_deflation(x)
 
 
 def _from_last_step(group: Group) -> Window | None:
@@ -95,7 +99,7 @@ def _from_last_step(group: Group) -> Window | None:
         return _confirmed(group, window.ends)
     if window.holds is Holds.MANY_LEVELS:
         return window if _is_near(group, window) else None
-    if not start.vectors:
+    if not window.levels:
         return None
     with group.space.run.timed("window"):
         now = [

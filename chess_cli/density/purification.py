@@ -61,12 +61,11 @@ class Purification:
     def is_shifted(self) -> bool:
         return bool(self._offset)
 
-    def next_fold(self) -> Fold:
-        return fold_about(self.ends, self.thresholds.sharpness(self._work, self.group.space.size))
-
-    def fold(self, fold: Fold, total: int | None = None) -> bool:
-        """One more of about `total` folds. Returns whether the budget allows the rest."""
+    def fold(self, fold: Fold | None = None, total: int | None = None) -> None:
+        """One more of about `total` folds: by default, of the side further from its goal."""
         group, engine, stages = self.group, self.engine, self.group.space.stages
+        sharpness = self.thresholds.sharpness(self._work, group.space.size)
+        fold = fold or fold_about(self.ends, sharpness)
         number, threshold = len(self.polynomial.steps) + 1, self.threshold
         total = total or expected_folds(group.accuracy.gap, group.accuracy.threshold)
         span = ((number - 1) / max(total, number), number / max(total, number + 1))
@@ -83,9 +82,11 @@ class Purification:
             ]
         self._work = 1e9 * record["gflop"] / group.spectrum.total
         if self._is_saved:
-            stages.save(self._name, self.matrices, self._notes())
+            p = self.polynomial
+            notes = dict(bounds=p.bounds, folds=p.steps, offset=self._offset, work=self._work)
+            stages.save(self._name, self.matrices, notes)
         left = max(total - number, 0) + _FOLDS_AFTER
-        return group.reduction.affords(1e9 * record["gflop"] * left, dtype)
+        group.require_budget(1e9 * record["gflop"] * left, dtype)
 
     @property
     def is_nearly_done(self) -> bool:
@@ -93,11 +94,10 @@ class Purification:
         is_near = self.distance <= QUINTIC_FROM and not self._offset
         return is_near and Quintic.within(self.distance).error <= self.thresholds.goal
 
-    def finish(self) -> float | None:
-        """Take the ends to 0 and 1. Returns how near they are, or None if the budget is spent."""
+    def finish(self) -> float:
+        """Take the ends to 0 and 1. Returns how near they are."""
         while not self.is_nearly_done:
-            if not self.fold(self.next_fold()):
-                return None
+            self.fold()
         distance = self.distance
         return distance if distance <= self.thresholds.goal else self.quintic(distance)
 
@@ -153,17 +153,6 @@ class Purification:
             )
             dtype = self.thresholds.dtype(self._gap, self._offset, x.dtype)
             self.matrices.append(self.engine.cast(x, dtype) if self._offset else x)
-
-    def _notes(self) -> dict[str, object]:
-        first = Composition(self.polynomial.bounds).image(self.window.ends)
-        return {
-            "bounds": self.polynomial.bounds,
-            "first_low": first.low,
-            "first_high": first.high,
-            "folds": self.polynomial.steps,
-            "offset": self._offset,
-            "work": self._work,
-        }
 
     def _resume(self) -> bool:
         """Older checkpoints lack some of the notes, and their window was a guess at the gap."""

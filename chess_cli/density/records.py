@@ -38,6 +38,17 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Misplaced:
+    """The window did not hold mu and its smearing, or held too many levels."""
+
+    #: Where mu is, if the levels have shown that.
+    mu: float | None = None
+    is_crowded: bool = False
+    #: Otherwise the next level outside the window, on the side on which mu lies.
+    edge: float | None = None
+
+
+@dataclass(frozen=True)
 class Expectation:
     """What a job is expected to meet, before any matrix has been multiplied."""
 

@@ -1,7 +1,6 @@
 """What an attempt works on: A as accurately as its window asks, and the spins that share a mu."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +8,9 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..check.smeared import check_seconds
-from ..choose import Budget
+from ..choose import OVERSPENT, Budget
 from ..engine.interface import Engine, Matrix
+from ..errors import ToleranceError
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import REDUCING, Reduction
 from ..problem.accuracy import Accuracy
@@ -132,6 +132,11 @@ class Group:
             least = min(least, accuracy.threshold / 100)
         return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, single_from)
 
-    def numbered(self, number: int) -> AbstractContextManager[None]:
-        """Keeps the stages of each window after the first apart in a checkpoint."""
-        return self.space.stages.part(f"Window {number + 1}: ") if number else nullcontext()
+    def require_budget(self, flop: float, dtype: np.dtype) -> None:
+        """Collective. Hand over to another method, if that beats so many more operations."""
+        if not self.reduction.affords(flop, dtype):
+            raise ToleranceError(OVERSPENT.reason)
+
+    def next_start(self, window: Window, mu: float) -> Start:
+        to_user = self.job.pencil.to_user
+        return Start(replace(window, ends=Interval(*map(to_user, window.ends))), to_user(mu))

@@ -9,14 +9,7 @@ sums the series. At zero temperature the step is smoothed inside the gap.
 import math
 from dataclasses import replace
 
-from ..chebyshev.series import (
-    MAX_DEGREE,
-    DegreeTooHigh,
-    Interval,
-    fit,
-    gapped_step,
-    step_degree,
-)
+from ..chebyshev.series import MAX_DEGREE, DegreeTooHigh, Interval, fit, gapped_step, step_degree
 from ..chebyshev.smearing import ERF
 from ..choose import Budget, Failure
 from ..linalg.expansion import expand
@@ -52,13 +45,14 @@ def occupy(group: Group) -> Filled | Failure:
     records = group.space.stages.records
     listed = len(records)
     with group.space.run.timed("gap"):
-        found = nested.search(replace(group, accuracy=loose), mu_alone=True)
+        found = nested.unless_crowded(replace(group, accuracy=loose))
     for record in records[listed:]:
         record["name"] = record["name"] if record["name"] == REDUCING else LOCATING
     if isinstance(found, Failure):
         return found
-    if isinstance(found, Window):
+    if found is None:
         return _smeared(group.smeared(group.limits.default_width))
+    found.matrices.clear()
     level = found.claim.level
     filled = _smeared(group.smeared(level.width)) if level.width else _step(group, level)
     if isinstance(filled, Failure):
@@ -72,11 +66,11 @@ def _expansions(group: Group) -> Expansions:
     return Expansions(group, [expand(engine, a, group.bounds, mask, fill) for a in group.matrices])
 
 
-def _step(group: Group, level: FermiLevel) -> Filled | Failure:
+def _step(group: Group, level: FermiLevel) -> Filled:
     gap, error = Interval(level.homo, level.lumo), group.accuracy.threshold
     safe = gap.cut_to(group.bounds).scaled(1 - 2 * _EDGE_ERROR * group.accuracy.lanczos_factor)
     if (degree := step_degree(group.bounds, safe, error)) > MAX_DEGREE:
-        return _too_high(degree, "Give a --width or a --temperature.")
+        raise DegreeTooHigh(degree, "Give a --width or a --temperature.")
     group = group.about(Window(safe, Holds.NO_LEVEL))
     series = gapped_step(group.bounds, safe, error)
     return Filled(
@@ -96,7 +90,7 @@ def _smeared(group: Group) -> Filled | Failure:
     expansions = _expansions(group)
     most = smearing.degree(bounds, width, expansions.count_error)
     if most > MAX_DEGREE:
-        return _too_high(most, "Give a larger --width or --temperature.")
+        raise DegreeTooHigh(most, "Give a larger --width or --temperature.")
     degree, like = math.ceil(most) + 2, None
     if not group.space.exact:  # That degree is for a mu in the middle, and is generous.
         quadrature, states = group.spectrum.quadrature, filling.states
@@ -112,7 +106,3 @@ def _smeared(group: Group) -> Filled | Failure:
     mu = expansions.mu_in(spectrum)
     series = fit(smearing.about(mu, width), bounds, expansions.error_for(mu), most)
     return expansions.filled("Series", series, spectrum, mu, ERF.degree(bounds, 1, 1e-3) / degree)
-
-
-def _too_high(degree: float, remedy: str) -> Failure:
-    return Failure(str(DegreeTooHigh(degree, remedy)))

@@ -74,6 +74,11 @@ class Idempotency(NamedTuple):
     undecided: float
     largest: float
 
+    @property
+    def counts_states(self) -> bool:
+        """Whether the trace is a number of states, as it is if hardly any is undecided."""
+        return max(abs(self.trace - round(self.trace)), abs(self.undecided) / 2) < 0.3
+
 
 def idempotency(engine: Engine, xs: Sequence[Matrix]) -> Idempotency:
     """Of the spin channels together."""

@@ -7,17 +7,15 @@ Zhou, Saad, Tiago and Chelikowsky, J. Comput. Phys. 219, 172 (2006).
 """
 
 import math
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..chebyshev.series import Interval
 from ..engine.interface import SINGLE, Engine, Matrix, Operator
-from .vectors import Action
+from ..engine.shapes import HALF_BUNDLE
+from .lanczos import Lanczos, ritz_range
+from .vectors import Composed
 
-# Products with up to this many vectors cost no more than reading the matrix.
-_PROBES = 8
 # Rounding may put levels this far below 0, as a part of the gap's top, so the filter covers them.
 _NARROWEST = 1e-4
 # A run between two orthonormalisations may favour the highest state over the lowest by e to this
@@ -28,50 +26,6 @@ _MOST_GROWTH = 30.0
 # The residual of an exact basis, in units of the precision's epsilon; and how many times more that
 # may be, with the size and the order of the sums.
 _ROUNDING, _ROUNDING_VARIES = 4, 3
-
-
-class _Filter(NamedTuple):
-    #: The top of the damped interval.
-    edge: float
-    #: The logarithm of the gain in one degree, for the lowest state above the gap.
-    rate: float
-    #: The highest degree of one run.
-    longest: int
-
-    @classmethod
-    def of(cls, gap: Interval, dtype: np.dtype) -> "_Filter":
-        edge = max(gap.low, _NARROWEST * gap.high)
-        slow, fast = (math.acosh(2 * top / edge - 1) for top in (gap.high, max(gap.high, 1)))
-        spread = _SPREAD if dtype == SINGLE else _SPREAD_IN_FLOAT64
-        longest = min(spread / max(fast - slow, 1e-9), _MOST_GROWTH / fast)
-        return cls(edge, slow, max(int(longest), 1))
-
-    def degrees(self, gain: float) -> list[int]:
-        """Runs that shrink an error by this factor, the shortest last."""
-        if gain <= 1:
-            return []
-        each = math.log(math.cosh(self.longest * self.rate))
-        full, rest = divmod(math.log(gain), each)
-        last = math.ceil(math.acosh(math.exp(rest)) / self.rate)
-        return [self.longest] * int(full) + [max(last, 1)]
-
-    def cold_degrees(self, count: int, error: float, dtype: np.dtype) -> list[int]:
-        """From a random block. Its projection is as ill-conditioned as it has vectors, which
-        magnifies the rounding of the first run, so a longer one would gain nothing."""
-        off, reach = _random_error(count), _ROUNDING * float(np.finfo(dtype).eps) * count
-        if reach <= error or off <= reach:
-            return self.degrees(off / error)
-        first = self.degrees(off / reach)[0]
-        return [first, *self.degrees(max(off / math.cosh(first * self.rate), reach) / error)]
-
-    def apply(self, x: Operator, block: np.ndarray, degree: int) -> np.ndarray:
-        """T_degree(2 x / edge - 1) block. The block is overwritten."""
-        previous, current = np.empty_like(block), block
-        for k in range(degree):
-            factor = 2 if k else 1
-            x.multiply(current, 2 * factor / self.edge, -1 if k else 0, previous, -factor)
-            previous, current = current, previous
-        return current
 
 
 def filter_subspace(
@@ -88,125 +42,115 @@ def filter_subspace(
     `start` is a guess, such as the last step's basis; it need not be orthonormal.
     The result is None if the matrix does not have that many states above that gap.
     """
-    operator, plan = engine.operator(x, 0), _Filter.of(gap, x.dtype)
-    converge = partial(_converge, engine, operator, gap, plan, error)
+    operator, plan = engine.operator(x, 0), _Filter(gap, x.dtype, error)
     if start is not None and start.shape[1] == count:
-        block = engine.orthonormalise(start.astype(x.dtype, copy=False))
-        if block is not None and (block := converge(block, cold=False)) is not None:
+        block = _converged(engine, operator, plan, start.astype(x.dtype))
+        if block is not None:
             return block
     # A state that has crossed the gap may be missing from the guess altogether.
-    return converge(engine.layout.random_vectors(count, seed=0).astype(x.dtype), cold=True)
+    block = engine.layout.random_vectors(count, seed=0).astype(x.dtype)
+    block = plan.apply(engine, operator, block, plan.degrees_from_random(count)[0])
+    return _converged(engine, operator, plan, block)
 
 
 def filter_products(
-    gap: Interval,
-    count: int,
-    n: int,
-    error: float,
-    start_error: float = 1,
+    gap: Interval, count: int, n: int, error: float, start_error: float | None = None
 ) -> float:
     """The cost of `filter_subspace` in float32, in units of one square of an n x n matrix."""
-    if not 0 <= gap.low < gap.high:
-        return math.inf
-    plan, part, error = _Filter.of(gap, SINGLE), count / n, max(error, _floor(gap, SINGLE))
-    cold = start_error >= 1
-    degrees = plan.cold_degrees(count, error, SINGLE) if cold else plan.degrees(start_error / error)
+    plan, part = _Filter(gap, SINGLE, error), count / n
+    degrees = plan.degrees(start_error) if start_error else plan.degrees_from_random(count)
     # Orthonormalising takes 2 n count^2 operations, at about half of a product's rate.
     return sum(degrees) * 2 * part + (len(degrees) + 1) * (4 * part**2 + 5 * part**3)
 
 
-def _random_error(count: int) -> float:
-    """What a random block's error extrapolates back to: its weakest direction has a part of only
-    about 1 / sqrt(count) in the wanted space."""
-    return math.sqrt(count + 1)
+class _Filter:
+    """The degrees of the runs of the filter. The block is orthonormalised after each."""
+
+    def __init__(self, gap: Interval, dtype: np.dtype, error: float) -> None:
+        self.gap, self._rounding = gap, _ROUNDING * float(np.finfo(dtype).eps)
+        #: A residual over this is the error of a vector.
+        self.separation = gap.high - gap.low / 2
+        self.goal = max(error, self._rounding / self.separation)
+        #: After its planned degree, a block may be as near as rounding lets it come.
+        self.accepted = max(error, _ROUNDING_VARIES * self._rounding / self.separation)
+        self._edge = max(gap.low, _NARROWEST * gap.high)
+        # The logarithm of the gain in one degree, for the lowest and the highest wanted state.
+        self._rate, fast = (math.acosh(2 * top / self._edge - 1) for top in (gap.high, 1))
+        spread = _SPREAD if dtype == SINGLE else _SPREAD_IN_FLOAT64
+        longest = min(spread / max(fast - self._rate, 1e-9), _MOST_GROWTH / fast)
+        self._longest = max(int(longest), 1)
+
+    def degrees(self, off: float) -> list[int]:
+        """The runs for a block with this error, the shortest last."""
+        each = math.log(math.cosh(self._longest * self._rate))
+        full, rest = divmod(math.log(max(off / self.goal, 1)), each)
+        last = math.ceil(math.acosh(math.exp(rest)) / self._rate)
+        return [self._longest] * int(full) + [max(last, 1)]
+
+    def degrees_from_random(self, count: int) -> list[int]:
+        """A random block's weakest direction has a part of 1 / sqrt(count) in the wanted space.
+
+        The block's condition magnifies the rounding of the first run, which is therefore short.
+        """
+        off, least = math.sqrt(count + 1), max(self._rounding * count, self.goal)
+        first = self.degrees(off * self.goal / least)[0]
+        left = max(off / math.cosh(first * self._rate), least)
+        return [first, *self.degrees(left)] if left > self.goal else [first]
+
+    def apply(self, engine: Engine, x: Operator, block: np.ndarray, degree: int) -> np.ndarray:
+        """T_degree(2 x / edge - 1) block, in the precision of the block, which is overwritten."""
+        previous, flop = np.empty_like(block), 2 * engine.layout.n**2 * block.shape[1] * degree
+        with engine.part_of_progress(0, 0), engine.counted(flop):
+            for k in range(degree):
+                factor = 2 if k else 1
+                x.multiply(block, 2 * factor / self._edge, -1 if k else 0, previous, -factor)
+                previous, block = block, previous
+        return block
 
 
-def _floor(gap: Interval, dtype: np.dtype) -> float:
-    return _ROUNDING * float(np.finfo(dtype).eps) / (gap.high - gap.low / 2)
+def _converged(engine: Engine, x: Operator, plan: _Filter, start: np.ndarray) -> np.ndarray | None:
+    """Filter until the measured error is small; None if that fails."""
+    # Twice the degree for this error is enough for the unluckiest random block.
+    done, allowed = 0, 2 * sum(plan.degrees(engine.layout.n * math.sqrt(start.shape[1] + 1)))
+    block, enough = engine.orthonormalise(start), plan.goal
+    del start
+    while block is not None and done <= allowed:
+        off = _residual(x, block) / plan.separation
+        if off <= enough:
+            return None if _has_wrong_states(x, plan.gap, block) else block
+        degrees = plan.degrees(off)
+        engine.progress(done / (done + sum(degrees)))
+        block = engine.orthonormalise(plan.apply(engine, x, block, degrees[0]))
+        done += degrees[0]
+        enough = plan.accepted if len(degrees) == 1 else plan.goal
+    return None
 
 
-def _converge(
-    engine: Engine,
-    x: Operator,
-    gap: Interval,
-    plan: _Filter,
-    error: float,
-    block: np.ndarray,
-    cold: bool,
-) -> np.ndarray | None:
-    """Filter until the measured error is small. The block is random if `cold`, or orthonormal."""
-    n, count = engine.layout.n, block.shape[1]
-    floor = _floor(gap, block.dtype)
-    error = max(error, floor)
-    # Twice a cold start's degree is enough for the unluckiest random block.
-    allowed = 2 * sum(plan.degrees(_random_error(count) * n / error))
-    if cold:
-        degrees = plan.cold_degrees(count, error, block.dtype)
-    elif math.isfinite(off := _distance(x, gap, block)):
-        degrees = plan.degrees(off / error)
-    else:
-        return None
-    is_orthonormal, done = not cold, 0
-    while degrees:
-        if done > allowed:
-            return None
-        with engine.part_of_progress(0, 0), engine.counted(2 * n**2 * count * degrees[0]):
-            block = plan.apply(x, block, degrees[0])
-        is_orthonormal = len(degrees) == 1  # Before the last run, well conditioned is enough.
-        filtered = engine.orthonormalise(block, roughly=not is_orthonormal)
-        if filtered is None or not math.isfinite(off := _distance(x, gap, filtered)):
-            return None
-        block, done = filtered, done + degrees[0]
-        engine.progress(done / (done + sum(degrees[1:])))
-        # After its planned degree, the block may be as near as rounding lets it come.
-        if is_orthonormal and off <= max(error, _ROUNDING_VARIES * floor):
-            break
-        degrees = plan.degrees(off / error)
-    basis = block if is_orthonormal else engine.orthonormalise(block)
-    return None if basis is None or _has_wrong_states(x, gap, plan, basis) else basis
+def _inside(x: Operator, block: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The part of the vectors in the block's span."""
+    return block @ x.layout.comm.sum(vectors.astype(block.dtype).T @ block).T
 
 
-def _outside(x: Operator, block: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The part of the vectors outside the block's span. Twice, as it may not be orthonormal."""
-    for _ in range(2):
-        vectors = vectors - block @ x.layout.comm.sum(vectors.T @ block).T
-    return vectors
+def _residual(x: Operator, block: np.ndarray) -> float:
+    """The longest row of the part of X Y outside the span of Y, from a few mixtures of Y."""
+    mix = np.random.default_rng(0).standard_normal((block.shape[1], HALF_BUNDLE))
+    residual = x @ (block @ mix.astype(block.dtype))
+    for _ in range(2):  # The block is orthonormal only to rounding.
+        residual = residual - _inside(x, block, residual)
+    return math.sqrt(x.layout.comm.max(float(np.mean(residual**2, axis=1).max(initial=0))))
 
 
-def _distance(x: Operator, gap: Interval, block: np.ndarray) -> float:
-    """The largest error of a column of the projector, from the residuals of a few mixtures."""
-    mix = np.random.default_rng(0).standard_normal((block.shape[1], _PROBES))
-    mix = mix.astype(block.dtype)
-    residual = _outside(x, block, x @ (block @ mix))
-    largest = x.layout.comm.max(float(np.mean(residual**2, axis=1).max(initial=0)))
-    return math.sqrt(largest) / (gap.high - gap.low / 2)
+def _has_wrong_states(x: Operator, gap: Interval, block: np.ndarray) -> bool:
+    """Whether a state above the gap lies outside the block's span, or one below it inside.
 
+    With the block's projector P, those are the positive eigenvalues of (1 - 2 P) (X - gap.centre).
+    """
 
-def _has_wrong_states(x: Operator, gap: Interval, plan: _Filter, block: np.ndarray) -> bool:
-    """Whether a state above the gap lies outside the block's span, or one below it inside."""
+    def mirrored(vectors: np.ndarray) -> np.ndarray:
+        shifted = x @ vectors - gap.centre * vectors
+        return shifted - 2 * _inside(x, block, shifted)
 
-    def inside(vectors: np.ndarray) -> np.ndarray:
-        return block @ x.layout.comm.sum(vectors.T @ block).T
-
-    start = x.layout.random_vectors(_PROBES, seed=1).astype(block.dtype)
-    upper = Interval(gap.high, max(1, gap.high) + _NARROWEST)
-    outside = partial(_outside, x, block)
-    lacks_one = _grows(x, Interval(0, plan.edge), gap.high, outside, start)
-    return lacks_one or _grows(x, upper, gap.low, inside, start)
-
-
-def _grows(
-    x: Operator, damped: Interval, nearest: float, project: Action, start: np.ndarray
-) -> bool:
-    """Whether the projection has a state outside `damped`, as far off as `nearest` or further."""
-    layout, current = x.layout, project(start)
-    previous = np.empty_like(current)
-    rate = math.acosh(abs(nearest - damped.centre) / damped.radius)
     # A state has a part of 1 / sqrt(n) in a random vector, and then outgrows all the rest tenfold.
-    for k in range(math.ceil(math.acosh(10 * math.sqrt(layout.n)) / rate)):
-        factor = (2 if k else 1) / damped.radius
-        x.multiply(current, factor, -1 if k else 0, previous, -factor * damped.centre)
-        previous, current = current, project(previous)
-        if not layout.dots(current, current).mean() <= 9 * layout.n:
-            return True
-    return False
+    steps = math.ceil(math.acosh(10 * math.sqrt(x.layout.n)) / math.acosh(1 + 2 * gap.width))
+    lanczos = Lanczos(Composed(x.layout, mirrored), seed=1, count=HALF_BUNDLE)
+    return ritz_range([lanczos], steps + 1).high > 0

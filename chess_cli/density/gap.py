@@ -1,0 +1,110 @@
+"""The occupation across a clean gap: f(A) is the projector that purification ends in.
+
+On full matrices, a filter on a block C of as many vectors as there are occupied states may take the
+place of the last folds. Then f(A) = C C^T, and the block starts the next step of a loop.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..chebyshev.series import Interval
+from ..engine.interface import SINGLE
+from ..linalg.purification import MOST_FOLDS, SHARP, Idempotency, fold_about
+from ..linalg.subspace import filter_products, filter_subspace
+from ..problem.accuracy import WIDE_GAP
+from ..problem.kernel import Claim
+from ..problem.occupation import fill_window, spill
+from .purification import QUINTIC_FROM, Purification
+from .records import Filled, Misplaced
+from .thresholds import BAND_WIDTH
+
+# Each further quintic about halves the window. So many are tried on a gap that is narrower than
+# Lanczos saw it, before its edges are treated as levels.
+_MORE_QUINTICS = 2
+# Lanczos approaches a gap's edges from outside, and the filter trusts this part of it.
+_SURE_PART = 0.94
+# Taking a projector back to the user's basis costs this many more products than a block does.
+_BLOCK_SAVING = 0.8
+# About the error of the last step's subspace, in a self-consistent loop.
+_START_ERROR = 0.01
+
+
+def across_a_gap(x: Purification) -> Filled | Misplaced:
+    """Collective."""
+    while not x.is_nearly_done:
+        if _is_time_to_filter(x):
+            return _by_filter(x) or _by_folds(x)
+        x.fold()
+    return _by_folds(x)
+
+
+def _by_folds(x: Purification) -> Filled | Misplaced:
+    distance, bands = x.finish(), x.idempotency()
+    for _ in range(_MORE_QUINTICS):
+        if not _is_projector(x, bands) and bands.largest < QUINTIC_FROM:
+            x.quintic(QUINTIC_FROM)
+            bands = x.idempotency()
+    if not _is_projector(x, bands):
+        return Misplaced()
+    x.centre(bands, distance)
+    return _filled(x, round(bands.trace), distance / 2)
+
+
+def _is_projector(x: Purification, bands: Idempotency) -> bool:
+    """Whether every element is as near a projector's as screening lets it come."""
+    noise = 10 * float(np.finfo(x.matrices[0].dtype).eps) + 1e-12
+    is_near = bands.largest <= BAND_WIDTH * x.thresholds.accuracy.threshold + noise
+    return is_near and bands.counts_states
+
+
+def _is_time_to_filter(x: Purification) -> bool:
+    """Whether the filter applies, and takes fewer products now than after any more folds."""
+    group = x.group
+    count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
+    if x.engine.screens or group.spectrum.small or x.is_shifted or len(x.matrices) > 1 or not count:
+        return False
+    if x.matrices[0].dtype != SINGLE and x.thresholds.single_from < WIDE_GAP:
+        return False  # A later fold turns to float32.
+    start_error = _START_ERROR if group.start and group.start.block is not None else None
+    ends = x.ends.scaled(_SURE_PART)
+    costs: list[float] = []
+    while max(ends.low, 1 - ends.high) > BAND_WIDTH * error and len(costs) < MOST_FOLDS:
+        costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
+        fold = fold_about(ends, SHARP)
+        ends = Interval(fold(ends.low), fold(ends.high))
+    return bool(costs) and costs[0] <= min(*costs, len(costs) + _BLOCK_SAVING)
+
+
+def _by_filter(x: Purification) -> Filled | Misplaced | None:
+    group, matrix, gap = x.group, x.matrices[0], x.ends.scaled(_SURE_PART)
+    count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
+    assert count
+    start = group.start.block if group.start else None
+    products = filter_products(gap, count, n, error, None if start is None else _START_ERROR)
+    degree = max(round(products * n / count / 2), 1)
+    with group.space.stages.stage("Subspace filter", degree, matrix.dtype):
+        block = filter_subspace(x.engine, matrix, gap, count, error, start)
+    if block is None:
+        group.space.run.note("The filter did not converge, and the purification goes on.")
+        return None
+    return _filled(x, count, error, block, degree)
+
+
+def _filled(
+    x: Purification, states: int, error: float, block: np.ndarray | None = None, degree: int = 1
+) -> Filled | Misplaced:
+    """The result, if mu lies in the gap above so many states. `degree` is that of the filter."""
+    group, gap = x.group, x.window.ends
+    level = fill_window(np.empty(0), states, gap, group.filling, group.scale)
+    if spill(level, gap) > group.accuracy.threshold:
+        return Misplaced()
+    return Filled(
+        Claim(level, group.bounds, gap),
+        matrices=x.matrices if block is None else [],
+        block=block,
+        is_projector=True,
+        degree=x.polynomial.degree * degree,
+        polynomial_error=error,
+        start=replace(group.next_start(x.window, level.mu), block=block),
+    )
