@@ -13,12 +13,8 @@ _FINER_W = 4
 
 def back_transformed(reduction: WindowReduction, filled: Filled, spin: int) -> Kernel:
     """Collective. The spin's f(A) and A are taken out of `filled` and `reduction`, to be freed."""
-    job, pencil, z, engine = (
-        reduction.job,
-        reduction.pencil,
-        reduction.z,
-        reduction.job.space.engine,
-    )
+    job, z = reduction.job, reduction.z
+    pencil, engine = job.pencil, job.space.engine
     thresholds, with_energy = reduction.thresholds, job.request.energy_kernel
     # The user's energies are those of A + offset. W is made in units of the largest.
     offset = pencil.shift / pencil.energy_unit
@@ -70,7 +66,7 @@ def back_transformed(reduction: WindowReduction, filled: Filled, spin: int) -> K
         del reduction.matrices[spin]
     with job.space.run.timed("sandwiches"):
         matrices = job.space.stages.matrices("S^-1/2 f(H) S^-1/2", compute)
-    # A checkpoint that had the result has left them unused.
+    # If a checkpoint had the result, this spin's f(A) and A are still there.
     filled.matrices[:] = later
     reduction.matrices.pop(spin, None)
     with job.space.run.timed("assembly"):

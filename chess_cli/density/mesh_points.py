@@ -114,11 +114,12 @@ def _has_common_gap(states: FilledStates, request: Request) -> bool:
 
 
 class _Point(NamedTuple):
-    """What the ranks tell each other of a k-point. Its weight is in the last two already."""
+    """What the ranks tell each other of a k-point."""
 
     report: dict[str, Any]
     #: mu, the HOMO, the LUMO, and the width or 0.
     level: tuple[float, float, float, float]
+    #: Both are multiplied by the k-point's weight.
     entropy_term: float
     spectra: list[Spectrum]
 
@@ -134,6 +135,7 @@ class _Sweep:
         # Ranks that work on different k-points have to consult their budgets alone.
         self._budget, self._sums = budget.divided(1), Sums(job)
         self._work = Counter[str]()
+        #: The gap that this rank's k-points have shared so far.
         self._homo, self._lumo = -math.inf, math.inf
 
     def solve(self, tasks: list[tuple[list[int], Request]]) -> MeshSolution:
@@ -185,10 +187,8 @@ class _Sweep:
 
         states, weight = FilledStates.of(one.pencil, solution.filled), mesh.weights[k] / mesh.size
         (level,) = states.levels
-        self._homo, self._lumo = (
-            np.maximum(self._homo, level.homo),
-            np.minimum(self._lumo, level.lumo),
-        )
+        self._homo = np.maximum(self._homo, level.homo)
+        self._lumo = np.minimum(self._lumo, level.lumo)
         return _Point(
             result.report,
             (level.mu, level.homo, level.lumo, level.width or 0),

@@ -67,9 +67,8 @@ def with_extras(
     spins = 0 if len(populations) == 1 else slice(None)
     result.populations = populations[spins]
     if extras.atoms is not None:
-        result.atom_populations = np.array([np.bincount(extras.atoms, p) for p in populations])[
-            spins
-        ]
+        by_atom = [np.bincount(extras.atoms, each) for each in populations]
+        result.atom_populations = np.array(by_atom)[spins]
     if extras.spectrum:
         result.spectrum = states.for_plot(result.report["spin_degeneracy"])
     return result

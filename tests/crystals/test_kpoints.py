@@ -1,5 +1,7 @@
 """Every solver at a k-point, on a mesh and along a path, against SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from lattices import Lattice, assert_cells, at, lattice, mesh_points
@@ -7,6 +9,9 @@ from launch import run_python
 
 import chess_cli
 from chess_cli import InputError, PeriodicMatrix, Solver
+from chess_cli.choose import Cost
+from chess_cli.density.mesh import MESH_METHODS
+from chess_cli.forecast import Costs
 
 K, MESH = (0.13, 0.29, -0.41), (3, 2, 1)
 KINDS = {"real": {}, "spins": {"spins": 2}, "spinors": {"is_complex": True}}
@@ -135,6 +140,8 @@ def test_no_state_filled_and_all(electrons, method):
     case = lattice()
     result = chess_cli.density_matrix(*case.given, electrons, kmesh=MESH, method=method)
     assert_cells(result.matrix, case.kernel(MESH, np.full((1, 6, 6), electrons / 6)), 1e-5)
+    report = result.report
+    assert report["mu"] > report["homo"] if electrons else report["mu"] < report["lumo"]
     fermi = chess_cli.fermi_level(*case.given, electrons, kmesh=(2, 1, 1), method=method)
     assert (fermi.lumo if electrons else fermi.homo) is None and fermi.gap is None
 
@@ -201,6 +208,20 @@ def test_auto_diagonalises_a_small_cell_on_a_dense_mesh_and_says_so(caplog):
     caplog.set_level("INFO", "chess_cli")
     assert chess_cli.fermi_level(*lattice().given, 6, kmesh=(9, 9, 9)).report["method"] == "lapack"
     assert 'Taking method="lapack"' in caplog.text
+
+
+@pytest.mark.parametrize(("seconds", "expected"), [(1e-3, "nested"), (1e3, "lapack")])
+def test_a_mesh_that_overspends_hands_over(monkeypatch, seconds, expected):
+    """LAPACK is forecast to take 100 seconds, and each k-point turns out to take `seconds`."""
+    for name, method in list(MESH_METHODS.items()):
+        cost = Cost({"nested": 1, "series": 2, "lapack": 100}[name], 0)
+        monkeypatch.setitem(MESH_METHODS, name, replace(method, cost=lambda _, cost=cost: cost))
+    monkeypatch.setattr(Costs, "seconds_for", lambda *_: seconds)
+    case = lattice()
+    result = chess_cli.density_matrix(*case.given, 6, kmesh=MESH)
+    assert result.report["method"] == expected
+    exact = chess_cli.density_matrix(*case.given, 6, kmesh=MESH, method="lapack")
+    assert np.allclose(result.matrix.values, exact.matrix.values, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["direct", "nested"])
