@@ -123,24 +123,26 @@ class Method(Generic[Job, Answer]):
 
 
 class _Candidate(Generic[Job, Answer]):
-    """A method for one job. It is priced once, and only when its price is needed."""
+    """A method for one job. Its time is worked out only as far as the choice needs it."""
 
     def __init__(self, run: Run, name: str, method: Method[Job, Answer], job: Job) -> None:
         self.run, self.name, self.method, self.job = run, name, method, job
-
-    @cached_property
-    def least(self) -> float:
-        return self.method.least(self.job)
+        #: A lower limit until the method is priced, and then infinite if it is impossible.
+        self.seconds, self.is_priced = 0.0, False
 
     @cached_property
     def cost(self) -> Cost:
         return self.method.cost(self.job) or _DOES_NOT_APPLY
 
-    @cached_property
-    def is_possible(self) -> bool:
-        """A rough forecast of memory alone is no reason to leave Chebyshev polynomials."""
-        part = self.cost.surely if self.method.is_chebyshev else 1
-        return self.cost is not _DOES_NOT_APPLY and fits(self.run, part * self.cost.memory)
+    def refine(self) -> None:
+        """Collective. Go on to the quick lower limit, or from there to the real price."""
+        if not self.seconds and (least := self.method.least(self.job)):
+            self.seconds = least
+            return
+        # A rough forecast of memory alone is no reason to leave Chebyshev polynomials.
+        needed = self.cost.memory * (self.cost.surely if self.method.is_chebyshev else 1)
+        is_possible = self.cost is not _DOES_NOT_APPLY and fits(self.run, needed)
+        self.seconds, self.is_priced = self.cost.seconds if is_possible else math.inf, True
 
 
 def solve(
@@ -157,14 +159,15 @@ def solve(
     A dry run has no answer. With `takes_fastest`, `auto` does not favour Chebyshev polynomials.
     `remedy` is what the command advises if no method fits in memory.
     """
-    polynomials, others = _candidates(run, methods, job)
-    chosen: _Candidate | None = _first_choice(run, polynomials, others, takes_fastest)
+    left = _candidates(run, methods, job)
+    chosen: _Candidate | None = _first_choice(run, left, takes_fastest)
     best: tuple[str, Answer] | None = None
     while chosen:
         name, method = chosen.name, chosen.method
         announce(run, name, chosen.cost, remedy)
         if run.options.dry_run:
             return name, None
+        others = [each for each in left if each is not chosen and not each.method.is_chebyshev]
         rivals = others if method.is_chebyshev else []
         budget = Budget(run, chosen.cost.seconds, partial(_seconds, rivals))
         outcome = _until_accurate(run, method, job, accuracy, budget, stages)
@@ -176,9 +179,10 @@ def solve(
                 best = name, outcome
         # Polynomials have one turn, and none after another method has met the limit of rounding.
         if method.is_chebyshev or not isinstance(outcome, Failure):
-            polynomials = []
-        others = [each for each in others if each is not chosen]
-        if chosen := _fastest(polynomials + others):
+            left = others
+        else:
+            left.remove(chosen)
+        if chosen := _fastest(left):
             cause = reason.split(". ")[0].rstrip(".")
             run.note(f"--method {name} hands over to --method {chosen.name}. {cause}.")
     if best is None:
@@ -186,82 +190,68 @@ def solve(
     return best
 
 
-def _first_choice(
-    run: Run, polynomials: list[_Candidate], others: list[_Candidate], takes_fastest: bool
-) -> _Candidate:
-    """The rule of `auto`: the fastest Chebyshev method, unless that takes long and another is
-    clearly faster, or none fits in memory. If nothing fits, it is the one that comes nearest."""
-    short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
-
-    def clearly_faster(seconds: float) -> _Candidate | None:
-        other = _fastest(others, seconds) if seconds > short else None
-        return other if other and margin * other.cost.seconds < seconds else None
-
-    # If another method beats even their lower limit, polynomials need not be priced.
-    least = min((each.least for each in polynomials), default=0) if others else 0
-    if other := clearly_faster(least):
-        return _instead(other, polynomials[0], least)
-    if own := _fastest(polynomials):
-        other = clearly_faster(own.cost.seconds)
-        return _instead(other, own, own.cost.seconds) if other else own
-    own, other = _smallest(polynomials), _fastest(others)
-    if own and other:
-        return _instead(other, own, math.inf)
-    return own or other or _smallest(others) or _refuse(run)
+def _candidates(run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> list[_Candidate]:
+    return [_Candidate(run, name, method, job) for name, method in allowed(run, methods).items()]
 
 
-def _instead(other: _Candidate, own: _Candidate, seconds: float) -> _Candidate:
-    """Tell the user why `other` is taken, where polynomials would take so many seconds."""
-    if math.isinf(seconds):
-        why = "since Chebyshev polynomials would not fit in memory"
-    elif seconds <= SHORT_SECONDS:
-        why = "which is the fastest over these k-points"
-    else:
-        times = f"{_time(other.cost.seconds)} against {_time(seconds)}"
-        why = f"for about {times} or more by Chebyshev polynomials"
-    own.run.note(f"Taking --method {other.name}, {why}. --method {own.name} keeps to polynomials.")
-    return other
-
-
-def _candidates(
-    run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job
-) -> tuple[list[_Candidate], list[_Candidate]]:
-    """The Chebyshev methods that --method leaves open, and the others."""
-    both = [_Candidate(run, name, method, job) for name, method in allowed(run, methods).items()]
-    polynomials = [each for each in both if each.method.is_chebyshev]
-    return polynomials, [each for each in both if not each.method.is_chebyshev]
-
-
-def _fastest(candidates: list[_Candidate], below: float = math.inf) -> _Candidate | None:
-    """The fastest that is possible, of those that might take less than `below` seconds."""
-    best = None
-    for each in sorted(candidates, key=lambda each: each.least):
-        is_open = each.least < below and each.is_possible
-        if is_open and (best is None or each.cost.seconds < best.cost.seconds):
-            best, below = each, min(below, each.cost.seconds)
-    return best
+def _fastest(
+    candidates: list[_Candidate],
+    below: float = math.inf,
+    rank: Callable[[_Candidate], Any] = lambda each: each.seconds,
+) -> _Candidate | None:
+    """Collective. The first in `rank` that is possible. Only the leader's time is ever refined,
+    and not once it is known to be above `below`."""
+    while True:
+        possible = [c for c in candidates if c.seconds < (math.inf if c.is_priced else below)]
+        leader = min(possible, key=rank, default=None)
+        if leader is None or leader.is_priced:
+            return leader
+        leader.refine()
 
 
 def _seconds(candidates: list[_Candidate], below: float = math.inf) -> float:
     fastest = _fastest(candidates, below)
-    return fastest.cost.seconds if fastest else math.inf
+    return fastest.seconds if fastest else math.inf
 
 
-def _smallest(candidates: list[_Candidate]) -> _Candidate | None:
-    applying = [each for each in candidates if each.cost is not _DOES_NOT_APPLY]
-    return min(applying, key=lambda each: each.cost.memory, default=None)
+def _first_choice(run: Run, candidates: list[_Candidate], takes_fastest: bool) -> _Candidate:
+    """The rule of `auto`: the fastest Chebyshev method, unless that takes long and another is
+    clearly faster, or none fits in memory. If nothing fits, it is the one that comes nearest."""
+    short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
+
+    def rank(each: _Candidate) -> tuple[float, float]:
+        """The time that polynomials may take and still be chosen. Its own time breaks a tie."""
+        if each.method.is_chebyshev:
+            return each.seconds, -1
+        return max(short, margin * each.seconds), each.seconds
+
+    chosen = _fastest(candidates, rank=rank)
+    applying = [c for c in candidates if not (c.is_priced and c.cost is _DOES_NOT_APPLY)]
+    polynomials = [each for each in applying if each.method.is_chebyshev]
+    if chosen is None:
+        return min(polynomials or applying or _refuse(run), key=lambda each: each.cost.memory)
+    if polynomials and not chosen.method.is_chebyshev:
+        _explain(run, chosen, min(polynomials, key=rank))
+    return chosen
+
+
+def _explain(run: Run, chosen: _Candidate, own: _Candidate) -> None:
+    """Tell the user why the fastest Chebyshev method is passed over."""
+    if math.isinf(own.seconds):
+        why = "since Chebyshev polynomials would not fit in memory"
+    elif own.seconds <= SHORT_SECONDS:
+        why = "which is the fastest over these k-points"
+    else:
+        times = f"{_time(chosen.seconds)} against {_time(own.seconds)}"
+        why = f"for about {times} or more by Chebyshev polynomials"
+    run.note(f"Taking --method {chosen.name}, {why}. --method {own.name} keeps to polynomials.")
 
 
 def cost_of_choice(
     run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job, takes_fastest: bool = False
 ) -> Cost:
     """Collective. The cost of the method that `solve` would begin with."""
-    return _first_choice(run, *_candidates(run, methods, job), takes_fastest).cost
-
-
-def polynomial_seconds(run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> float:
-    """Collective. The time of the fastest Chebyshev method that is possible, or infinity."""
-    return _seconds(_candidates(run, methods, job)[0])
+    return _first_choice(run, _candidates(run, methods, job), takes_fastest).cost
 
 
 def restarts_dense(
@@ -273,9 +263,10 @@ def restarts_dense(
     """
 
     def better_engine() -> str:
-        sparse = polynomial_seconds(stages.run, methods, job)
-        polynomials, others = _candidates(stages.run, methods, as_dense)
-        dense = _seconds(polynomials + others if sparse > SHORT_SECONDS else polynomials)
+        polynomials = {name: each for name, each in methods.items() if each.is_chebyshev}
+        sparse = _seconds(_candidates(stages.run, polynomials, job))
+        rivals = methods if sparse > SHORT_SECONDS else polynomials
+        dense = _seconds(_candidates(stages.run, rivals, as_dense))
         return ENGINES[not sparse > _WORTH_RESTARTING * dense + 1].name
 
     return bool(stages.remember("Method", better_engine) == ENGINES[False].name)

@@ -283,11 +283,7 @@ class _Group:
         most = _TRACE_TOLERANCE * self.pencil.space.run.tolerance * self.energy
         if self.masked or not abs(first[0]) + _SIGMAS * first[1] > most:
             return np.array([first[0], _SIGMAS * first[1]])
-
-        def is_clear(value: float, deviation: float) -> bool:
-            return not abs(abs(value) - most) < _SIGMAS * deviation
-
-        value, deviation = trace(self.pencil.layout, action, is_clear)
+        value, deviation = trace(self.pencil.layout, action, most, _SIGMAS)
         return np.array([value, max(deviation - abs(value), 0)])
 
 

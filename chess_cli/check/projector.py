@@ -121,12 +121,8 @@ class ProjectorError:
     def _absolute(self, vectors: np.ndarray, of_levels: float) -> np.ndarray:
         """Z^T |M| Z vectors, with that eigenvalue in the place of the levels' own."""
         u = self._z(vectors)
-        if not len(self.energies):
-            return self._z_transposed(self._rough_m @ self._sign(u))
-        layout, inside = self._layout, self._layout.gram(self._sc, u)
-        image = self._rough_m @ self._sign(u - layout.mixed(self._c, inside))
-        image += layout.mixed(self._sc, of_levels * inside - layout.gram(self._c, image))
-        return self._z_transposed(image)
+        image = self._outside_transposed(self._rough_m @ self._sign(self._outside(u)))
+        return self._z_transposed(image + of_levels * self._low_rank(self._sc, self._sc, u))
 
     def _residual(self, vectors: np.ndarray) -> np.ndarray:
         """The right side of Lyapunov's equation, between Z^T and Z."""

@@ -4,7 +4,6 @@ That route gives the error E times any vectors. Random vectors see every element
 columns are worst. Those columns are then computed, and their largest element is the measured error.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,20 +43,20 @@ def probes_for(layout: Layout) -> int:
     return HALF_BUNDLE if layout.n > SMALL else BUNDLE
 
 
-def trace(layout: Layout, action: Action, enough: Callable[[float, float], bool]) -> np.ndarray:
-    """A trace and its deviation, from more and more random vectors until those are `enough`."""
+def trace(layout: Layout, action: Action, limit: float, sigmas: float) -> tuple[float, float]:
+    """A trace and its deviation, from random vectors until its size is `sigmas` from `limit`."""
     terms = np.empty(0)
     for round_, count in enumerate(_TRACE_VECTORS, 1):
         probes = layout.random_vectors(count, _SEED + round_)
         terms = np.append(terms, layout.dots(probes, action(probes)))
-        found = np.array([terms.mean(), terms.std() / np.sqrt(len(terms))])
-        if enough(*found):
-            return found
+        value, deviation = terms.mean(), terms.std() / np.sqrt(len(terms))
+        if not abs(abs(value) - limit) < sigmas * deviation:
+            return value, deviation
     if layout.n > SMALL:
-        return found
+        return value, deviation
     # A small system's traces are the noisiest, and cost little to compute.
     columns = layout.unit_vectors(np.arange(layout.n))
-    return np.array([layout.dots(columns, action(columns)).sum(), 0])
+    return layout.dots(columns, action(columns)).sum(), 0
 
 
 def measure(layout: Layout, error: Action, count: int, scale: np.ndarray | None = None) -> Measured:
