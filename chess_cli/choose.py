@@ -191,7 +191,12 @@ def solve(
 
 
 def _candidates(run: Run, methods: Mapping[str, Method[Job, Answer]], job: Job) -> list[_Candidate]:
-    return [_Candidate(run, name, method, job) for name, method in allowed(run, methods).items()]
+    """The methods that --method leaves open."""
+    return [
+        _Candidate(run, name, method, job)
+        for name, method in methods.items()
+        if run.options.is_auto or run.options.method in (name, *method.aliases)
+    ]
 
 
 def _fastest(
@@ -270,16 +275,6 @@ def restarts_dense(
         return ENGINES[not sparse > _WORTH_RESTARTING * dense + 1].name
 
     return bool(stages.remember("Method", better_engine) == ENGINES[False].name)
-
-
-def allowed(run: Run, methods: Mapping[str, Method[Job, Answer]]) -> dict[str, Method[Job, Answer]]:
-    """The methods that --method leaves open."""
-    options = run.options
-    return {
-        name: each
-        for name, each in methods.items()
-        if options.is_auto or options.method in (name, *each.aliases)
-    }
 
 
 def require_method(run: Run, names: Iterable[str]) -> None:

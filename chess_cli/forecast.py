@@ -38,8 +38,6 @@ _DENSE_JOB, _BLOCK_JOB, _MOST_BLOCK_JOB = 20, 1500, 2e9
 _FULL_INPUT = 0.25
 # Whole matrices that a dense job holds at once, in float64.
 _DENSE_MATRICES = 7
-# Moving to full matrices starts the job again, so it has to be this many times faster.
-_WORTH_MOVING = 1.3
 
 
 def rates(run: Run) -> Rates:
@@ -123,11 +121,6 @@ def should_screen(run: Run, inputs: Inputs) -> bool:
     if not (cheaper or a_column >= _FULL_INPUT * n):
         return True
     return not fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size)
-
-
-def is_worth_moving(sparse_seconds: float, full_seconds: float) -> bool:
-    """Whether a job on the engine that screens had better start again on full matrices."""
-    return sparse_seconds > _WORTH_MOVING * full_seconds + 1
 
 
 def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:

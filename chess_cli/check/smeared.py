@@ -29,7 +29,7 @@ _REFERENCE = 0.02
 _QUICK_SECONDS = 0.3
 # The series is applied to random vectors and to the worst columns. Often so is that of dP/dmu,
 # which is rough and takes about a quarter as long.
-_PASSES, _ROUGH_PASS = 2.5, 0.25
+_PASSES = 2.5
 # A solve with a sparse S takes about this many products with vectors.
 _SOLVE_PRODUCTS = 12
 LABEL = "Measuring the error"
@@ -74,20 +74,19 @@ class Reference:
 
     def kernel(self) -> Action:
         """v -> P v"""
-        return self._action(self._level.occupation, self._error, 1)
+        return self._action(self._level.occupation, self._error)
 
     def change_with_mu(self, widths: float) -> Action:
         """v -> width * dP/dmu v, well enough for a mu that is off by so many `widths`."""
         level, step = self._level, self._width / 8
         above, below = (level.smearing.about(level.mu + k * step, self._width) for k in (1, -1))
         error = min(self._error / min(widths, 0.01), 1e-3)
-        return self._action(lambda e: 4 * (above(e) - below(e)), error, _ROUGH_PASS)
+        return self._action(lambda e: 4 * (above(e) - below(e)), error)
 
     def _degree(self, error: float) -> float:
         return self._level.smearing.degree(self._bounds, self._width, error)
 
-    def _action(self, function: Function, error: float, passes: float) -> Action:
-        """Each use of the action counts as so many `passes` in the progress that is shown."""
+    def _action(self, function: Function, error: float) -> Action:
         if (eigenbasis := self._eigenbasis) is not None:
             values = function(eigenbasis.energies)
             return lambda vectors: eigenbasis.apply(values, vectors)
@@ -96,7 +95,7 @@ class Reference:
 
         def step(vectors: np.ndarray) -> np.ndarray:
             self._pencil.space.run.progress(LABEL, min(self._passes / _PASSES, 0.99))
-            self._passes += passes / series.degree
+            self._passes += 1 / series.degree
             return solve(self._h @ vectors)
 
         operator = Composed(self._pencil.layout, step)
