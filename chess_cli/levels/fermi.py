@@ -1,8 +1,10 @@
 """The Fermi level from the bands next to it, with no density kernel.
 
+    sum over k and i of w_k f((e_ki - mu) / width) = states
+
 A window of numbered bands is found at every k. The levels outside it are known by their count, and
 lie beyond its edges. With all of them as low as they can be, and then as high, mu is bracketed; the
-window widens until that bracket closes.
+window widens on the side that is in doubt until that bracket closes.
 """
 
 import math
@@ -30,9 +32,8 @@ from .job import Job
 from .selection import occupied_states
 from .solve import METHODS, Answer, solve
 
-# A window grows by at least this many bands, since a few cost as much as one; and by at most this
-# factor, since the density of states ahead is only guessed from that behind.
-_LEAST_GROWTH, _MOST_GROWTH = 8, 6
+# A window grows by half its size, and by at least this many bands, since a few cost as much as one.
+_LEAST_GROWTH = 8
 # At room temperature, about one level in this many is partly filled on each side of a metal's mu.
 _SMEARED = 100
 # The search for the common Fermi level of two spins counts levels at no more energies than this.
@@ -171,6 +172,9 @@ class _Window:
         self.levels = finder.get(spin, bands)
         #: How many bands lie outside it.
         self.below, self.above = bands.start - 1, finder.crystal.n + 1 - bands.stop
+        #: Between these energies it has every level of every k-point.
+        self.low = self.levels[:, 0].max() if self.below else -math.inf
+        self.high = self.levels[:, -1].min() if self.above else math.inf
 
     def with_the_rest(self, mesh: Mesh, down: float, up: float) -> tuple[np.ndarray, np.ndarray]:
         """All levels and their weights, if those outside lay so far beyond the window's edges."""
@@ -178,22 +182,11 @@ class _Window:
         counts = np.array([self.below, *[1] * len(self.bands), self.above])
         return levels[:, counts > 0].ravel(), np.outer(mesh.weights, counts[counts > 0]).ravel()
 
-    def widened(self, low: float, high: float) -> range:
-        """The bands that probably reach from `low` to `high` at every k."""
-        size, means = len(self.bands), self.levels.mean(axis=0)
-
-        def growth(room: int, short: float, behind: np.ndarray) -> int:
-            if short < 0:
-                return 0
-            guess = len(behind) * short / np.ptp(behind) if np.ptp(behind) else 0
-            return min(
-                math.ceil(max(min(guess, _MOST_GROWTH * size), size / 4, _LEAST_GROWTH)), room
-            )
-
-        half = math.ceil(size / 2)
-        down = growth(self.below, self.levels[:, 0].max() - low, means[:half])
-        up = growth(self.above, high - self.levels[:, -1].min(), means[-half:])
-        return range(self.bands.start - down, self.bands.stop + up)
+    def widened(self, finder: Finder, down: bool, up: bool) -> "_Window":
+        step = max(len(self.bands) // 2, _LEAST_GROWTH)
+        first = self.bands.start - (min(step, self.below) if down else 0)
+        stop = self.bands.stop + (min(step, self.above) if up else 0)
+        return _Window(finder, self.spin, range(first, stop))
 
     def bands_between(self, low: float, high: float) -> list[int]:
         is_between = ((self.levels >= low) & (self.levels <= high)).any(axis=0)
@@ -201,7 +194,6 @@ class _Window:
 
 
 def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
-    n = finder.crystal.n
     if wanted.mu is None:
         homos = likely_homos(finder, spins, (wanted.states or 0) / mesh.size)
     else:
@@ -210,22 +202,29 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
     windows = [_Window(finder, spin, finder.around(spin, homo)) for spin, homo in starts]
     level_error = max(finder.error(spin, finder.beside(homo)) for spin, homo in starts)
     while True:
+        # Levels that are nearer than their errors cannot be told apart.
         close = max(DEGENERATE * finder.bulk, 2 * level_error)
         scale = Scale(min(finder.bulk, finder.span_of(spins)), close)
-        level, doubt = _bracketed(windows, mesh, wanted, scale)
+        level, from_below, from_above = _bracketed(windows, mesh, wanted, scale)
+        low, high = max(w.low for w in windows), min(w.high for w in windows)
+        depth = wanted.smearing.reach * (wanted.width or 0) + 2 * close
+        if wanted.mu is not None:  # No level moves a given mu, but the windows have to enclose it.
+            from_below = math.inf if low >= wanted.mu - depth else 0.0
+            from_above = math.inf if high <= wanted.mu + depth else 0.0
         allowed = finder.job.tolerance * finder.span / 2
-        depth = _depth(wanted, n, allowed) + 2 * close
-        reach = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
-        if doubt <= allowed or all(each.widened(*reach) == each.bands for each in windows):
+        if from_below + from_above <= allowed:
             break
-        windows = [_Window(finder, each.spin, each.widened(*reach)) for each in windows]
-    errors = [finder.error(each.spin, each.bands_between(*reach)) for each in windows]
+        # Of two spins, only the window that ends nearer to mu grows.
+        down, up = from_below > allowed / 2, from_above > allowed / 2
+        windows = [w.widened(finder, down and w.low == low, up and w.high == high) for w in windows]
+    reach = min(level.homo, level.mu) - depth, max(level.lumo, level.mu) + depth
+    errors = [finder.error(w.spin, w.bands_between(*reach)) for w in windows]
 
     share, top = mesh.weights / mesh.size, level.homo if level.has_gap else level.homo + close
     return Filled(
         spins,
         level,
-        error=doubt + max(level_error, *errors),
+        error=from_below + from_above + max(level_error, *errors),
         counts=np.array([w.below + (w.levels <= top).sum(axis=1) for w in windows]),
         states=np.array(
             [w.below + share @ level.occupation(w.levels).sum(axis=1) for w in windows]
@@ -238,8 +237,9 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
 
 def _bracketed(
     windows: Sequence[_Window], mesh: Mesh, wanted: Filling, scale: Scale
-) -> tuple[FermiLevel, float]:
-    """The filling with all unknown levels far away, and how much they could move mu or an edge."""
+) -> tuple[FermiLevel, float, float]:
+    """The filling with all unknown levels far away, and how much those below the windows, and those
+    above them, could move mu or an edge."""
 
     def fill_with(down: float, up: float) -> FermiLevel:
         parts = zip(*(window.with_the_rest(mesh, down, up) for window in windows), strict=True)
@@ -253,19 +253,14 @@ def _bracketed(
 
     far = 2 * scale.span + 4 * wanted.smearing.reach * (wanted.width or 0)
     level = fill_with(far, far)
-    if not any(window.below or window.above for window in windows):
-        return level, 0.0
-    low, high = fill_with(far, 0), fill_with(0, far)
-    pairs = (low.mu, high.mu), (low.homo, high.homo), (low.lumo, high.lumo)
-    return level, max(0.0 if a == b else abs(a - b) for a, b in pairs)
+    from_below = _apart(level, fill_with(0, far)) if any(w.below for w in windows) else 0.0
+    from_above = _apart(level, fill_with(far, 0)) if any(w.above for w in windows) else 0.0
+    return level, from_below, from_above
 
 
-def _depth(wanted: Filling, n: int, allowed: float) -> float:
-    """How far from the band edges n states move mu by no more than is allowed."""
-    if wanted.width is None:
-        return 0.0
-    logarithm = math.log(max(n * wanted.width / allowed, math.e))
-    return wanted.width * (logarithm if wanted.smearing.name == "fermi" else logarithm**0.5 + 2)
+def _apart(one: FermiLevel, other: FermiLevel) -> float:
+    pairs = (one.mu, other.mu), (one.homo, other.homo), (one.lumo, other.lumo)
+    return max(0.0 if a == b else abs(a - b) for a, b in pairs)
 
 
 def _place_of(energy: float, windows: Sequence[_Window], mesh: Mesh) -> np.ndarray | None:

@@ -283,22 +283,3 @@ def _overlap_bounds(crystal: Crystal, s: Any, z: InverseFactors | None) -> list[
         return lengths * z.times(z.adjoint_times((lengths * x)[None]))[0]
 
     return [1 / largest_eigenvalue(inverse, start), largest_eigenvalue(scaled, start)]
-
-
-def all_levels(
-    run: Run,
-    crystal: Crystal,
-    points: np.ndarray,
-    threshold: float | None,
-    use_vectors: Callable[[Stack], None] | None = None,
-) -> AllLevels:
-    return Stacks(run, crystal, points, threshold).all_levels(use_vectors)
-
-
-def over_stacks(
-    run: Run, crystal: Crystal, count: int, label: str, work: Callable[[slice], Result]
-) -> list[Result]:
-    return Stacks(run, crystal, np.empty((count, 3)), None).for_each(label, work)
-
-
-StackSolver = Stacks

@@ -7,6 +7,7 @@ from lattices import at, lattice, mesh_points
 from launch import run_python
 
 import chess_cli
+from chess_cli.levels.solve import METHODS
 
 PATH, CORNER = "G 0 0 0, K 2/3 1/3 0, M 1/2 0 0", [2 / 3, 1 / 3, 0]
 
@@ -132,3 +133,16 @@ def test_edges_on_ranks_that_have_to_hold_one_crystal():
             chess_cli.fermi_level(chain(0.1 + MPI.COMM_WORLD.rank), None, 2, **options)
     """
     run_python(script, ranks=2)
+
+
+def test_a_given_mu_that_many_bands_cross(monkeypatch):
+    """At Gamma, where the search starts, the levels next to mu are not those of the other k."""
+    onsite, hopping = np.linspace(0, 3, 240), -0.05 * np.eye(240)
+    h = {(0, 0, 0): np.diag(onsite), (1, 0, 0): hopping, (-1, 0, 0): hopping}
+    levels = onsite - 0.1 * np.cos(2 * np.pi * np.arange(5) / 5)[:, None]
+    monkeypatch.delitem(METHODS, "lapack")  # As for a cell that is too large to diagonalise.
+    options = {"mu": 1.35, "kmesh": (5, 1, 1), "width": 0.3, "method": "series"}
+    report = chess_cli.density_of_states(h, **options).report
+    expected = [levels[levels < 1.35].max(), levels[levels > 1.35].min()]
+    assert edges(report)[:2] == pytest.approx(expected, abs=1e-5)
+    assert report["electrons"] == pytest.approx(2 * (levels < 1.35).sum() / 5)
