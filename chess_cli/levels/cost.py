@@ -28,7 +28,7 @@ from .direct import Factorisations
 from .filter import MOST_LEVELS, WIDE, reach_in_states, stretches
 from .job import Job
 from .moments import count_series, stores_polynomials
-from .polynomials import OUTLINE_STEPS, OpenPoint, Outline, foreseen
+from .polynomials import OUTLINE_STEPS, OpenPoint, Outline
 from .subspace import ARRAYS
 
 # Making A and counting take at least the smallest of these operations a column: _FULL_JOB n^2,
@@ -108,7 +108,6 @@ def of_polynomials(job: Job) -> Cost | None:
         point = OpenPoint(job, hardest(job.crystal, job.points), job.indices)
     with point.run, job.run.timed("forecast", "Estimating the spectrum"):
         one = job.run.comm.broadcast(_at_one_point(job, point))
-        job.foreseen = foreseen(job)
     seconds = max(one.seconds * turns(job.run, job.crystal, job.points), least_of_polynomials(job))
     return replace(one, seconds=seconds, memory=one.memory + _kept_bytes(job))
 

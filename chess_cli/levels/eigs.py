@@ -20,6 +20,7 @@ from .diagonalise import Diagonalised
 from .fermi import fill_bands, likely_homos
 from .finder import Finder, Vectors
 from .job import Job
+from .polynomials import foreseen
 from .selection import REFINED, Numbers, Question, Selection, flattened, occupied_states
 from .solve import Answer, solve
 
@@ -77,7 +78,7 @@ def eigenvalues(
     facts |= {"indices": [], "eigenvalues": [], "overlap": {"npl": 0, "bounds": None, "stages": []}}
     facts |= sampling(crystal, mesh) | {"method": method}
     if answer is None:
-        return EigenvalueResult(run.report(facts, job.foreseen))
+        return EigenvalueResult(run.report(facts, foreseen(job)))
     result = _result(answer, facts | {"nnz": crystal.nnz_at(mesh.points[0], run.comm)})
     low, high = result.report["overlap"]["bounds"] or (1, 1)
     if result.report["width"] is None and crystal.overlap is not None:

@@ -38,10 +38,8 @@ class Job:
     is_held_to_tolerance: bool = True
     #: Its repr identifies the job in a checkpoint, and so has to stay.
     settings: Any = None
-    #: The `Point` or `Factorisations` that a forecast has set up, for its method to use again.
+    #: The `OpenPoint` or `Factorisations` that a forecast has set up, for its method to use again.
     opened: dict[type, Any] = field(default_factory=dict)
-    #: What the forecasts have learnt for the report of a dry run.
-    foreseen: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_single(self) -> bool:
