@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,9 @@ from .point import Point
 # In a cell of up to this many functions, the levels of one k-point say little of the bands' width.
 # Diagonalising it at every k takes a small part of the time of the polynomials.
 _SMALL_CELL = 200
+# A peak over this many times higher than any in the middle half of the states is taken for a band
+# of core states. These are localised on single functions, so that probes count them without noise.
+_CORE_PEAK = 3
 _EDGES = ("mu", "homo", "lumo", "gap", "metallic", "electrons")
 
 
@@ -38,7 +41,8 @@ class Shape(NamedTuple):
     width: float
     #: The spectrum's width without its wide empty stretches, which cost Lanczos few steps.
     extent: float
-    #: About the part of all states that the highest peak in the range holds.
+    #: The highest peak in the range, squared, over the variance of one probe, for each state of
+    #: the system. For extended states, that is the part of them that the peak holds.
     height: float
 
 
@@ -102,11 +106,14 @@ class Job:
     def _shape(self, point: Point) -> Shape:
         pencil, quadrature, grid = point.pencil, point.estimate.quadrature, self.grid
         states, unit = quadrature.weights.sum(), pencil.energy_unit
-        middle = quadrature.quantile(0.75 * states) - quadrature.quantile(0.25 * states)
-        width = grid.width_for(span_of(*map(pencil.to_user, point.estimate.inner)), unit * middle)
-        extent = np.minimum(np.diff(np.sort(quadrature.nodes)), middle or math.inf).sum()
+        middle = Interval(quadrature.quantile(0.25 * states), quadrature.quantile(0.75 * states))
+        span = span_of(*map(pencil.to_user, point.estimate.inner))
+        width = grid.width_for(span, unit * middle.width)
+        extent = np.minimum(np.diff(np.sort(quadrature.nodes)), middle.width or math.inf).sum()
         shown = grid.interval and Interval(*map(pencil.from_user, grid.interval))
-        height = quadrature.highest_peak(math.sqrt(math.pi) * width / unit, shown)
+        highest_within = partial(quadrature.highest_peak, math.sqrt(math.pi) * width / unit)
+        height = highest_within(shown)
+        height *= max(height / (_CORE_PEAK * highest_within(middle)), 1)
         return Shape(width, unit * extent, height / states)
 
     @cached_property
