@@ -6,7 +6,6 @@ from ..choose import Cost
 from ..engine.interface import DOUBLE
 from ..forecast import SURELY_NEEDED, Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
-from ..linalg.decay import expected_fill
 from . import probing
 from .job import Job
 from .point import Point
@@ -63,7 +62,9 @@ def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost
         setup, memory = setup + factor.seconds, factor.bytes
         solves = factor.solve_seconds * (1.5 if projects else 1) / costs.ranks
     else:
-        fill = _fill(point) if costs.screens else 1.0
+        estimate, threshold = point.estimate, _TYPICAL_THRESHOLD * point.run.tolerance
+        with point.run.timed("forecast"):  # Two Lanczos steps give a column of A itself.
+            fill = estimate.fill(lambda e: e, threshold, steps=2)
         memory = (_MATRICES + spins) * costs.matrix_bytes(fill, DOUBLE)
         if pencil.overlap:
             products = _ROOT_PRODUCTS if costs.screens else _CHOLESKY_PRODUCTS
@@ -75,10 +76,3 @@ def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost
     memory += _BLOCKS * 8 * batch * costs.n / costs.ranks
     seconds = setup + spins * (space.n if space.exact else probes) * a_probe
     return Cost(seconds, memory, 2 * steps, SURELY_NEEDED if costs.screens else 1)
-
-
-def _fill(point: Point) -> float:
-    """About the fraction of its blocks that A has. Two Lanczos steps give a column of A itself."""
-    a, threshold = point.estimate.operators[0], _TYPICAL_THRESHOLD * point.run.tolerance
-    with point.run.timed("forecast"):
-        return expected_fill(a, 2, lambda e: e, threshold)

@@ -12,7 +12,6 @@ import scipy.sparse
 from ..arguments import ordered_pair, positive
 from ..chebyshev.series import Interval
 from ..errors import InputError, ToleranceError
-from ..linalg.mulliken import mulliken_weights
 
 #: Nodes, and [node, curve]: the weights of the total, and then of each group.
 Rule = tuple[np.ndarray, np.ndarray]
@@ -106,8 +105,15 @@ class Projections:
         self.digest = hash((*starts.tolist(), *columns.tolist()))
 
     def weights(self, c: np.ndarray, overlap: Any) -> np.ndarray:
-        """[..., level, curve], of eigenvectors as [..., function, level]. S may be None."""
-        parts = mulliken_weights(self.groups, c, c if overlap is None else overlap @ c)
+        """[..., level, curve], of eigenvectors as [..., function, level]. S may be None.
+
+        Mulliken's weight on a group is Re sum conj(c_i) (S c)_i over its functions i (J. Chem.
+        Phys. 23, 1833). One can be negative, but over the whole basis they add up to 1.
+        """
+        overlap_times_c = c if overlap is None else overlap @ c
+        by_function = np.moveaxis((c.conj() * overlap_times_c).real, -2, 0)
+        by_group = self.groups @ by_function.reshape(len(by_function), by_function[0].size)
+        parts = by_group.T.reshape(*by_function.shape[1:], len(self.labels))
         return np.insert(parts, 0, 1, axis=-1)
 
 

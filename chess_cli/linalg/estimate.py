@@ -42,7 +42,7 @@ class SpectralEstimate:
     """All methods are collective."""
 
     def __init__(self, space: Space, operators: Sequence[Operator], steps: int = FEW_STEPS) -> None:
-        self.space, self.operators, self._first_steps = space, operators, steps
+        self.space, self._operators, self._first_steps = space, operators, steps
         #: The states of all the operators.
         self.total = space.size * len(operators)
         #: Whether long recurrences cost next to nothing.
@@ -107,7 +107,7 @@ class SpectralEstimate:
             space.run.note(
                 "The bounds that were given do not enclose the spectrum and were widened."
             )
-        check = partial(checked_bounds, self.operators, inner, self.bounds, guess)
+        check = partial(checked_bounds, self._operators, inner, self.bounds, guess)
         self.bounds = Interval(*space.stages.remember("Bounds of H", check))
 
     @cached_property
@@ -130,15 +130,15 @@ class SpectralEstimate:
         with self.space.run.timed("gap"):
             return Interval(*self.space.stages.remember(f"Gap around {energy:.9g}", find))
 
-    def fill(self, function: Function, threshold: float) -> float:
+    def fill(self, function: Function, threshold: float, steps: int = 0) -> float:
         """About the fraction of the blocks of function(A) that the engine will store."""
         if not self.space.engine.screens:
             return 1.0
-        return expected_fill(self.operators[-1], self._first_steps, function, threshold)
+        return expected_fill(self._operators[-1], steps or self._first_steps, function, threshold)
 
     def release(self) -> None:
         """Make room for products: a sparse matrix's operator is up to twice as large as itself."""
-        for operator in self.operators:
+        for operator in self._operators:
             if isinstance(operator, Remade) and self.space.engine.screens:
                 operator.release()
 
