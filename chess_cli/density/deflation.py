@@ -34,7 +34,7 @@ _LEVEL_ERROR = 3
 
 
 def by_deflation(x: Purification) -> Filled | Misplaced:
-    """Collective."""
+    """Collective. The four steps above."""
     group, window, threshold = x.group, x.window, x.group.accuracy.threshold
     while x.is_shifted or x.distance > _MOST_RIPPLE:
         x.fold()
@@ -61,7 +61,7 @@ def by_deflation(x: Purification) -> Filled | Misplaced:
     below = round(bands.trace)
     clear = _clear_range(group, _energies(levels), below, resolved)
     level = fill_window(_energies(levels), below, clear, group.filling, group.scale)
-    if spill(level, clear) > threshold:
+    if spill(level, clear) > threshold:  # A state outside the window is partly filled.
         if clear.low < level.homo and level.lumo < clear.high:
             return Misplaced(level.mu)
         edge = clear.high if level.mu > resolved.centre else clear.low

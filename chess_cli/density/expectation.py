@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import FERMI
 from ..linalg.basis import Basis
@@ -52,49 +51,44 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         steps = _REAL_BASIS_STEPS if basis.corrects_factor else _REAL_BASIS_STEPS // 2
     # On full matrices a step is expensive, and only a wide gap makes polynomials worthwhile.
     most = max(_MANY_STEPS, space.size / _ROWS_A_STEP) if space.engine.screens else 0
-    estimate, first = SpectralEstimate.of_pencil(pencil, basis, steps), steps
+    estimate = SpectralEstimate.of_pencil(pencil, basis, steps)
     while True:
-        quadrature, bounds = estimate.quadrature, estimate.bounds
-        limits = Limits.of(quadrature, filling, bounds, accuracy.threshold, spins)
-        window = likely_window(quadrature, steps, bounds, filling, limits, accuracy.threshold)
-        if _spacings(window.ends, bounds, steps) > _RESOLVED or steps >= most:
+        bounds = estimate.bounds
+        limits = Limits.of(estimate.quadrature, filling, bounds, accuracy.threshold, spins)
+        window = likely_window(estimate, filling, limits, accuracy.threshold)
+        if _is_resolved(window.ends, estimate) or estimate.steps >= most:
             break
-        if steps == first and basis.corrects_factor:
-            estimate = SpectralEstimate.of_pencil(pencil, basis, first, window.ends.centre)
-        estimate.extend(steps := round(_MORE_STEPS * steps))
+        if estimate.steps == steps and basis.corrects_factor:
+            estimate = SpectralEstimate.of_pencil(pencil, basis, steps, window.ends.centre)
+        estimate.extend(round(_MORE_STEPS * estimate.steps))
     centre = window.ends.centre
-    occupation = FERMI.about(centre, max(window.ends.width, 0.36 * bounds.width / first) / 12)
+    occupation = FERMI.about(centre, max(window.ends.width, 0.36 * bounds.width / steps) / 12)
     if filling.width and window.holds is Holds.MANY_LEVELS:
         occupation = filling.smearing.about(centre, filling.width)
     return Expectation(bounds, window, estimate.fill(occupation, accuracy.threshold))
 
 
-def _spacings(interval: Interval, bounds: Interval, steps: int) -> float:
-    """How many spacings of the Ritz values of so many Lanczos steps the interval spans."""
-    return (bounds.angle(interval.low) - bounds.angle(interval.high)) * steps / math.pi
+def _is_resolved(interval: Interval, estimate: SpectralEstimate) -> bool:
+    """Whether the interval is wider than the spacing of the Ritz values, which is even in angle."""
+    angle = estimate.bounds.angle(interval.low) - estimate.bounds.angle(interval.high)
+    return angle * estimate.steps / math.pi > _RESOLVED
 
 
 def likely_window(
-    quadrature: Quadrature,
-    steps: int,
-    bounds: Interval,
-    filling: Filling,
-    limits: Limits,
-    error: float,
+    estimate: SpectralEstimate, filling: Filling, limits: Limits, error: float
 ) -> Window:
     """The gap at the Fermi level; or else a stretch with few levels; or else the narrowest one."""
-    searched, likely = (
-        _uncertainty(quadrature, filling, each).cut_to(bounds) for each in (_SEARCHED, _LIKELY)
-    )
+    quadrature, steps, bounds = estimate.quadrature, estimate.steps, estimate.bounds
+    searched, likely = (_where_mu_lies(estimate, filling, each) for each in (_SEARCHED, _LIKELY))
     # Lanczos puts nodes of little weight inside gaps, and a third of a state passes them over.
     gap = quadrature.widest(searched, 0.3, filling.mu)
-    is_seen = _spacings(gap, bounds, steps) > _RESOLVED or limits.total <= steps
+    is_seen = _is_resolved(gap, estimate) or limits.total <= steps
     fits = gap.radius > reach(filling, error) and filling.may_have_gap
     if is_seen and fits and gap.width >= likely.width / 2:
         return Window(gap, Holds.NO_LEVEL)
     few = limits.comfortable(0)
     sparse = quadrature.widest(searched, few, filling.mu)
-    if _spacings(sparse, bounds, steps) > _RESOLVED and sparse.radius > 2 * limits.narrowest:
+    if _is_resolved(sparse, estimate) and sparse.radius > 2 * limits.narrowest:
         middle = sparse.scaled(0.5)
         return Window(middle, Holds.FEW_LEVELS, quadrature.weight(middle))
     # Otherwise only the density of states is known, as an average over a few Ritz values.
@@ -109,9 +103,11 @@ def likely_window(
     return Window(Interval.about(centre, radius), holds, levels)
 
 
-def _uncertainty(quadrature: Quadrature, filling: Filling, deviations: float) -> Interval:
+def _where_mu_lies(estimate: SpectralEstimate, filling: Filling, deviations: float) -> Interval:
     """The energies between which the Fermi level lies, unless the count is that far off."""
-    if filling.states is None:
-        return quadrature.around(filling.mu or 0)
-    margin = deviations * quadrature.deviation(filling.states) + 0.05
-    return Interval(*(quadrature.quantile(filling.states + k * margin) for k in (-1, 1)))
+    quadrature, states = estimate.quadrature, filling.states
+    if states is None:
+        return quadrature.around(filling.mu or 0).cut_to(estimate.bounds)
+    margin = deviations * quadrature.deviation(states) + 0.05
+    ends = (quadrature.quantile(states + side * margin) for side in (-1, 1))
+    return Interval(*ends).cut_to(estimate.bounds)

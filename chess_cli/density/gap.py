@@ -31,10 +31,10 @@ _START_ERROR = 0.01
 
 
 def across_a_gap(x: Purification) -> Filled | Misplaced:
-    """Collective."""
+    """Collective. Fold until the filter is the cheaper way to finish, or else to the end."""
     while not x.is_nearly_done:
-        if _is_time_to_filter(x):
-            return _by_filter(x) or _by_folds(x)
+        if degree := _degree_of_filter(x):
+            return _by_filter(x, degree) or _by_folds(x)
         x.fold()
     return _by_folds(x)
 
@@ -58,31 +58,30 @@ def _is_projector(x: Purification, bands: Idempotency) -> bool:
     return is_near and bands.counts_states
 
 
-def _is_time_to_filter(x: Purification) -> bool:
-    """Whether the filter applies, and takes fewer products now than after any more folds."""
+def _degree_of_filter(x: Purification) -> int | None:
+    """None if the filter does not apply, or would take fewer products after some more folds."""
     group = x.group
     count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
     if x.engine.screens or group.spectrum.small or x.is_shifted or len(x.matrices) > 1 or not count:
-        return False
+        return None
     if x.matrices[0].dtype != SINGLE and x.thresholds.single_from < WIDE_GAP:
-        return False  # A later fold turns to float32.
+        return None  # A later fold turns to float32.
     start_error = _START_ERROR if group.start and group.start.block is not None else None
     ends = x.ends.scaled(_SURE_PART)
-    costs: list[float] = []
+    costs: list[float] = []  # The products in all, if the filter follows so many more folds.
     while max(ends.low, 1 - ends.high) > BAND_WIDTH * error and len(costs) < MOST_FOLDS:
         costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
         fold = fold_about(ends, SHARP)
         ends = Interval(fold(ends.low), fold(ends.high))
-    return bool(costs) and costs[0] <= min(*costs, len(costs) + _BLOCK_SAVING)
+    if not costs or costs[0] > min(*costs, len(costs) + _BLOCK_SAVING):
+        return None
+    return max(round(costs[0] * n / count / 2), 1)
 
 
-def _by_filter(x: Purification) -> Filled | Misplaced | None:
+def _by_filter(x: Purification, degree: int) -> Filled | Misplaced | None:
     group, matrix, gap = x.group, x.matrices[0], x.ends.scaled(_SURE_PART)
-    count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
-    assert count
+    count, error = group.filling.whole_states or 0, group.accuracy.threshold
     start = group.start.block if group.start else None
-    products = filter_products(gap, count, n, error, None if start is None else _START_ERROR)
-    degree = max(round(products * n / count / 2), 1)
     with group.space.stages.stage("Subspace filter", degree, matrix.dtype):
         block = filter_subspace(x.engine, matrix, gap, count, error, start)
     if block is None:

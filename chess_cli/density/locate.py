@@ -55,7 +55,9 @@ def locate(group: Group, mu: float | None = None) -> Window | None:
 
     with group.space.run.timed("window"):
         found = group.space.stages.remember("Window", find)
-    return Window(Interval(*found[:2]), Holds(found[2]), found[3]) if found else None
+    if not found or isinstance(found, str):  # An older checkpoint keeps a failure as its text.
+        return None
+    return Window(Interval(*found[:2]), Holds(found[2]), found[3])
 
 
 def _locate(group: Group) -> Window | None:
@@ -81,10 +83,9 @@ def _locate(group: Group) -> Window | None:
             break
         p = p.then(fold)
         temperature = float(p.undo(0.27) - p.undo(0.73)) / 2
-        fill = fill_of(engine, xs)
-        window = _widest(group, p, undecided, trace, limits.comfortable(fill))
+        window = _widest(group, p, undecided, trace, limits.comfortable(fill_of(engine, xs)))
         cold = _cold_enough(group, window)
-        has_settled = undecided[-1] < _NOISE and abs(trace - before) < _NOISE
+        has_settled = abs(undecided[-1]) < _NOISE
         if temperature <= cold or (has_settled and (filling.mu is not None or abs(excess) < 0.3)):
             return window
         engine.progress(math.log(4 * temperature / bounds.width) / math.log(cold / bounds.width))

@@ -112,6 +112,7 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced:
         assert isinstance(fold, Fold)
         x.fold(fold, len(folded.p.steps) + round(series_products(degree)))
     expansions = _expansions(x, degree)
+    # The moments give mu. They are taken again if the series about that mu is much longer.
     mu, degree = centre, -1
     while (like := folded.series(mu, expansions.count_error)).degree > 1.15 * degree:
         degree = like.degree + 1

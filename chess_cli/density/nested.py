@@ -29,7 +29,7 @@ from .purification import Purification
 from .records import Filled, Holds, Misplaced, Solution, Window
 from .reduction import Group
 
-# After the first, each window is centred on the mu that the last one found.
+# A window that misses mu is moved, and at most so many are tried.
 _MOST_WINDOWS = 6
 # The last step's window is used again if no level in it has moved by more than this part of it.
 _SMALL_SHIFT = 0.15
@@ -59,12 +59,13 @@ def unless_crowded(group: Group) -> Filled | Failure | None:
                 return ESCAPED
             if window.holds is Holds.MANY_LEVELS and not group.filling.width:
                 return None
-            found = _about(group.about(window), window)
+            found = _fill(group.about(window), window)
         if isinstance(found, Filled):
             return found
         del stages.records[listed:]
         group.space.run.note("The window about mu was misplaced, and is moved.")
         group = replace(group, start=None)
+        # Use what the miss has shown. A window that was only a guess is now located properly.
         if found.mu is not None:
             window = window.moved_to(found.mu)
         elif is_guess:
@@ -79,7 +80,8 @@ def unless_crowded(group: Group) -> Filled | Failure | None:
     return Failure("The levels at mu could not be resolved.", True)
 
 
-def _about(group: Group, window: Window) -> Filled | Misplaced:
+def _fill(group: Group, window: Window) -> Filled | Misplaced:
+    """Purify about the window, and end in the way that suits what it holds."""
     with group.space.run.timed("expansion"):
         if window.holds is Holds.MANY_LEVELS:
             return by_folded_series(group, window.ends.centre)
@@ -111,6 +113,7 @@ def _from_last_step(group: Group) -> Window | None:
         return None
     if group.filling.mu is not None:
         return window.moved_to(group.filling.mu)
+    # mu moves with the two levels next to it. In a wide gap, it may lie outside the window.
     mu = pencil.from_user(start.mu)
     nearest = np.argsort(np.abs(before - mu))[:2]
     shift = float((energies - before)[nearest].mean())
@@ -130,10 +133,8 @@ def _is_near(group: Group, window: Window) -> bool:
 
 def _from_lanczos(group: Group) -> Window | None:
     """A gap that is surely the right one, or the window of a metal whose mu was given."""
-    spectrum, filling, expected = group.spectrum, group.filling, group.job.expected.window
-    quadrature, steps, bounds = spectrum.quadrature, spectrum.steps, group.bounds
-    threshold = group.accuracy.threshold
-    window = likely_window(quadrature, steps, bounds, filling, group.limits, threshold)
+    filling, expected = group.filling, group.job.expected.window
+    window = likely_window(group.spectrum, filling, group.limits, group.accuracy.threshold)
     if window.holds is Holds.NO_LEVEL:
         return _confirmed(group, window.ends)
     # The forecast may have taken more Lanczos steps, to resolve a narrow gap.

@@ -49,7 +49,8 @@ def filter_subspace(
             return block
     # A state that has crossed the gap may be missing from the guess altogether.
     block = engine.layout.random_vectors(count, seed=0).astype(x.dtype)
-    block = plan.apply(engine, operator, block, plan.degrees_from_random(count)[0])
+    # A random block's weakest direction has a part of 1 / sqrt(count) in the wanted space.
+    block = plan.apply(engine, operator, block, plan.degrees(math.sqrt(count + 1))[0])
     return _converged(engine, operator, plan, block)
 
 
@@ -58,7 +59,7 @@ def filter_products(
 ) -> float:
     """The cost of `filter_subspace` in float32, in units of one square of an n x n matrix."""
     plan, part = _Filter(gap, SINGLE, error), count / n
-    degrees = plan.degrees(start_error) if start_error else plan.degrees_from_random(count)
+    degrees = plan.degrees(start_error or math.sqrt(count + 1))
     # Orthonormalising takes 2 n count^2 operations, at about half of a product's rate.
     return sum(degrees) * 2 * part + (len(degrees) + 1) * (4 * part**2 + 5 * part**3)
 
@@ -86,16 +87,6 @@ class _Filter:
         full, rest = divmod(math.log(max(off / self.goal, 1)), each)
         last = math.ceil(math.acosh(math.exp(rest)) / self._rate)
         return [self._longest] * int(full) + [max(last, 1)]
-
-    def degrees_from_random(self, count: int) -> list[int]:
-        """A random block's weakest direction has a part of 1 / sqrt(count) in the wanted space.
-
-        The block's condition magnifies the rounding of the first run, which is therefore short.
-        """
-        off, least = math.sqrt(count + 1), max(self._rounding * count, self.goal)
-        first = self.degrees(off * self.goal / least)[0]
-        left = max(off / math.cosh(first * self._rate), least)
-        return [first, *self.degrees(left)] if left > self.goal else [first]
 
     def apply(self, engine: Engine, x: Operator, block: np.ndarray, degree: int) -> np.ndarray:
         """T_degree(2 x / edge - 1) block, in the precision of the block, which is overwritten."""
