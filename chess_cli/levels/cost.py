@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import forecast
+from ..chebyshev.series import Interval
 from ..choose import SHORT_SECONDS, Cost, fits
 from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
@@ -73,17 +74,17 @@ def of_direct(job: Job) -> Cost | None:
         return Cost(least, analysis)
     indices = _likely_indices(job)
     how_many = len(indices), len(stretches(indices, job.crystal.n))
-    one, with_pardiso = Factorisations.of(job).ask(
+    one, with_fast_library = Factorisations.of(job).ask(
         0,
         lambda slicer: factorisation.cost(slicer.pencil, *how_many),
         hardest(job.crystal, job.points),
     )
-    seconds, with_pardiso = (
-        spins * _own_points(job) * each for each in (one.seconds, with_pardiso)
+    seconds, with_fast_library = (
+        spins * _own_points(job) * each for each in (one.seconds, with_fast_library)
     )
-    if not library.is_fast() and seconds > max(2 * with_pardiso, SHORT_SECONDS):
-        time = duration(max(with_pardiso, 1), 0)
-        run.note(f"With Pardiso, factorising would take about {time}. {library.ADVICE}")
+    if not library.is_fast() and seconds > max(2 * with_fast_library, SHORT_SECONDS):
+        time = duration(max(with_fast_library, 1), 0)
+        run.note(f"With a faster library, factorising would take about {time}. {library.ADVICE}")
     memory = one.memory * (1 + (spins - 1) / 4) + _kept_bytes(job)
     return replace(one, seconds=max(seconds, least), memory=memory)
 
@@ -176,15 +177,19 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
     range of its buffer of levels. Levels far from all known ones need a count as well."""
     (quadrature, bounds, fill), costs = point.outline, Costs.of(point.space)
     n, total, width = job.crystal.n, quadrature.weights.sum(), bounds.width
-    middle = quadrature.quantile(0.75 * total) - quadrature.quantile(0.25 * total)
-    spacing = 2 * (middle if middle > 1e-9 * width else width) / n
+    quartiles = Interval(quadrature.quantile(0.25 * total), quadrature.quantile(0.75 * total))
     # A level's error is the square of its residual, so vectors take twice the digits.
     digits = 2 if job.vectors or point.space.exact else 1
     rounds = math.log(n / point.tolerance**digits) / 2 / _GAIN_A_ROUND
     degree = seconds = largest = before = 0.0
     for first, last in stretches(indices := _likely_indices(job), n):
         is_inner = _is_inner(first, last, n)
-        gap = _wide_gap(point.outline, (first + last) / 2 * total / n) if is_inner else 4 * width
+        seen = _wide_gap(point.outline, (first + last) / 2 * total / n)
+        gap = seen.width if is_inner else 4 * width
+        # Half of the levels lie between the quartiles. A gap there crowds them, which slows a
+        # small problem, whose levels are all resolved to the last digits.
+        middle = quartiles.width - (seen.cut_to(quartiles).width if point.space.exact else 0)
+        spacing = 2 * (middle if middle > 1e-9 * width else width) / n
         if is_inner and first - before > reach_in_states(n):
             folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
             seconds += folds * costs.product_seconds(fill if gap else 1, dtype)
@@ -199,9 +204,9 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
     return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
 
 
-def _wide_gap(outline: Outline, states: float) -> float:
-    """The width of a wide gap with about so many states below it, or 0."""
+def _wide_gap(outline: Outline, states: float) -> Interval:
+    """A wide gap with about so many states below it, or else a single point."""
     quadrature, bounds, _ = outline
     seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
     is_resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / OUTLINE_STEPS
-    return seen.width if is_resolved and seen.width > WIDE * bounds.width else 0.0
+    return seen if is_resolved and seen.width > WIDE * bounds.width else seen.scaled(0)

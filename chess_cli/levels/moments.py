@@ -14,7 +14,7 @@ import numpy as np
 
 from ..chebyshev.series import EPSILON, MAX_DEGREE, DegreeTooHigh, Function, Interval, Series, fit
 from ..chebyshev.smearing import ERF
-from ..chebyshev.spectrum import Spectrum
+from ..chebyshev.spectrum import Spectrum, bisect
 from ..errors import ToleranceError
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.expansion import expand
@@ -66,7 +66,8 @@ class HalfOccupation:
         self._series = count_series(seen.bounds, self._width, space.n)
         self.degree = self._series.degree + 2
         falling = Spectrum.from_moments(self._moments(spin) / space.copies, seen.bounds)
-        self._spectrum = Spectrum(falling.energies[::-1], falling.weights[::-1])
+        self._energies, self._weights = falling.energies[::-1].copy(), falling.weights[::-1]
+        self._states_below = np.append(0, np.cumsum(self._weights))
         rounding, condition = float(np.finfo(reduction.dtype).eps), reduction.basis.condition
         reach = abs(pencil.shift / pencil.energy_unit) + max(map(abs, seen.bounds))
         self._noise = _COUNT_ERROR + space.n * rounding
@@ -94,15 +95,11 @@ class HalfOccupation:
         return moments
 
     def likely_count(self, energy: float) -> int:
-        mus = np.array([self._pencil.from_user(energy)])
-        return round(smeared_sum(self._spectrum, ERF.occupation, mus, self._width)[0])
+        return round(self._sum(ERF.occupation, self._pencil.from_user(energy)))
 
     def find(self, indices: Sequence[int]) -> list[Level]:
-        mus = half_occupied(self._spectrum, np.array(indices), self._width)
-        errors = distance_to_level(self._spectrum, mus, self._width, self.n, self._noise)
-        return [
-            Level.of(self._pencil, *each) for each in zip(mus, errors + self._shift, strict=True)
-        ]
+        mus = map(self._half_occupied, indices)
+        return [Level.of(self._pencil, mu, self._error(mu) + self._shift) for mu in mus]
 
     def describe(self) -> dict[str, Any]:
         pencil, series = self._pencil, self._series
@@ -113,6 +110,33 @@ class HalfOccupation:
             "errors": {"polynomial": series.error},
         }
 
+    def _sum(self, f: Function, mu: float) -> float:
+        """sum_j f((e_j - mu) / width), for an f that is flat far from 0."""
+        reach = _REACH * self._width
+        first, stop = np.searchsorted(self._energies, (mu - reach, mu + reach))
+        values = f(np.append(-_REACH, (self._energies[first:stop] - mu) / self._width))
+        return float(values[0] * self._states_below[first] + values[1:] @ self._weights[first:stop])
+
+    def _half_occupied(self, index: int) -> float:
+        low, high = self._energies[[0, -1]] + _REACH * self._width * np.array([-1, 1])
+        return bisect(lambda mu: self._sum(ERF.occupation, mu) >= index - 0.5, low, high)
+
+    def _error(self, mu: float) -> float:
+        """A bound on the distance, of t widths, from a mu of half occupation to its level.
+
+        Half an electron is missing from that level and those beyond it. One at x >= t lacks
+        erfc(x) / 2 <= erfcx(t) exp(-x^2) / 2, so erfcx(t) G >= 1 for the sum G of exp(-x^2) over
+        all levels. A lone level has G = 1, and so t = 0. Also n erfc(t) >= 1.
+        """
+        from scipy.special import erfcinv
+
+        missing = max(1 - 2 * self._noise, EPSILON)
+        crowd = self._sum(lambda x: np.exp(-x * x), mu) + _GAUSSIAN_ERROR * self._noise
+        crowd = max(crowd, 1) / missing
+        # erfcx(t) <= 2 / (sqrt(pi) t + sqrt(pi t^2 + 4))
+        t = min((crowd - 1 / crowd) / math.sqrt(math.pi), float(erfcinv(missing / self.n)))
+        return t * self._width
+
 
 def count_series(bounds: Interval, width: float, n: int) -> Series:
     """The occupation about mid-spectrum, which takes a higher degree than that about any mu."""
@@ -120,44 +144,3 @@ def count_series(bounds: Interval, width: float, n: int) -> Series:
     if (degree := 0.8 * ERF.degree(bounds, width, error)) > MAX_DEGREE:
         raise DegreeTooHigh(degree, "Give a larger --width, or use --refine.")
     return fit(ERF.about(bounds.centre, width), bounds, error, degree)
-
-
-def smeared_sum(spectrum: Spectrum, f: Function, mus: np.ndarray, width: float) -> np.ndarray:
-    """sum_j f((e_j - mu) / width) for each mu. The energies ascend, and f is flat far from 0."""
-    energies, weights = spectrum.energies, spectrum.weights
-    first, stop = (np.searchsorted(energies, mus + side * _REACH * width) for side in (-1, 1))
-    total = f(np.array([-_REACH])) * np.append(0, np.cumsum(weights))[first]
-    for k, (mu, near) in enumerate(zip(mus, map(slice, first, stop), strict=True)):
-        total[k] += weights[near] @ f((energies[near] - mu) / width)
-    return np.asarray(total)
-
-
-def half_occupied(spectrum: Spectrum, indices: np.ndarray, width: float) -> np.ndarray:
-    """The mu of each index, by bisection."""
-    ends = Interval(*spectrum.energies[[0, -1]])
-    mus, step = np.full(len(indices), ends.centre), ends.radius + _REACH * width
-    while step > 1e-7 * width:
-        step /= 2
-        short = smeared_sum(spectrum, ERF.occupation, mus, width) < indices - 0.5
-        mus += np.where(short, step, -step)
-    return mus
-
-
-def distance_to_level(
-    spectrum: Spectrum, mus: np.ndarray, width: float, n: int, noise: float
-) -> np.ndarray:
-    """A bound on the distance t from each mu to its level, if counts have that `noise`.
-
-    Half an electron is missing from that level and those beyond it. One at x >= t widths lacks
-    erfc(x) / 2 <= erfcx(t) exp(-x^2) / 2, so erfcx(t) G >= 1 for the sum G of exp(-x^2) over all
-    levels. A lone level has G = 1, and so t = 0. Also n erfc(t) >= 1.
-    """
-    from scipy.special import erfcinv
-
-    missing = max(1 - 2 * noise, EPSILON)
-    crowd = smeared_sum(spectrum, lambda x: np.exp(-x * x), mus, width) + _GAUSSIAN_ERROR * noise
-    crowd = np.maximum(crowd, 1) / missing
-    # erfcx(t) <= 2 / (sqrt(pi) t + sqrt(pi t^2 + 4))
-    return np.asarray(
-        width * np.minimum((crowd - 1 / crowd) / math.sqrt(math.pi), erfcinv(missing / n))
-    )
