@@ -27,8 +27,8 @@ _INVERSE_PRODUCTS = 1.5
 _WORKING_MATRICES = 4
 # The check holds this many bundles of vectors, which outweigh a very sparse result.
 _CHECK_BUNDLES = 8
-# Up to this condition number, nesting takes no fewer products than one series.
-_NESTING_CONDITION = 50
+# A function that is singular at 0 needs about this degree even for a condition number of 2.
+_LOWEST_DEGREE = 8
 
 
 def of_series(job: Job) -> Cost | None:
@@ -74,21 +74,12 @@ def of_lapack(job: Job) -> Cost | None:
 
 
 def least(job: Job) -> float:
-    """A lower limit of the seconds of any polynomial, which needs no factor of a full matrix.
-
-    The Ritz range lies inside the spectrum, so its series is shorter than the real one.
-    """
-    if job.space.engine.screens or job.space.exact or not job.function.is_singular_at_zero:
-        return 0.0
-    seconds = job.costs.handling_seconds(0, 1)
-    for spin in job.spins:
-        low, high = spin.estimate.inner
-        if 0 < 2 * low < high:
-            inner, unit = Interval(max(low, high / _NESTING_CONDITION), high), spin.operand.unit
-            size = np.abs(spin.operand.f()(np.array(inner))).max()
-            series = job.function.series(unit, size, inner, None, job.accuracy.threshold)
-            seconds += _stored_series(job, series.degree, 1, job.accuracy.dtype())[0]
-    return seconds
+    """A lower limit of the seconds of any polynomial, which needs no factor of a full matrix."""
+    if job.polynomial_seconds or job.screens or not job.function.is_singular_at_zero:
+        return job.polynomial_seconds
+    steep = sum(0 < 2 * spin.estimate.inner.low < spin.estimate.inner.high for spin in job.spins)
+    seconds = _stored_series(job, _LOWEST_DEGREE, 1, job.accuracy.dtype())[0]
+    return steep * seconds + job.costs.handling_seconds(0, 1)
 
 
 def takes_recurrence(job: Job, spin: Spin, degree: int) -> bool:

@@ -119,6 +119,8 @@ class Job:
     keeps_to_polynomials: bool
     #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
     screens: bool
+    #: The time of the fastest Chebyshev method, if it was priced before a change of engine.
+    polynomial_seconds: float = 0.0
 
     @property
     def space(self) -> Space:

@@ -53,12 +53,15 @@ def prepare(run: Run, inputs: Inputs, function: ScalarFunction, scale: float) ->
     job = _open(run, inputs, function, scale, screens)
     if job.keeps_to_polynomials or not job.screens:
         return job
-    if not choose.restarts_dense(job.space.stages, METHODS, job, replace(job, screens=False)):
+    dense = replace(job, screens=False)
+    if not choose.restarts_dense(job.space.stages, METHODS, job, dense):
         return job
-    if run.options.dry_run:
-        return replace(job, screens=False)
-    del job
-    return _open(run, inputs, function, scale, screens=False)
+    prices = [cost.of_nested(dense), cost.of_series(dense)] if job.is_auto else []
+    seconds = min((each.seconds for each in prices if each), default=0)
+    if not run.options.dry_run:
+        del job, dense
+        dense = _open(run, inputs, function, scale, screens=False)
+    return replace(dense, polynomial_seconds=seconds)
 
 
 def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, screens: bool) -> Job:

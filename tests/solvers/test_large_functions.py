@@ -104,6 +104,15 @@ def test_auto_leaves_chebyshev_for_a_long_job_and_says_so(overlap, monkeypatch, 
     assert matrix_power(overlap, -1, dry_run=True).report["method"] == "nested"
 
 
+def test_a_missed_attempt_counts_against_the_budget(overlap, monkeypatch):
+    """The polynomials miss, and have by then taken longer than diagonalising is forecast to."""
+    monkeypatch.setattr(forecast, "host_rates", lambda threads: forecast.Rates(2e8, 1e8, 1e12))
+    monkeypatch.setattr(choose, "CLEARLY_FASTER", 1e9)
+    monkeypatch.setattr(check.Check, "error", lambda self, cut: 1e-7)
+    report = matrix_power(overlap, -0.3).report
+    assert (report["method"], report["attempts"]) == ("lapack", 2)
+
+
 @pytest.mark.parametrize("method", ["direct", "lapack"])
 def test_full_matrices_that_cannot_fit_are_refused_at_once(method):
     with pytest.raises(MachineError, match=f'Leave out method="{method}"'):
