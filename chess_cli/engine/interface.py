@@ -281,14 +281,13 @@ class Engine(Meter, ABC, Generic[M]):
     def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> M:
         """C C^T of a block of vectors C, or (C D^T + D C^T) / 2 with another one."""
 
-    def orthonormalise(self, block: np.ndarray, roughly: bool = False) -> np.ndarray | None:
+    def orthonormalise(self, block: np.ndarray) -> np.ndarray | None:
         """Orthonormal vectors with the same span, in the same precision.
 
-        `roughly` is for a block that need only be well conditioned, and takes half of the time.
         The result is None if the vectors are linearly dependent, or not finite.
         """
         with self.part_of_progress(0, 0), self.counted(2 * self.layout.n * block.shape[1] ** 2):
-            return tall.orthonormalise(self.layout, block, roughly)
+            return tall.orthonormalise(self.layout, block)
 
     @abstractmethod
     def inverse_factor(

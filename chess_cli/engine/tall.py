@@ -34,7 +34,7 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def orthonormalise(layout: Layout, block: np.ndarray, roughly: bool) -> np.ndarray | None:
+def orthonormalise(layout: Layout, block: np.ndarray) -> np.ndarray | None:
     if not block.shape[1]:
         return block
     for _ in range(_MOST_PASSES):
@@ -42,7 +42,7 @@ def orthonormalise(layout: Layout, block: np.ndarray, roughly: bool) -> np.ndarr
             return None
         inverse, condition = factor
         block = _times_transpose(layout, block, inverse.astype(block.dtype))
-        if condition <= (_RESOLVED / np.finfo(block.dtype).eps if roughly else _WELL_CONDITIONED):
+        if condition <= _WELL_CONDITIONED:
             return block
     return None
 
