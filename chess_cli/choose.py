@@ -28,7 +28,7 @@ SHORT_SECONDS, CLEARLY_FASTER = 5.0, 1.15
 _WORTH_RESTARTING = 1.3
 # Loading the libraries and the kernels. It is the same for every method, and no part of the choice.
 _START_SECONDS = 0.7
-# A forecast is made again once the job looks this many times longer.
+# A forecast is made again once the job turns out this many times longer.
 _WRONG_FORECAST = 2
 # By the last attempt the thresholds have been tightened a millionfold, and Lanczos has had this
 # many times its usual steps.
@@ -139,7 +139,7 @@ class _Candidate(Generic[Job, Answer]):
         if not self.seconds and (least := self.method.least(self.job)):
             self.seconds = least
             return
-        # A rough forecast of memory alone is no reason to leave Chebyshev polynomials.
+        # Chebyshev polynomials are ruled out only by the part of their memory that is certain.
         needed = self.cost.memory * (self.cost.surely if self.method.is_chebyshev else 1)
         is_possible = self.cost is not _DOES_NOT_APPLY and fits(self.run, needed)
         self.seconds, self.is_priced = self.cost.seconds if is_possible else math.inf, True
@@ -177,7 +177,7 @@ def solve(
                 return name, outcome
             if best is None or outcome.excess < best[1].excess:
                 best = name, outcome
-        # Polynomials have one turn, and none after another method has met the limit of rounding.
+        # No Chebyshev method is tried after another one, or once an exact method has missed.
         if method.is_chebyshev or not isinstance(outcome, Failure):
             left = others
         else:
@@ -204,8 +204,8 @@ def _fastest(
     below: float = math.inf,
     rank: Callable[[_Candidate], Any] = lambda each: each.seconds,
 ) -> _Candidate | None:
-    """Collective. The first in `rank` that is possible. Only the leader's time is ever refined,
-    and not once it is known to be above `below`."""
+    """Collective. The possible candidate of lowest `rank`. Pricing is expensive, so only the
+    current leader is priced, and not if its lower limit is already above `below`."""
     while True:
         possible = [c for c in candidates if c.seconds < (math.inf if c.is_priced else below)]
         leader = min(possible, key=rank, default=None)

@@ -28,7 +28,7 @@ class DensityResult(MatrixResult):
     populations: np.ndarray | None = field(default=None, repr=False)
     #: Their sums by atom, if `atoms` was given.
     atom_populations: np.ndarray | None = field(default=None, repr=False)
-    #: Energies, a rough density of states and the occupation, if they were asked for.
+    #: Energies, a coarse density of states and the occupation, if they were asked for.
     spectrum: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
     #: What `restart` hands on from a result of the function `density_matrix`.
     _warm: Any = field(default=None, repr=False, init=False, compare=False)

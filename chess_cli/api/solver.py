@@ -1,4 +1,4 @@
-"""The one way into the solvers."""
+"""`Solver`, the entry point for every job on H and S."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
@@ -142,7 +142,7 @@ class Solver:
         and has a `width`; `temperature` is Fermi smearing in kelvin. With neither, the result is at
         zero temperature. The result has exactly the entries of `pattern`, and the recursion stays
         in `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by
-        atom. `spectrum` asks for a rough density of states. The default tolerance is 1e-5.
+        atom. `spectrum` asks for a coarse density of states. The default tolerance is 1e-5.
 
         `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
         hands on all that a `Solver` would have kept.

@@ -56,7 +56,7 @@ class Errors:
 
 
 def with_exact_count(kernels: list[Kernel], filling: Filling, tolerance: float) -> list[Kernel]:
-    """Screening loses a little of the trace, about evenly from all elements.
+    """Scale the kernels to Tr(K S) = N. Screening loses a little of it, evenly from all elements.
 
     Even that little would be a net charge, whose potential a self-consistent loop feels everywhere.
     """
@@ -67,7 +67,7 @@ def with_exact_count(kernels: list[Kernel], filling: Filling, tolerance: float) 
 def evened_out(
     kernels: list[Kernel], errors: Errors, tolerance: float
 ) -> tuple[list[Kernel], Errors]:
-    """Scale the kernels so that the count and the energy share a miss, if both then pass."""
+    """Scale the kernels to split the error between the count and the energy, if both then pass."""
     (count, energy), change = errors.signed, -sum(errors.signed) / 2
     after = Errors(
         errors.estimate + abs(change),
@@ -172,7 +172,7 @@ class _Group:
 
     @property
     def _excess(self) -> float:
-        """The states that the kernels hold too many."""
+        """Tr(K S) of all the spins, minus the states that were asked for."""
         return sum(kernel.count for kernel in self.kernels.values()) - (self.filling.states or 0)
 
     @property
@@ -257,7 +257,7 @@ class _Group:
             in_energy = self._measured(self._of_energy_kernel(spin, error)).largest
         count = measured.trace_with(layout, pencil.times_overlap(measured.probes))
         first = measured.trace_with(layout, shifted(measured.probes))
-        energy = self._settled(lambda vectors: shifted(for_traces(vectors)), first)
+        energy = self._energy_error(lambda vectors: shifted(for_traces(vectors)), first)
         return _Sampled(np.array([measured.largest, in_energy]), np.array(count), energy)
 
     def _of_energy_kernel(self, spin: int, error: Action) -> Action:
@@ -273,12 +273,12 @@ class _Group:
 
         return action
 
-    def _settled(self, action: Action, first: tuple[float, float]) -> np.ndarray:
-        """An energy's error and its margin, from more vectors unless the `first` show it is small.
+    def _energy_error(self, action: Action, first: tuple[float, float]) -> np.ndarray:
+        """The trace of `action` and a margin, from more random vectors unless `first` is small.
 
-        Those are too few to know their own deviation well, and a false miss would repeat the run.
-        The deviation is that of all elements of the error, of which the trace has far less. So
-        after many vectors it is no longer added, but only sets the least that can be stated.
+        `first` is a mean and a standard error from few vectors, so a miss by it may be false. The
+        standard error reflects all elements of E, and overstates the trace. So after many vectors
+        it is not added to the result, but is only a lower limit for it.
         """
         most = _TRACE_TOLERANCE * self.pencil.space.run.tolerance * self.energy
         if self.masked or not abs(first[0]) + _SIGMAS * first[1] > most:

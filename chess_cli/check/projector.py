@@ -5,7 +5,7 @@ equation to first order:
 
     |M| E S + S E |M| = M K S + S K M - 2 S K M K S,      |M| = M - 2 M K S.
 
-The right side is computed exactly. The left only sizes the error, and may be rough. With C
+The right side is computed exactly. The left only scales the error, so screened copies do. With C
 projected out, the lowest eigenvalue of |M| is half of the window's width, however close the levels
 inside it lie. It is positive if, and only if, K holds the states below the window and none above.
 
@@ -34,9 +34,9 @@ from . import lyapunov
 # The relative error of the solves with |M|, which only size the error.
 _SIZING_ERROR = 0.2
 # Leaving out elements below this part of the scales of |M| changes its eigenvalues by about a
-# tenth. Its lowest is trusted to lie within the second figure of what Lanczos sees.
-_NEGLIGIBLE, _ROUGHNESS = 3e-3, 1.25
-# Below this threshold, rough copies in float32 would not do.
+# tenth. Its lowest is trusted to lie within a factor _SPREAD of what Lanczos sees.
+_NEGLIGIBLE, _SPREAD = 3e-3, 1.25
+# Below this threshold, screened copies in float32 are not accurate enough.
 _SINGLE_THRESHOLD = 3e-7
 
 
@@ -57,8 +57,8 @@ class ProjectorError:
         self._centre, radius = finite.centre, finite.radius
         # The bounds are those of the screened Hamiltonian, and this is the exact one.
         reach = max(bounds.high - self._centre, self._centre - bounds.low) + 0.01 * bounds.width
-        low = radius / _ROUGHNESS
-        self._make_rough_copies(basis, low, reach)
+        low = radius / _SPREAD
+        self._make_screened_copies(basis, low, reach)
         self._take_levels(c)
         self._b = Composed(self._layout, lambda vectors: self._absolute(vectors, radius))
 
@@ -69,7 +69,7 @@ class ProjectorError:
         #: The part of the claimed window in which no other level has been seen.
         self.window = window
         if seen.low < low:
-            self.window = Interval.about(self._centre, _ROUGHNESS * seen.low)
+            self.window = Interval.about(self._centre, _SPREAD * seen.low)
         self._bounds = Interval(min(low, 0.8 * seen.low), 1.05 * max(seen.high, 2 * low))
         if self.holds_the_right_states and c.shape[1]:
             self._take_levels(self._c + self._corrections())
@@ -80,13 +80,13 @@ class ProjectorError:
         """The part of Tr(K S) that the levels inside the window hold."""
         return float(self._layout.dots(self._sc, self._ksc).sum()) if len(self.energies) else 0.0
 
-    def _make_rough_copies(self, basis: Basis, low: float, reach: float) -> None:
+    def _make_screened_copies(self, basis: Basis, low: float, reach: float) -> None:
         pencil, narrowness = self._pencil, math.sqrt(low / reach)
         fine = _NEGLIGIBLE * min(low, narrowness) * basis.bounds.low
         coarse = _NEGLIGIBLE * narrowness / basis.bounds.high
-        self._rough_m = _rough(pencil.shifted(self._h, self._centre), fine)
-        self._rough_s = _rough(pencil.overlap.rows, fine) if pencil.overlap else None
-        self._rough_k = _rough(self._kernel, coarse if fine >= _SINGLE_THRESHOLD else fine)
+        self._m = _screened(pencil.shifted(self._h, self._centre), fine)
+        self._s = _screened(pencil.overlap.rows, fine) if pencil.overlap else None
+        self._k = _screened(self._kernel, coarse if fine >= _SINGLE_THRESHOLD else fine)
 
     def _take_levels(self, c: np.ndarray) -> None:
         """The Ritz pairs of the exact H and S in the span of `c`."""
@@ -115,13 +115,13 @@ class ProjectorError:
         return vectors - self._low_rank(self._sc, self._c, vectors)
 
     def _sign(self, u: np.ndarray) -> np.ndarray:
-        """(1 - 2 K S) u, roughly."""
-        return u - 2 * (self._rough_k @ (self._rough_s @ u if self._rough_s else u))
+        """(1 - 2 K S) u, from the screened copies."""
+        return u - 2 * (self._k @ (self._s @ u if self._s else u))
 
     def _absolute(self, vectors: np.ndarray, of_levels: float) -> np.ndarray:
-        """Z^T |M| Z vectors, with that eigenvalue in the place of the levels' own."""
+        """Z^T |M| Z vectors, with the eigenvalue `of_levels` on the span of C."""
         u = self._z(vectors)
-        image = self._outside_transposed(self._rough_m @ self._sign(self._outside(u)))
+        image = self._outside_transposed(self._m @ self._sign(self._outside(u)))
         return self._z_transposed(image + of_levels * self._low_rank(self._sc, self._sc, u))
 
     def _residual(self, vectors: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class ProjectorError:
         return self._outside(self._z(solved)) + self._of_levels(vectors)
 
     def for_traces(self, vectors: np.ndarray) -> np.ndarray:
-        """The same without the part of E that turns states across the window. It needs no solve.
+        """The same without the part of E that mixes full and empty states. It needs no solve.
 
         That part changes no trace with H or S. Within the bands, E is (2 K S - 1) (K S - 1) K.
         """
@@ -165,5 +165,5 @@ class ProjectorError:
         return self._outside(2 * (kernel @ times_s(defect)) - defect) + self._of_levels(vectors)
 
 
-def _rough(rows: Rows, threshold: float) -> Operator:
+def _screened(rows: Rows, threshold: float) -> Operator:
     return rows.without_small(threshold) if threshold >= _SINGLE_THRESHOLD else rows

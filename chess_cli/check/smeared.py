@@ -28,7 +28,7 @@ _REFERENCE = 0.02
 # A series that takes less than this is taken whatever LAPACK would cost.
 _QUICK_SECONDS = 0.3
 # The series is applied to random vectors and to the worst columns. Often so is that of dP/dmu,
-# which is rough and takes about a quarter as long.
+# which needs few digits and takes about a quarter as long.
 _PASSES = 2.5
 # A solve with a sparse S takes about this many products with vectors.
 _SOLVE_PRODUCTS = 12

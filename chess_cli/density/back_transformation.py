@@ -7,7 +7,7 @@ from ..problem.kernel import Kernel
 from .records import Filled
 from .reduction import WindowReduction
 
-# Where empty states set the unit of W it is well below that, so it is screened this much less.
+# W is in units of the largest |e|, and may be far below 1. So its threshold is this much finer.
 _FINER_W = 4
 
 

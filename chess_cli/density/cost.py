@@ -27,11 +27,11 @@ from .limits import FEW
 from .records import Holds
 from .thresholds import Thresholds, for_window
 
-# S^-1/2 and the two sandwiches cost about this many products; with Cholesky's factor, fewer.
+# Z, Z^T H Z and Z f Z^T together cost this many products: with S^-1/2, and with Cholesky's factor.
 _ROOT_PRODUCTS, _CHOLESKY_PRODUCTS = 7, 1.7
-# After a rough factor, the operations of the other stages, and of a fold, in parts of its own.
-_AFTER_ROUGH, _FOLD_AFTER_ROUGH = 9.0, 0.5
-# The power of a narrow gap by which such a fold costs more.
+# The operations of the other stages, and of a fold, over those of an approximate inverse factor.
+_OTHER_STAGES, _ONE_FOLD = 9.0, 0.5
+# Across a narrow gap, the cost of that fold is divided by `Accuracy.narrowing` to this power.
 _NARROW_GAP = 0.7
 # A step of the series multiplies by H where a fold multiplies by the result. For matrices of equal
 # fill it costs this many folds, as it cannot use symmetry and its polynomials outreach the result.
@@ -115,7 +115,7 @@ class _Work:
         width = filling.width or window.ends.width
         self.smeared = replace(filling, width=width)
         self.smeared_degree = filling.smearing.degree(bounds, width, accuracy.threshold)
-        #: The fill of the result, and that of A over it.
+        #: The fraction of the result's blocks that are stored, and that of A divided by it.
         self.fill, self.sparsity = 1.0, 1.0
         if costs.screens:
             self.fill = job.patterns.fill if job.patterns.masked else self._screened_fill()
@@ -168,10 +168,10 @@ class _Work:
         job, costs, basis = self.job, self.job.costs, self.job.basis
         product = costs.product_seconds(self.fill, dtype)
         if costs.screens and basis.corrects_factor and basis.records and basis.records[0]["gflop"]:
-            # The rough factor has been made, and its operations show how far the basis reaches.
-            rough = costs.seconds_for(1e9 * basis.records[0]["gflop"], dtype)
+            # The operations of the approximate inverse factor show how far the basis reaches.
+            factor = costs.seconds_for(1e9 * basis.records[0]["gflop"], dtype)
             times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.narrowing**-_NARROW_GAP
-            return min(product, _FOLD_AFTER_ROUGH * rough * times), _AFTER_ROUGH * rough
+            return min(product, _ONE_FOLD * factor * times), _OTHER_STAGES * factor
         if basis.overlap is None:
             return product, 0.0
         if costs.screens or job.space.run.options.follows_paper or costs.n <= SMALL:

@@ -24,8 +24,8 @@ from .purification import Purification
 from .records import Filled, Holds, Misplaced, Start, Window
 from .reduction import Group
 
-# The levels are drawn out of X once the window's ends are within the first figure of 0 and 1. Below
-# the second, a state's x is partly the noise of screening.
+# The levels are drawn out of X once the window's ends are within _MOST_RIPPLE of 0 and 1. Below
+# _LEAST_RIPPLE, a state's x is partly the noise of screening.
 _MOST_RIPPLE, _LEAST_RIPPLE = 0.02, 1e-3
 # Each refinement of the levels gains a factor of ten or more.
 _MOST_REFINEMENTS = 6

@@ -1,7 +1,7 @@
 """What a few Lanczos steps say of the Fermi level: a gap, a few levels, or a metal.
 
 Random vectors see every state, but count them only to within tens or hundreds. So what is found
-here prices a job and is tried first. The exact traces of `locate.py` have the last word.
+here prices a job and is tried first. Exact traces (`locate.py`) confirm or correct it.
 """
 
 import math
@@ -22,18 +22,18 @@ from .records import Expectation, Holds, Window
 
 # A real basis set has a wide spectrum, of which a smaller part has to be resolved.
 _REAL_BASIS_STEPS = 60
-# While the window is narrower than the steps resolve, they are multiplied by the first figure. Up
-# to the second, or up to one for every so many rows, they cost less than a product of matrices.
+# While the window is unresolved, the Lanczos steps grow by _MORE_STEPS. Up to _MANY_STEPS, or up to
+# n / _ROWS_A_STEP, they cost less than one product of matrices.
 _MORE_STEPS, _MANY_STEPS, _ROWS_A_STEP = 2.25, 150, 20
-# In standard deviations of a count: what is searched for a gap, and what a gap must cover half of
-# to be trusted. A count misses the first once in 16,000 times.
+# In standard deviations of the estimated count of states. A gap is sought within _SEARCHED, which
+# misses once in 16,000 times. It is trusted if it is half as wide as the range within _LIKELY.
 _SEARCHED, _LIKELY = 4.0, 2.5
 # Between two Ritz values lies a gap only if they are this many times their usual spacing apart.
 _RESOLVED = 1.15
 
 
 def expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accuracy) -> Expectation:
-    """Collective. From a rough factor of S, with no product of matrices."""
+    """Collective. From an approximate inverse factor of S, with no product of matrices."""
 
     def find() -> list[float]:
         found = _expectation(pencil, basis, filling, accuracy)
@@ -80,7 +80,7 @@ def likely_window(
     """The gap at the Fermi level; or else a stretch with few levels; or else the narrowest one."""
     quadrature, steps, bounds = estimate.quadrature, estimate.steps, estimate.bounds
     searched, likely = (_where_mu_lies(estimate, filling, each) for each in (_SEARCHED, _LIKELY))
-    # Lanczos puts nodes of little weight inside gaps, and a third of a state passes them over.
+    # Lanczos puts nodes of little weight inside gaps, so a gap may hold up to 0.3 of a state.
     gap = quadrature.widest(searched, 0.3, filling.mu)
     is_seen = _is_resolved(gap, estimate) or limits.total <= steps
     fits = gap.radius > reach(filling, error) and filling.may_have_gap
@@ -104,7 +104,7 @@ def likely_window(
 
 
 def _where_mu_lies(estimate: SpectralEstimate, filling: Filling, deviations: float) -> Interval:
-    """The energies between which the Fermi level lies, unless the count is that far off."""
+    """The energies between which the Fermi level lies, if the count is within `deviations`."""
     quadrature, states = estimate.quadrature, filling.states
     if states is None:
         return quadrature.around(filling.mu or 0).cut_to(estimate.bounds)

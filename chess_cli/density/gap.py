@@ -31,7 +31,7 @@ _START_ERROR = 0.01
 
 
 def across_a_gap(x: Purification) -> Filled | Misplaced:
-    """Collective. Fold until the filter is the cheaper way to finish, or else to the end."""
+    """Collective. Fold until the filter is cheaper than more folds, or else to the end."""
     while not x.is_nearly_done:
         if degree := _degree_of_filter(x):
             return _by_filter(x, degree) or _by_folds(x)

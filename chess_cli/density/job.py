@@ -28,7 +28,7 @@ class Job:
     entries: list[int]
     #: Whether the engine was prescribed. Then `auto` keeps to Chebyshev polynomials.
     has_fixed_engine: bool
-    #: What the last step of a loop has left, whichever question it asked.
+    #: What the last step of a self-consistent loop has left, whatever its filling was.
     kept: State | None
 
     @property
@@ -74,7 +74,7 @@ class Job:
 
     @property
     def last(self) -> State | None:
-        """What the last step of a loop has left, if it asked the same question."""
+        """What the last step of a loop has left, if it had the same electrons and smearing."""
         return self.kept if self.kept and self.kept.key == self._key else None
 
     @property

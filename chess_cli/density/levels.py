@@ -21,8 +21,8 @@ from ..linalg.vectors import Composed, chebyshev_solve, polynomials
 from ..problem.occupation import FermiLevel
 from .reduction import Group
 
-#: The ripple is how far from 0 or 1 the states outside the window may lie. A resolved state lies
-#: this many ripples away. The others have no clean vector, and must not be given an energy.
+#: The ripple is how far from 0 or 1 the eigenvalues x of X may lie outside the window. A state is
+#: resolved if its x is this many ripples away. The others mix with the bands, and get no energy.
 RESOLVED = 2.5
 # The block is large enough once it reaches states with this little x - x^2, in ripples.
 _MARGIN = 1.15
@@ -80,8 +80,8 @@ def undecided_states(
 def _resolved(
     layout: Layout, block: np.ndarray, image: np.ndarray, ripple: float
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The least x - x^2 in a block and the rotation to the Ritz vectors of X - X^2; and the Ritz
-    pairs of X for its resolved states."""
+    """From a block and its `image` under X: the least Ritz value of X - X^2, the coefficients of
+    its Ritz vectors, and the Ritz values and coefficients of X for the resolved states."""
     overlaps, in_x = layout.gram(block, block), layout.gram(block, image)
     in_d = in_x - layout.gram(image, image)
     defects, separating = projected_eigenpairs(layout, in_d, overlaps)

@@ -20,7 +20,7 @@ _OFF_CENTRE = 0.3
 # zero temperature, and the width that a system is smeared over if even that one is crowded.
 _NARROWEST, _DEFAULT_WIDTH = 0.01, 0.02
 #: So many vectors cost about as much as the products that a window of half the width would add:
-#: at least the first figure, or else this part of the entries in a column of the result.
+#: FEW, or _FEW_PER_ENTRY times the entries in a column of the result if that is more.
 FEW, _FEW_PER_ENTRY = 64, 1 / 4
 # With more of all levels than this part inside the window, a system is treated as a metal.
 _METALLIC, _MOST_LEVELS = 0.04, 3000
@@ -79,5 +79,5 @@ class Limits:
         return cls(narrowest, total, most, width)
 
     def comfortable(self, fill: float) -> float:
-        """The levels that a window had best hold, where this fraction of X is stored."""
+        """The cheapest number of levels for a window, if the fraction `fill` of X is stored."""
         return min(max(FEW, _FEW_PER_ENTRY * fill * self.total), self.total / 4, self.most)

@@ -1,4 +1,4 @@
-"""Where mu lies, and how many levels lie near it, from the exact traces of a rough purification.
+"""Where mu lies, and how many levels lie near it, from the traces of a coarse purification.
 
 It is trace-correcting purification (Niklasson, Phys. Rev. B 66, 155115): X <- X^2 if X holds too
 many states, and X <- 2 X - X^2 if it holds too few. X is then like a Fermi function that cools with
@@ -31,8 +31,8 @@ _NOISE = 0.05
 _MARKOV = 2.4
 # Rounding to float32 leaves a window of this part of the spectrum clear.
 _SINGLE_WINDOW = 1e-4
-# The accurate purification takes about this many times the operations of the last rough product,
-# or at most the second figure in full products.
+# The accurate purification takes about this many times the operations of the last product here,
+# and at most _FULL_PRODUCTS products of full matrices.
 _ACCURATE, _FULL_PRODUCTS = 30, 10
 #: The name of the stage, whose precision has no part in that of the result.
 LOCATING = "Locating mu"

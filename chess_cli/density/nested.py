@@ -1,7 +1,7 @@
 """The method `nested`: purify about a window, and fill what lies inside it.
 
 1. Place a window about mu. The last step of a loop or a gap that Lanczos has seen may give it.
-   Otherwise a rough purification does (`locate.py`).
+   Otherwise a coarsely screened purification does (`locate.py`).
 2. Purify as if the window were a gap (`purification.py`).
 3. Fill what it holds: nothing (`gap.py`), a few levels (`deflation.py`), or many (`metal.py`).
 
@@ -73,7 +73,7 @@ def unless_crowded(group: Group) -> Filled | Failure | None:
         elif found.is_crowded:
             window = replace(window, holds=Holds.MANY_LEVELS)
         elif found.edge is not None and edge is None:
-            # Rough traces miss a few carriers in a band, whose mu lies near its edge.
+            # Screened traces miss a few carriers in a band. Their mu lies near the band's edge.
             window, edge = None, found.edge
         else:
             break
@@ -81,7 +81,7 @@ def unless_crowded(group: Group) -> Filled | Failure | None:
 
 
 def _fill(group: Group, window: Window) -> Filled | Misplaced:
-    """Purify about the window, and end in the way that suits what it holds."""
+    """Purify about the window, and finish by the method that suits what it holds."""
     with group.space.run.timed("expansion"):
         if window.holds is Holds.MANY_LEVELS:
             return by_folded_series(group, window.ends.centre)

@@ -29,7 +29,7 @@ class FilledStates:
     bounds: Interval
     #: -TS
     entropy_term: float
-    #: Together, a rough picture of the spectrum, if one was asked for.
+    #: Together, a coarse picture of the spectrum, if one was asked for.
     spectra: list[Spectrum]
 
     @classmethod
@@ -82,7 +82,7 @@ class FilledStates:
         }
 
     def for_plot(self, per_state: int) -> tuple[np.ndarray, ...]:
-        """Energies, a rough density of states, and the occupation."""
+        """Energies, a coarse density of states, and the occupation."""
         width = 1.2 * self.span / PLOT_STEPS  # As sharp as that many Lanczos steps resolve.
         ends = self.bounds.low - 3 * width, self.bounds.high + 3 * width
         edges = np.linspace(*ends, _PLOT_POINTS + 1)

@@ -40,7 +40,7 @@ class Purification:
         self.thresholds = group.fold_thresholds(window.holds)
         self.polynomial = Composition(bounds)
         self.matrices: list[Matrix] = []
-        # The matrices hold X - `_offset` I. `_work` counts the last fold's operations a column.
+        # The matrices hold X - `_offset` I. `_work` is the last fold's operations per column.
         self._offset = self._work = 0.0
         self._name = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
         self._is_saved = True
@@ -102,7 +102,7 @@ class Purification:
         return distance if distance <= self.thresholds.goal else self.quintic(distance)
 
     def narrow_to(self, gap: Interval) -> None:
-        """Go on about the range whose levels are known. These folds are not saved."""
+        """Treat `gap`, whose levels are known, as the window. Later folds are not checkpointed."""
         self.window, self._is_saved = Window(gap, Holds.NO_LEVEL), False
         self.thresholds = replace(self.thresholds, ends_with_levels=True)
 

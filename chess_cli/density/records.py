@@ -76,14 +76,14 @@ class Start:
 
 @dataclass(frozen=True)
 class State:
-    """What a warm step keeps, for one k-point."""
+    """What one step of a self-consistent loop keeps for the next, at one k-point."""
 
-    #: The filling that it belongs to. Another one starts cold.
+    #: The filling that it belongs to. A step with another filling does not use it.
     key: tuple
     #: As in `Expectation`, in the user's units.
     bounds: Interval
     fill: float
-    #: The accuracy that met the tolerance, over the one that a cold step tries first.
+    #: The accuracy that met the tolerance, over the one that a first step starts with.
     tightening: float
     starts: list[Start]
 
@@ -103,7 +103,7 @@ class Filled:
     polynomial_error: float = 0.0
     #: For the next step of a loop.
     start: Start | None = None
-    #: A rough picture of the spectrum, if one was asked for.
+    #: A coarse picture of the spectrum, if one was asked for.
     spectrum: Spectrum | None = None
 
 

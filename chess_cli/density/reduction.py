@@ -24,7 +24,7 @@ from .thresholds import FoldThresholds, Thresholds, for_window
 
 # A is made again for a window that is this many times narrower than the one it was made for.
 _NARROWER = 12
-# With a window of this part of the spectrum, X decays well before a few columns show it.
+# With a window wider than this part of the spectrum, X is taken as sparse whatever the forecast.
 _WIDE_WINDOW = 0.02
 
 
@@ -133,7 +133,7 @@ class Group:
         return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, single_from)
 
     def require_budget(self, flop: float, dtype: np.dtype) -> None:
-        """Collective. Hand over to another method, if that beats so many more operations."""
+        """Collective. Raise if another method would be faster than `flop` more operations."""
         if not self.reduction.affords(flop, dtype):
             raise ToleranceError(OVERSPENT.reason)
 

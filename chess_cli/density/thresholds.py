@@ -1,5 +1,6 @@
 """From one accuracy to the precision and the screening threshold of every stage.
 
+A real basis is one whose Z is a corrected approximate inverse factor (`Basis.corrects_factor`).
 After a change here, run scripts/sweep.py and scripts/sweep_large.py.
 """
 
@@ -21,35 +22,34 @@ from .records import Holds, Window
 
 # Small problems get S^-1/2 this much more accurately than they need, which costs them nothing.
 _EXACT_BONUS = 1e-3
-# The stated error of f(H) from folds in float32, times the gap at the first of them, with a margin
-# of about two. Fewer terms add up in a sparse product: after a rough factor, and without one.
-_ROUNDING, _ROUGH_ROUNDING, _SPARSE_ROUNDING = 8e-8, 3e-8, 1e-8
+# Folds in float32 give f(H) an error of about half of this over the gap at the first of them: on
+# full matrices, on sparse ones in a real basis, and on other sparse ones, where fewer terms add up.
+_ROUNDING, _REAL_BASIS_ROUNDING, _SPARSE_ROUNDING = 8e-8, 3e-8, 1e-8
 # Up to this condition number, taking f(H) back in float32 adds little to its error.
 _SINGLE_CONDITION = 1e4
-# After a rough factor: the threshold of what corrects it, in parts of the usual one.
-_ROUGH_FACTOR = 0.7
+# In a real basis, the threshold of the correction of Z, in parts of the usual one.
+_CORRECTION = 0.7
 # The same for a back-transformation that ends by squaring K, which removes its largest errors.
 _SQUARED = 1.5
-# Across a narrow gap: how many times more Z^T H Z may lose than a fold, since it is formed only
-# once; and the power of the gap that Z f Z^T follows, in which more and more terms add up.
+# Across a narrow gap in a real basis, Z^T H Z is screened _ONCE times more coarsely than a fold, as
+# it is formed only once. The threshold of Z f Z^T falls as `Accuracy.narrowing` ** _KERNEL_RANGE.
 _ONCE, _KERNEL_RANGE = 7.0, 0.4
-# The fields of `Accuracy` after a rough factor, from double-zeta basis sets with polarisation; and
-# the power of a narrow gap by which more of every stage's errors add up in an element of K.
+# `Accuracy.stretch` and `.magnification` in a real basis, fitted to polarised double-zeta sets. The
+# second is divided by narrowing ** _RANGE, since more errors add up in a long-ranged K.
 _STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
 #: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
 BAND_WIDTH = 12
-# Operations a column in a fold that the threshold is meant for. Where X has filled in further, more
-# of the screened products add up in each element, and the threshold is lowered. The second
-# figure is for a gap after a rough factor.
-_USUAL_WORK, _ROUGH_WORK = 2.5e6, 1.6e8
-# After a rough factor, the power of the gap so far that gives all folds the same error in K.
+# A fold's threshold is lowered once it takes more operations per column than this, since more
+# screened products then add up in each element. The second figure is for a gap in a real basis.
+_USUAL_WORK, _REAL_BASIS_WORK = 2.5e6, 1.6e8
+# In a real basis, thresholds that grow as this power of the gap give each fold the same error in K.
 _WHILE_NARROW = 0.25
 # Z magnifies the states at a gap's edges by only this much.
 _EDGE_MAGNIFICATION = 2
 # X has filled in once a fold takes this part of a full product's operations.
 _FILLED = 0.7
-# Nothing but the folds reads X while its window is narrower than this. Held less the window's
-# middle, it bears float32 across a gap that is narrower by the second figure.
+# While the window is narrower than _CENTRED_BELOW, X - c I is stored, where c is its centre. Then
+# float32 is accurate enough across a gap that is _CENTRED_GAIN times narrower.
 _CENTRED_BELOW, _CENTRED_GAIN = 0.3, 3
 # An error between a level inside the window and a band acts across this part of its width.
 _LEVELS_PART = 0.5
@@ -88,7 +88,7 @@ class Thresholds:
     def of(
         cls, pencil: Pencil, basis: Basis, accuracy: Accuracy, masked: bool = False
     ) -> "Thresholds":
-        """What a buffer pattern has `masked` is no projector."""
+        """A kernel that a buffer pattern has `masked` is no projector, and is never squared."""
         exact, threshold = pencil.space.exact, accuracy.threshold
         across = accuracy.threshold_across(accuracy.gap)
         # In an ill-conditioned basis, a small element of K can be a large part of the projector.
@@ -102,7 +102,7 @@ class Thresholds:
             threshold /= accuracy.magnification
             if accuracy.is_magnified_across_narrow_gap and not masked:
                 squared = _SQUARED * threshold
-            factor = _ROUGH_FACTOR * threshold
+            factor = _CORRECTION * threshold
             across = min(factor, _ONCE * accuracy.narrowing * threshold)
             threshold *= accuracy.narrowing**_KERNEL_RANGE
         return cls(dtype, single_from, factor, across, threshold, output, squared)
@@ -110,7 +110,7 @@ class Thresholds:
 
 def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
     """Rounding in float32 turns states across a narrow gap, and S^-1 amplifies it."""
-    sparse = _ROUGH_ROUNDING if basis.corrects_factor else _SPARSE_ROUNDING
+    sparse = _REAL_BASIS_ROUNDING if basis.corrects_factor else _SPARSE_ROUNDING
     rounding = sparse if pencil.space.engine.screens else _ROUNDING
     if basis.overlap and (basis.is_exact or basis.corrects_factor):  # H is reduced in float64.
         return accuracy.single_from(rounding, max(basis.condition / _SINGLE_CONDITION, 1) ** 0.5)
@@ -122,7 +122,7 @@ def _single_from(pencil: Pencil, basis: Basis, accuracy: Accuracy) -> float:
 class FoldThresholds:
     """Each fold's threshold. `gap` is the distance of `Accuracy.gap`, as the folds have widened it.
 
-    `work` counts the operations a column in the last fold.
+    `work` counts the operations per column in the last fold.
     """
 
     accuracy: Accuracy
@@ -145,7 +145,7 @@ class FoldThresholds:
         return GENTLE if self.sparse else SHARP
 
     def offset(self, ends: Interval) -> float:
-        """About a narrow window X is held less its middle, where float32 rounds it least."""
+        """The c for which X - c I is stored. A narrow window's centre lessens float32 rounding."""
         accuracy = self.accuracy
         rounds = accuracy.gap < self.single_from < WIDE_GAP
         rounds |= accuracy.is_magnified_across_narrow_gap
@@ -156,7 +156,7 @@ class FoldThresholds:
         accuracy, work = self.accuracy, max(work, 1)
         across = accuracy.threshold_across(gap)
         if accuracy.magnification > 1 and self.holds is not Holds.MANY_LEVELS:
-            own = accuracy.threshold * min(_ROUGH_WORK / work, 1) * gap**_WHILE_NARROW
+            own = accuracy.threshold * min(_REAL_BASIS_WORK / work, 1) * gap**_WHILE_NARROW
             return min(across / _EDGE_MAGNIFICATION, own / accuracy.magnification)
         # A narrow window makes X reach far, so that more screened products add up in it.
         by_range = accuracy.narrowing**0.9

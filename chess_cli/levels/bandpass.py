@@ -46,7 +46,7 @@ class Bandpass:
         """E for which T(A) X = (X + E) T(centre + d), if A X = X (centre + d) + R.
 
         X itself is not multiplied, so an error in `a` counts only in proportion to R. Iterating
-        therefore converges to the exact vectors, however roughly `a` has been screened.
+        therefore converges to the exact vectors, however coarsely `a` has been screened.
         """
         slope, line = self._slope, self._line(d)
         source, half, term, current, previous = (zeros_like(r) for _ in range(5))

@@ -32,8 +32,8 @@ from .moments import count_series, stores_polynomials
 from .polynomials import OUTLINE_STEPS, OpenPoint, Outline
 from .subspace import ARRAYS
 
-# Making A and counting take at least the smallest of these operations a column: _FULL_JOB n^2,
-# _SPARSE_JOB times the square of the inputs' entries a column, and _MOST_SPARSE_JOB.
+# Making A and counting take at least the smallest of these operations per column: _FULL_JOB n^2,
+# _SPARSE_JOB times the square of the inputs' entries per column, and _MOST_SPARSE_JOB.
 _FULL_JOB, _SPARSE_JOB, _MOST_SPARSE_JOB = 30, 1500, 2e9
 # Levels at the ends of the spectrum need no count, which makes that this many times less.
 _WITHOUT_A_COUNT = 4
@@ -173,8 +173,8 @@ def _of_moments(point: OpenPoint, entries: float) -> Cost:
 
 
 def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> Cost:
-    """A filter gains a factor of e in the degree width / 2 sqrt(d (d + gap)), where d is the
-    range of its buffer of levels. Levels far from all known ones need a count as well."""
+    """A filter gains a factor of e every width / (2 sqrt(d (d + gap))) degrees, where d is the
+    energy range of its buffer of levels. Levels far from all known ones need a count as well."""
     (quadrature, bounds, fill), costs = point.outline, Costs.of(point.space)
     n, total, width = job.crystal.n, quadrature.weights.sum(), bounds.width
     quartiles = Interval(quadrature.quantile(0.25 * total), quadrature.quantile(0.75 * total))

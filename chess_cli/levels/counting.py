@@ -12,14 +12,14 @@ from ..engine.interface import Engine, Matrix
 from ..linalg.purification import apply_fold, fold_about, idempotency, normalised
 from ..linalg.reduction import Reduction
 
-# The threshold, in parts of the gap as far as it is open. Levels move by a few hundredths of it.
+# A fold's threshold, in parts of the gap that X has by then. Levels move by a few hundredths of it.
 _THRESHOLD = 2e-3
 # Screening moves a trace by a few hundredths of n times the threshold in a wide gap, and by ten
 # times that in a narrow one. This over sqrt(n) is the largest threshold.
 _TRACE_THRESHOLD = 0.02
-# Pairs of plain folds then undo it, each with this many times less, until the trace settles.
+# Pairs of X^2 and 2 X - X^2 then restore the trace, each with a threshold _FINER times lower.
 _FINER, _MOST_PAIRS = 3.0, 4
-# What Tr(X - X^2), a pair's change of the trace, and its distance from a whole number may be.
+# The limit on Tr(X - X^2), on a pair's change of Tr X, and on its distance from a whole number.
 _UNDECIDED = 0.1
 _PAIR = (Fold.lowering(0.0), Fold.raising(1.0))
 
@@ -42,8 +42,8 @@ class Anchor:
 
 
 def count_below(reduction: Reduction, spin: int, bounds: Interval, gap: Interval) -> Anchor | None:
-    """The result proves itself: if no eigenvalue of X is near 1/2, its trace counts the states
-    below the energy that is mapped to 1/2, whatever lies in the gap. Otherwise there is none."""
+    """If no eigenvalue of X is near 1/2, Tr X counts the states below the energy that is mapped
+    to 1/2, even if the gap is not empty. Otherwise the result is None."""
     space, engine = reduction.pencil.space, reduction.pencil.space.engine
     window = Composition(bounds).image(gap.scaled(0.8))  # It may be narrower than it was seen.
     folds, thresholds = [], []

@@ -24,8 +24,8 @@ from .polynomials import foreseen
 from .selection import REFINED, Numbers, Question, Selection, flattened, occupied_states
 from .solve import Answer, solve
 
-# Up to this size the moments of the default width take about a second, and they place not even a
-# lone level better than this.
+# Up to this size, half occupation at the default width takes about a second. It cannot meet a finer
+# tolerance than the second figure, even for an isolated level.
 _LARGEST_FOR_MOMENTS, _FINEST_FOR_MOMENTS = 500, 1e-5
 # Until the spectrum has been seen, an interval is taken to hold so many levels.
 _LEVELS_IN_AN_INTERVAL = "1-40"

@@ -4,7 +4,7 @@
 
 A window of numbered bands is found at every k. The levels outside it are known by their count, and
 lie beyond its edges. With all of them as low as they can be, and then as high, mu is bracketed; the
-window widens on the side that is in doubt until that bracket closes.
+window widens on the uncertain side until that bracket closes. If mu is given, it must enclose mu.
 """
 
 import math

@@ -2,9 +2,9 @@
 
     number of a level = the count below an anchor + the levels between the anchor and itself
 
-A rough count by Lanczos places each window of levels. An anchor is an energy with an exact count.
-The two ends of the spectrum are anchors, and so is the rim of every numbered window. A new one
-(`counting.py`) costs as much as a density kernel, so only levels far from all others get one.
+An anchor is an energy with an exact count of the states below it. The two ends of the spectrum are
+anchors, and so are those of each numbered window. A new one (`counting.py`) costs as much as a
+density kernel, so only levels far from all others get one. A Lanczos estimate places the windows.
 """
 
 import itertools
@@ -40,7 +40,7 @@ _LANCZOS_STEPS, _CANDIDATES = 100, 2
 _OUTSIDE = 8.0
 # The filter may reach this far across a gap, and so keeps clear of the levels on the other side.
 _ACROSS = 0.75
-# A window that is placed by a rough count can miss, but each corrects the next.
+# A window that is placed by an estimated count can miss, but each one corrects the next.
 _MOST_MISSES = 3
 
 
@@ -77,7 +77,7 @@ class Filtered:
         self.ends = Interval(*map(pencil.to_user, estimate.inner))
         self.n, self.degree, self.levels = space.n, 0, dict[int, Level]()
         # The engine has each complex level twice, and these counts have it once.
-        self._rough = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
+        self._counts = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
         self._error = tolerance * span_of(*self.ends) / pencil.energy_unit
         self._keeps_vectors, self._vectors = vectors, dict[int, np.ndarray]()
         self._wide = WIDE * estimate.bounds.width
@@ -86,16 +86,16 @@ class Filtered:
             Anchor(low, 0, Interval(low - outside, estimate.inner.low)),
             Anchor(high, self.n, Interval(estimate.inner.high, high + outside)),
         ]
-        # If H is a multiple of S, a window would need all n vectors to find what is plain.
+        # If H is a multiple of S, a window would need all n vectors to find its one level.
         if not vectors and not self._channel.hamiltonian.largest():
             level = Level(pencil.shift, 1e3 * EPSILON * pencil.energy_unit, 0.0)
             self.levels = dict.fromkeys(range(1, self.n + 1), level)
 
     def likely_count(self, energy: float) -> int:
-        """The rough count from the nearest anchor."""
-        rough = float(self._rough.counts_below(self._pencil.from_user(energy)))
-        anchor = min(self._anchors, key=lambda anchor: abs(rough - self._rough_count(anchor)))
-        return min(max(round(anchor.count + rough - self._rough_count(anchor)), 0), self.n)
+        """The levels below an energy, as Lanczos estimates them from the nearest anchor."""
+        count = float(self._counts.counts_below(self._pencil.from_user(energy)))
+        anchor = min(self._anchors, key=lambda anchor: abs(count - self._estimated(anchor)))
+        return min(max(round(anchor.count + count - self._estimated(anchor)), 0), self.n)
 
     def find(self, indices: Sequence[int]) -> list[Level]:
         misses, reach = 0, reach_in_states(self.n)
@@ -125,12 +125,12 @@ class Filtered:
     def _nearest_anchor(self, first: int, last: int) -> Anchor:
         return min(self._anchors, key=lambda each: (each.distance(first, last), -each.gap.width))
 
-    def _rough_count(self, anchor: Anchor) -> float:
-        return float(self._rough.counts_below(anchor.energy))
+    def _estimated(self, anchor: Anchor) -> float:
+        return float(self._counts.counts_below(anchor.energy))
 
     def _energy(self, index: float, anchor: Anchor) -> float:
-        """About where a level lies, by the rough count from an anchor."""
-        return self._rough.energy_at(self._rough_count(anchor) + index - anchor.count)
+        """About where a level lies, by the estimated count from an anchor."""
+        return self._counts.energy_at(self._estimated(anchor) + index - anchor.count)
 
     def _count(self, gap: Interval) -> Anchor | None:
         anchor = count_below(self._reduction, self._channel.spin, self._estimate.bounds, gap)
@@ -139,8 +139,8 @@ class Filtered:
 
     def _count_in_wide_gap(self, first: int, last: int) -> None:
         """Make an anchor of a wide gap near these levels, if there is one."""
-        margin = reach_in_states(self.n) / 2 + 4 * self._rough.deviation(first)
-        candidates = self._rough.gaps(first - margin, last + margin, self._wide)
+        margin = reach_in_states(self.n) / 2 + 4 * self._counts.deviation(first)
+        candidates = self._counts.gaps(first - margin, last + margin, self._wide)
         for candidate in itertools.islice(candidates, _CANDIDATES):
             gap = self._estimate.gap_around(candidate.centre, self._wide, roughly=True)
             if self._wide < gap.width < math.inf:
@@ -161,8 +161,8 @@ class Filtered:
         self._number(self._converge(wanted, anchor.clearance), anchor)
 
     def _by_guess(self, anchor: Anchor, first: int, last: int) -> None:
-        """Converge a window where the rough count puts the levels, and then count exactly."""
-        margin = 2 * self._rough.deviation(anchor.distance(first, last))
+        """Converge a window where the estimated count puts the levels, and then count exactly."""
+        margin = 2 * self._counts.deviation(anchor.distance(first, last))
         low, high = self._energy(first - 1 - margin, anchor), self._energy(last + margin, anchor)
         window = self._converge(Wanted(Interval(low, high), pivot=high))
         self._number(window, self._anchor_in(window))
@@ -176,7 +176,7 @@ class Filtered:
 
         def converge() -> Converged:
             with space.run.timed("subspace", "Refining"):
-                return subspace.converge(self._rough, min(self._error, clearance / 2), residual)
+                return subspace.converge(self._counts, min(self._error, clearance / 2), residual)
 
         if keeps:  # Vectors are too large for the checkpoint.
             window = converge()
@@ -206,7 +206,7 @@ class Filtered:
         raise ToleranceError(UNRESOLVED)
 
     def _number(self, window: Converged, anchor: Anchor) -> None:
-        """Number the window's levels from the anchor. Its two rims become anchors in turn."""
+        """Number the window's levels from the anchor. Its two ends become anchors in turn."""
         values, span = window.values, window.span
         before = anchor.count - int((values < anchor.energy).sum())
         if not 0 <= before <= self.n - len(values):

@@ -142,7 +142,7 @@ class Finder(ABC):
         return range(first, last + 1)
 
     def within(self, spin: int, interval: Interval) -> tuple[list[int], float]:
-        """The levels in an interval at one k-point, and how far into it others' errors reach.
+        """The levels in an interval at one k-point, and how far others' error bars reach into it.
 
         The next level on each side is found too, which proves that none is missing.
         """

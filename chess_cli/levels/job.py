@@ -36,7 +36,7 @@ class Job:
     width: float | None = None
     #: False if --width or --method series sets the accuracy, and no tolerance was given.
     is_held_to_tolerance: bool = True
-    #: Its repr identifies the job in a checkpoint, and so has to stay.
+    #: Its repr identifies the job in a checkpoint, so it must not change between releases.
     settings: Any = None
     #: The `OpenPoint` or `Factorisations` that a forecast has set up, for its method to use again.
     opened: dict[type, Any] = field(default_factory=dict)

@@ -27,13 +27,13 @@ from .channel import Channel
 
 # The filter's threshold, in parts of the distance from the last wanted level to the buffer's end.
 _THRESHOLD = 4e-3
-# The logarithm of a round's gain. More is lost to screening, and less to the rounds' overhead.
+# The logarithm of a round's gain: screening wastes a larger one, and a smaller takes more rounds.
 _GAIN, _LEAST_GAIN = 4.5, 1.5
 # Beyond this logarithm of the gain on any vector, errors along that one swamp the others.
 _MOST_GAIN = 16.0
 # Keeps the squares of vectors finite, should a state lie at the very centre.
 _OVERFLOW = 200.0
-# A plan of more steps than this comes from a cluster, and the first round is not the place for it.
+# The first round takes at most so many steps. A longer plan comes from a cluster of levels.
 _LONGEST_PLAN = 2000
 # A round has stalled if it leaves this much of the residuals.
 _STALLED = 0.7
@@ -91,9 +91,9 @@ class Subspace:
         self._x = np.empty((len(channel.layout.rows), 0))
         self._degree = 0
 
-    def converge(self, rough: Quadrature, error: float, residual: float) -> Converged:
+    def converge(self, guess: Quadrature, error: float, residual: float) -> Converged:
         """Iterate until the levels have this `error` and `residual`, or rounding stops them."""
-        size, radius, edge = self._plan(rough)
+        size, radius, edge = self._plan(guess)
         bandpass = self._bandpass(edge)
         steps = self._planned = min(bandpass.steps_for(_GAIN, radius), _LONGEST_PLAN)
         threshold = 0.0 if self._space.exact else _THRESHOLD * (edge - radius)
@@ -132,12 +132,12 @@ class Subspace:
                 steps = min(asked, max(2 * steps, self._planned))
         raise ToleranceError(UNRESOLVED)
 
-    def _plan(self, rough: Quadrature) -> tuple[int, float, float]:
-        """The cheapest block by the rough count: its size, and the distances at which the wanted
-        levels end and at which it ends. It is larger if that takes it past a cluster."""
+    def _plan(self, guess: Quadrature) -> tuple[int, float, float]:
+        """The cheapest block by estimated counts: its size, the distance of the last wanted level,
+        and that of its own last level. It is made larger if that takes it past a cluster."""
         centre, states = self._centre, self._wanted.below + self._wanted.above
-        distances = np.sort(np.abs(rough.energies - centre))
-        counts = rough.counts_below(centre + distances) - rough.counts_below(centre - distances)
+        distances = np.sort(np.abs(guess.energies - centre))
+        counts = guess.counts_below(centre + distances) - guess.counts_below(centre - distances)
         radius = max(self._wanted.span.radius, float(np.interp(states - 0.5, counts, distances)))
         radius = min(radius, distances[-1])
         least = 1.15 * max(float(np.interp(radius, distances, counts)), states) + 6

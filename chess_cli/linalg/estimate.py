@@ -3,8 +3,8 @@
     Tr f(A) ~ n sum_j w_j f(x_j)
 
 The nodes x are the Ritz values, and the weights w the squares of the first elements of their
-vectors (Lin, Saad and Yang, SIAM Rev. 58, 34). That gives the bounds, rough counts of states, and
-gaps. The matrices of two spins are taken as one spectrum.
+vectors (Lin, Saad and Yang, SIAM Rev. 58, 34). That gives the bounds, approximate counts of states,
+and gaps. The matrices of two spins are taken as one spectrum.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ FEW_STEPS = 18
 # Elements below this part of a gap are left out, which moves levels by up to six times as much.
 _GAP_THRESHOLD = 2e-4
 # Before A is formed, elements of H below this part of the lowest eigenvalue of S are left out.
-_ROUGH_THRESHOLD = 4e-3
+_H_THRESHOLD = 4e-3
 # The edges of a large system's gap are found to this part of the width, in at most so many steps.
 _EDGE_ACCURACY, _MOST_STEPS = 1e-3, 400
 # Rounding to float32 leaves a gap of this part of the spectrum clear.
@@ -60,15 +60,15 @@ class SpectralEstimate:
         basis: Basis,
         steps: int = FEW_STEPS,
         about: float = 0,
-        threshold: float = _ROUGH_THRESHOLD,
+        threshold: float = _H_THRESHOLD,
     ) -> "SpectralEstimate":
         """From an approximate factor of S, which moves those levels least that lie near `about`."""
         z, z_transposed = basis.approximate_actions(pencil.space)
 
         def reduced(h: Rows) -> Operator:
             h = pencil.shifted(h, about) if about else h
-            rough = h.without_small(threshold * basis.bounds.low)
-            return Composed(pencil.layout, lambda v: z_transposed(rough @ z(v)) + about * v)
+            screened = h.without_small(threshold * basis.bounds.low)
+            return Composed(pencil.layout, lambda v: z_transposed(screened @ z(v)) + about * v)
 
         return cls(pencil.space, [reduced(h) for h in pencil.hamiltonians], steps)
 

@@ -16,7 +16,7 @@ from ..chebyshev.folds import Fold, Quintic
 from ..chebyshev.series import EPSILON, Interval
 from ..engine.interface import Engine, Matrix
 
-# A fold stops this part short of the window, so that its ripples are told from the window's states.
+# A fold turns at this part of its optimal point, so its ripples stay clear of the window's states.
 SHARP = 0.97
 # Ripples of the same height all over the bands make X long-ranged. Gentler folds take more stages,
 # but on a sparse X each is cheaper by more than that, until the edge is as near as _SMALL_EDGE.
@@ -30,7 +30,7 @@ MOST_FOLDS = 150
 def normalised(
     engine: Engine, h: Matrix, bounds: Interval, threshold: float, offset: float = 0
 ) -> Matrix:
-    """The first X, less `offset`."""
+    """X_0 - offset I, where X_0 = (high - H) / (high - low)."""
     return engine.combine([(-1 / bounds.width, h)], threshold, bounds.high / bounds.width - offset)
 
 
@@ -70,7 +70,7 @@ class Idempotency(NamedTuple):
     """X - X^2 has no negative eigenvalues, so its largest element is on its diagonal."""
 
     trace: float
-    #: Tr(X - X^2), which counts the states that are still undecided.
+    #: Tr(X - X^2), which measures how many states are still far from both 0 and 1.
     undecided: float
     largest: float
 

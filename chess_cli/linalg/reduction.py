@@ -47,7 +47,7 @@ class Reduction:
     def make(
         self, z: Factor, threshold: float, dtype: np.dtype, spins: Iterable[int], about: float = 0
     ) -> None:
-        """What is left of Z^T S Z - I moves those states least that lie near the energy `about`."""
+        """A = Z^T (H - about S) Z + about I, so an inexact Z moves levels near `about` least."""
         pencil, space, spins = self.pencil, self.pencil.space, list(spins)
         self.z, self.threshold, self.dtype = z, threshold, dtype
 
@@ -114,7 +114,7 @@ class Reduction:
         engine = self.pencil.space.engine
         costs = engine.product_cost(self._costs.rates)
         done, self._flop = engine.layout.comm.sum(engine.flop - self._flop), engine.flop
-        # The work since the last question, which is mostly one product, shows how full it was.
+        # The work since the last call, which is mostly one product, shows how full it was.
         fill = min(done / len(self.pencil.hamiltonians) / costs.n**3, 1) ** 0.5
         self._budget.spent += costs.seconds_for(done, dtype, fill)
         return self._budget.allows(costs.seconds_for(flop, dtype, fill))

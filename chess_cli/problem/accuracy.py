@@ -36,8 +36,8 @@ class Accuracy:
     #: How many times more Lanczos steps than usual.
     lanczos_factor: int = 1
     allow_single: bool = True
-    #: How many times wider the basis set's high empty states make the spectrum. Those do not make
-    #: a result reach further, as a gap that is narrow beside the bands does.
+    #: How many times wider the basis set's high empty states make the spectrum. How far a result
+    #: reaches depends on the gap over the width without them, which is gap * stretch.
     stretch: float = 1.0
     #: How many times more finely products are screened, since Z will magnify their errors.
     magnification: float = 1.0
