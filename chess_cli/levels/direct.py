@@ -11,7 +11,6 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.sparse import csc_array
 from threadpoolctl import threadpool_limits
 
 from ..chebyshev.series import Interval
@@ -119,7 +118,7 @@ class Factorised(Finder):
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:
         # Levels have to be told apart to be numbered, and from there on digits cost little.
         allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
-        resolution = self.job.tolerance * self.bulk / 2
+        target, resolution = Target(allowed, self.job.vectors), self.job.tolerance * self.bulk / 2
         name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
         is_consecutive = indices[-1] - indices[0] + 1 == len(indices)
 
@@ -128,9 +127,7 @@ class Factorised(Finder):
             if saved := checkpoint and checkpoint.value(name):
                 return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
             with self._factors.at(k, spin) as slicer:
-                levels = np.array(
-                    slicer.find(indices, Target(allowed, self.job.vectors), resolution)
-                )
+                levels = np.array(slicer.find(indices, target, resolution))
             if checkpoint:
                 checkpoint.save_value(name, [*levels[:, 0].tolist(), float(levels[:, 1].max())])
             return levels
@@ -146,12 +143,9 @@ class Factorised(Finder):
         """A k-point's checkpoint, which holds its levels and then their largest error."""
         if self.run.options.checkpoint is None:
             return None
-        folder, alone = (
-            os.path.join(self.run.options.checkpoint, f"k-point-{k + 1}"),
-            Communicator(),
-        )
+        folder = os.path.join(self.run.options.checkpoint, f"k-point-{k + 1}")
         hamiltonians, s = self._factors.matrices(k)
-        matrices: list[csc_array] = hamiltonians if s is None else [*hamiltonians, s]
+        matrices, alone = hamiltonians if s is None else [*hamiltonians, s], Communicator()
         digests = [digest(part.copy(), alone) for m in matrices for part in (m.real, m.imag)]
         return Checkpoint(folder, ["levels", digests], alone)
 
@@ -168,13 +162,8 @@ class Factorised(Finder):
         return dealt_out(self.run.comm, self._factors.on_first_rank(spin, work))
 
     def describe(self) -> dict[str, Any]:
-        facts = {
-            "npl": 0,
-            "engine": "direct",
-            "precision": "float64",
-            "errors": {"polynomial": 0.0},
-        }
-        facts |= {"bounds": hull(*self._bounds, self.ends)}
+        facts: dict[str, Any] = {"npl": 0, "engine": "direct", "precision": "float64"}
+        facts |= {"errors": {"polynomial": 0.0}, "bounds": hull(*self._bounds, self.ends)}
         facts |= {"overlap": {"npl": 0, "bounds": None, "stages": []}}
         return facts | (self._factors.ask(0, _described) if self.job.is_single else {})
 
@@ -182,6 +171,6 @@ class Factorised(Finder):
 def _described(slicer: Slicer) -> dict[str, Any]:
     return {
         "precision": slicer.locked.precision,
-        "overlap": {"npl": 0, "bounds": slicer.root.bounds, "stages": []},
+        "overlap": {"npl": 0, "bounds": slicer.cholesky.bounds, "stages": []},
         "work": {"factorisations": slicer.factorisations, "solves": slicer.locked.solves},
     }

@@ -47,6 +47,5 @@ def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float
     memory += (_VECTORS + 4 * levels) * pencil.n * dtype.itemsize
     memory += _BYTES_AN_ENTRY * len(pencil.pattern.indices) * dtype.itemsize / 4
     seconds = factors * one.seconds + vectors * one.solve_seconds + besides
-    return Cost(
-        seconds, memory, surely=_SURELY_NEEDED
-    ), flop * flop_seconds / _FAST_EFFICIENCY + besides
+    fast_seconds = flop * flop_seconds / _FAST_EFFICIENCY + besides
+    return Cost(seconds, memory, surely=_SURELY_NEEDED), fast_seconds

@@ -27,9 +27,9 @@ _LOG = logging.getLogger("chess_cli")
 #: Solves run at nearly full speed from this many vectors on. It is also the most copies of a level
 #: that one run finds, and a sheet's symmetry gives up to 24.
 BLOCK = 32
-# Steps that estimate the levels about a shift, and the range of those that converge them. Steps are
-# worth taking for as long as they cost less than another factor.
-_FIRST_STEPS, _FEWEST_STEPS, _MOST_STEPS = 6, 14, 28
+# Steps that estimate the levels about a shift, and steps that converge them. Up to `_STEPS` extra
+# ones are worth taking for as long as they cost less than another factor.
+_FIRST_STEPS, _STEPS = 6, 14
 # A level's error is about its residual squared, over its distance from the next that is not locked.
 # That is taken to be this part of the distance from the shift to the last level that is wanted.
 _SPACING = 1 / 100
@@ -51,9 +51,6 @@ class Target(NamedTuple):
     tolerance: float
     with_residual: bool
 
-    def meets(self, other: "Target") -> bool:
-        return self.tolerance <= other.tolerance and self.with_residual >= other.with_residual
-
     def residual(self, radius: float) -> float:
         """The residual that meets the tolerance, for levels within `radius` of the shift."""
         allowed = min(math.sqrt(self.tolerance * _SPACING * radius), CONVERGED * radius)
@@ -67,10 +64,12 @@ def steps_for_a_factor(pencil: SparsePencil, single: bool) -> float:
 
 
 class Locked:
+    """Converged levels, with S-orthonormal vectors."""
+
     def __init__(
-        self, pencil: SparsePencil, root: OverlapFactor, progress: Callable[[str], None]
+        self, pencil: SparsePencil, cholesky: OverlapFactor, progress: Callable[[str], None]
     ) -> None:
-        self._pencil, self._root, self._progress = pencil, root, progress
+        self._pencil, self._cholesky, self._progress = pencil, cholesky, progress
         self.values, self.vectors = np.empty(0), np.empty((pencil.n, 0), pencil.dtype)
         #: For the report: how many vectors Lanczos has solved for, and its last precision.
         self.solves, self.precision = 0, "float64"
@@ -103,19 +102,17 @@ class Locked:
         pencil, single = self._pencil, factor.dtype != self._pencil.dtype
         if len(self.values) == pencil.n:
             return self._spectrum(shift, factor, np.empty((3, 0)))
-        steps = min(_FEWEST_STEPS + round(steps_for_a_factor(pencil, single)), _MOST_STEPS)
+        extra = min(round(steps_for_a_factor(pencil, single)), _STEPS)
+        steps = _STEPS + extra
         for step, krylov in enumerate(self._lanczos(factor, steps), 1):
             self._progress("Refining")
             complete = krylov.basis.shape[1] + len(self.values) == pencil.n
-            # The Ritz values are not examined in the first steps, and later at every other one.
-            is_skipped = step < _FIRST_STEPS or (step > 2 * _FIRST_STEPS and step % 2)
-            if is_skipped and step < steps and not complete:
+            if step < _FIRST_STEPS and not complete:
                 continue
             nodes, rotation = self._nodes(krylov, shift, complete)
             spectrum, chosen = self._spectrum(shift, factor, nodes), []
             sides = {sign: count for sign in (-1, 1) if (count := wanted(spectrum, sign)) > 0}
-            goes_on = not sides and spectrum.could_resolve(sought)
-            goes_on &= step < steps - _FEWEST_STEPS + _FIRST_STEPS
+            goes_on = not sides and step < _FIRST_STEPS + extra and spectrum.could_resolve(sought)
             for sign, count in sides.items():
                 offsets = sign * (nodes[0] - shift)
                 converged = _converged(offsets, nodes[1], target)[: count + _SPARE]
@@ -151,7 +148,7 @@ class Locked:
             self.solves += block.shape[1]
             return factor.solve(unit * weighted)
 
-        start = self._root.random_states(BLOCK, 1 + self.solves).astype(factor.dtype)
+        start = self._cholesky.random_states(BLOCK, 1 + self.solves).astype(factor.dtype)
         return block_lanczos(operator, overlap, start, steps, self.vectors)
 
     def _nodes(self, krylov: Krylov, shift: float, complete: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -179,7 +176,7 @@ class Locked:
             # What couples them to the locked ones goes when they are projected together.
             residuals = pairs.residuals - weighted @ gram(self.vectors, pairs.residuals)
             if correction:
-                measured = [self._root.whiten(residuals), *[residuals] * with_residual]
+                measured = [self._cholesky.whiten(residuals), *[residuals] * with_residual]
                 lengths = np.linalg.norm(measured, axis=1).max(axis=0)
                 worst = lengths.max()
                 _LOG.debug(f"The residuals are {worst / allowed:.2g} of what is allowed")

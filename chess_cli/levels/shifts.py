@@ -21,7 +21,7 @@ _ONE_LEVEL = 3.0
 # a few steps. So it aims this many levels past them, and this part of their distance more.
 _MARGIN, _MARGIN_GROWTH, _MOST_MARGIN = 10, 0.1, 28
 # It may move by this many levels, to lie in a wider gap.
-_LEEWAY = 4
+_PLAY = 4
 # With this many nodes a level, Ritz values can place a shift. Lanczos gets there, for
 # less than another factor costs, up to this many levels from its own shift.
 _RESOLVED, _IN_SIGHT = 0.4, 400
@@ -35,19 +35,19 @@ class RitzSpectrum:
     residuals: np.ndarray
     weights: np.ndarray
     counts: np.ndarray
-    #: The count that is exact, from which the others were added up.
-    anchor: float | None = None
+    #: The count that is exact, from which the others were added up. It is infinite if none is.
+    anchor: float = math.inf
 
     @classmethod
-    def estimate(cls, pencil: SparsePencil, root: OverlapFactor) -> "RitzSpectrum":
+    def estimate(cls, pencil: SparsePencil, cholesky: OverlapFactor) -> "RitzSpectrum":
         """Over the whole spectrum, by Lanczos on S^-1 H."""
         h, s, unit = pencil.hamiltonian, pencil.overlap, pencil.largest or 1.0
-        start = root.random_states(_ESTIMATE_BLOCK, seed=0).astype(pencil.dtype)
+        start = cholesky.random_states(_ESTIMATE_BLOCK, seed=0).astype(pencil.dtype)
         # Without its mean, a spectrum far from zero is not lost in the rounding of S's factor.
         mean = np.vdot(start, h(start)).real / np.vdot(start, s(start)).real
 
         def operator(block: np.ndarray, weighted: np.ndarray) -> np.ndarray:
-            return root.solve((h(block) - mean * weighted) / unit)
+            return cholesky.solve((h(block) - mean * weighted) / unit)
 
         *_, krylov = block_lanczos(operator, s, start, _ESTIMATE_STEPS)
         values, residuals, rotation = krylov.ritz()
@@ -85,7 +85,7 @@ class RitzSpectrum:
 
     def distance(self, index: int) -> float:
         """How many levels lie between this one and the energy with the exact count."""
-        return math.inf if self.anchor is None else abs(index - self.anchor)
+        return abs(index - self.anchor)
 
     def energy(self, index: float) -> float:
         return float(np.interp(index - 0.5, self.counts - self.weights / 2, self.energies))
@@ -100,50 +100,38 @@ class RitzSpectrum:
 
     def past(self, index: int, sign: int) -> float:
         """A place for a count beyond a level: in a wide gap that is known, or at a safe margin."""
-        offsets = np.arange(_MOST_MARGIN + _LEEWAY + 1)
+        offsets = np.arange(_MOST_MARGIN + _PLAY + 1)
         places = (index + sign * offsets).tolist()
         energies = np.array([self.energy(k) for k in places])
         residuals = self.residuals[[self._node(k) for k in places]]
         gaps, offsets = np.abs(np.diff(energies)), offsets[:-1]
-        known = np.logical_and.accumulate(
-            np.maximum(residuals[:-1], residuals[1:]) < gaps.mean() / 4
-        )
-        margin = _MARGIN + (0 if self.anchor is None else _MARGIN_GROWTH * self.distance(index))
+        known = np.maximum.accumulate(residuals)[1:] < gaps.mean() / 4
         # Take a wide gap between well-resolved levels, or one that spans most of the range.
         allowed = known & (gaps > gaps.mean() / 2) | (gaps > gaps.sum() / 2)
         if not allowed.any():
-            allowed = np.abs(offsets - min(margin, _MOST_MARGIN)) <= _LEEWAY
-            allowed |= gaps[allowed].max() < gaps.mean() / 8
+            margin = _MARGIN + _MARGIN_GROWTH * self.distance(index)
+            margin = min(margin, _MOST_MARGIN) if math.isfinite(margin) else _MARGIN
+            allowed = np.abs(offsets - margin) <= _PLAY
+            allowed |= gaps[allowed].max() < gaps.mean() / 8  # A cluster is no place for a shift.
         best = int(np.argmax(np.where(allowed, gaps / (1 + offsets / _MARGIN), -1)))
         return off_centre(*energies[best : best + 2])
 
     def among_unconverged(self, low: float, high: float) -> float:
-        """In the middle of the nodes that are no levels yet, or NaN if there are none."""
-        nodes = np.flatnonzero(
-            (self.energies > low) & (self.energies < high) & (self.residuals > 0)
-        )
-        if not len(nodes):
-            return math.nan
-        middle = nodes[
-            np.searchsorted(np.cumsum(self.weights[nodes]), self.weights[nodes].sum() / 2)
-        ]
+        """Beside the median of the Ritz values that are no levels yet, or NaN if there are none."""
+        weights = self.weights * (self.residuals > 0)
+        totals = np.cumsum(weights * (low < self.energies) * (self.energies < high))
+        middle = int(np.searchsorted(totals, totals[-1] / 2))
         near = self.energies[max(middle - 2, 0) : middle + 3].clip(low, high)
-        if not np.ptp(near):
+        if not (totals[-1] and np.ptp(near)):
             return math.nan
-        best, energy = int(np.argmax(np.diff(near))), self.energies[middle]
-        return off_centre(energy, off_centre(*near[best : best + 2]))
+        widest = int(np.argmax(np.diff(near)))
+        return off_centre(self.energies[middle], off_centre(*near[widest : widest + 2]))
 
     def degenerate(self, index: int, copies: int, tolerance: float) -> float | None:
         """The level's energy, if so many copies of it have converged."""
         energy = self.energies[self._node(index)]
         same = (np.abs(self.energies - energy) < tolerance / 8) & (self.residuals < tolerance)
         return float(energy) if same.sum() >= copies else None
-
-    def split(self, first: int, last: int) -> int:
-        """The last level before a gap that takes up a third of their range, or the middle one."""
-        gaps = np.diff([self.energy(index) for index in range(first, last + 1)])
-        wide = gaps.max(initial=0) > gaps.sum() / 3
-        return first + int(np.argmax(gaps)) if wide else (first + last) // 2
 
 
 def off_centre(low: float, high: float) -> float:

@@ -62,6 +62,10 @@ class _Window:
     #: How often they were all locked, but missed the tolerance.
     misses: int = 0
 
+    @property
+    def middle(self) -> int:
+        return (self.first + self.last) // 2
+
     def distance(self, count: int) -> int:
         """How many levels lie between the window and an energy with this count."""
         return max(self.first - 1 - count, count - self.last)
@@ -76,10 +80,11 @@ class Slicer:
         """The `last` one, of similar matrices, says where the levels may be. It also hands on its
         factor of S, if that is the same."""
         self.pencil, self._progress = pencil, progress
-        self.root: OverlapFactor = OverlapFactor(pencil, progress, last.root if last else None)
+        earlier = last.cholesky if last else None
+        self.cholesky: OverlapFactor = OverlapFactor(pencil, progress, earlier)
         #: The exact number of levels below each of these energies.
         self.counts: dict[float, int] = {-math.inf: 0, math.inf: pencil.n}
-        self.factorisations, self.locked = 0, Locked(pencil, self.root, progress)
+        self.factorisations, self.locked = 0, Locked(pencil, self.cholesky, progress)
         self._found: dict[int, Level] = {}
         self._vectors: dict[int, np.ndarray] = {}
         self._earlier: dict[int, Level] = last._found if last and last.pencil.n == pencil.n else {}
@@ -93,7 +98,7 @@ class Slicer:
     @functools.cached_property
     def estimate(self) -> RitzSpectrum:
         self._progress("Estimating the spectrum")
-        return RitzSpectrum.estimate(self.pencil, self.root)
+        return RitzSpectrum.estimate(self.pencil, self.cholesky)
 
     def count(self, energy: float, direction: int = -1) -> int:
         """The levels below an energy, which moves in `direction` if it lies on a level."""
@@ -110,9 +115,6 @@ class Slicer:
     def find(self, indices: Sequence[int], target: Target, resolution: float = 0) -> list[Level]:
         """For ascending indices. Crowded levels may be off by `resolution`, if that is larger."""
         target = target._replace(tolerance=max(target.tolerance, self._rounding(0)))
-        if not self._target.meets(target):
-            self._found = {}
-            self.locked.keep([])
         self._target, resolution = target, max(resolution, target.tolerance)
         if target.with_residual or target.tolerance < _FINEST_IN_SINGLE * self.pencil.largest:
             self._single = False
@@ -136,7 +138,7 @@ class Slicer:
         that none is missing. If that takes too long, the first level's bracket is bisected (sooner
         if factors are cheap), and every other pass halves the window and a bracket, in float64.
         """
-        is_cheap = steps_for_a_factor(self.pencil, self._single and self.root.allows_single) < 1
+        is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):
             is_difficult = attempt > 2 * _USUAL_SHIFTS
             if is_difficult or self._has_crowds or (is_cheap and attempt >= _USUAL_SHIFTS):
@@ -147,13 +149,11 @@ class Slicer:
             if highest.width <= window.resolution:  # Those are left to the next window.
                 window.last = self.counts[highest.low]
             if halves := is_difficult and attempt % 2 == 1:
-                window.last = self._spectrum(window.first).split(window.first, window.last)
+                window.last = window.middle
                 self._single = False
             if self._prove(window):
                 return None
-            shift, bracket = self._next_shift(window)
-            if halves or not bracket.low < shift < bracket.high or shift in self.counts:
-                shift = self._halfway(bracket)
+            shift = self._next_shift(window, may_guess=not halves)
             room = min(energy for energy in self.counts if energy > shift) - shift
             leeway = min(_LEEWAY * self.pencil.largest, room / 100)
             shift, factor = self._factorise(shift, self._single, leeway=leeway)
@@ -172,7 +172,7 @@ class Slicer:
         In float32 it may fail by the chance of a tiny pivot, which a shift that is `leeway` higher
         does not share. If that fails too, float32 is given up.
         """
-        if single and self.root.allows_single:
+        if single and self.cholesky.allows_single:
             for moved in dict.fromkeys((shift, shift + leeway)):
                 if factor := self._trusted_factor(moved, single=True):
                     return moved, factor
@@ -220,17 +220,16 @@ class Slicer:
         """If the first level is in a crowd, bisect until it is pinned or nearly alone."""
         crowd = _REACH + WINDOW
         while True:
-            low, high = bracket = self._bracket(window.first, window.first)
+            low, high = self._bracket(window.first, window.first)
             if self.counts[high] - self.counts[low] <= crowd or high - low <= window.resolution:
                 return
             crowd, self._has_crowds = _NEIGHBOURS, True
-            shift, _ = self._factorise(self._halfway(bracket), single=False)
+            shift, _ = self._factorise(self._halfway(low, high), single=False)
             if not low < shift < high:  # Rounding has moved it out, so this can get no narrower.
-                window.resolution = bracket.width
+                window.resolution = high - low
 
-    def _halfway(self, bracket: Interval) -> float:
-        low, high = bracket
-        if math.isinf(bracket.width):
+    def _halfway(self, low: float, high: float) -> float:
+        if math.isinf(high - low):
             known = [*self.estimate.ends, *filter(math.isfinite, self.counts)]
             reach = max(known) - min(known) + self._rounding(known[0])
             low, high = max(low, min(known) - reach), min(high, max(known) + reach)
@@ -246,19 +245,23 @@ class Slicer:
             return RitzSpectrum.of_levels({i: level.value for i, level in self._earlier.items()})
         return nearest if nearest and distance < self.pencil.n / 8 + _REACH else self.estimate
 
-    def _next_shift(self, window: _Window) -> tuple[float, Interval]:
-        """Beyond an end that has no count near it, or else among the missing levels. The bracket
-        is where the counts say that it has to lie."""
+    def _next_shift(self, window: _Window, may_guess: bool) -> float:
+        """Beyond an end that has no count near it, or else among the missing levels. The Ritz
+        values guess a place, and if the counts rule that out, the bracket is halved."""
         low, high = whole = self._bracket(window.first, window.last, clear=True)
         ends = [(window.first, -1)] * (window.first - 1 - self.counts[low] > _REACH)
         ends += [(window.last, 1)] * (self.counts[high] - window.last > _REACH)
         if ends:
             index, sign = min(ends, key=lambda end: self._spectrum(end[0]).distance(end[0]))
-            return self._spectrum(index).past(index, sign), self._bracket(index, index, clear=True)
-        parts = itertools.pairwise(each for each in self._clear_energies() if low <= each <= high)
-        low, high = next((part for part in parts if self._missing(*part)), whole)
-        middle = (self.counts[low] + self.counts[high] + 1) // 2
-        return self._spectrum(middle).among_unconverged(low, high), Interval(low, high)
+            low, high = self._bracket(index, index, clear=True)
+            guess = self._spectrum(index).past(index, sign)
+        else:
+            parts = itertools.pairwise(e for e in self._clear_energies() if low <= e <= high)
+            low, high = next((part for part in parts if self._missing(*part)), whole)
+            middle = (self.counts[low] + self.counts[high] + 1) // 2
+            guess = self._spectrum(middle).among_unconverged(low, high)
+        is_new = low < guess < high and guess not in self.counts
+        return guess if may_guess and is_new else self._halfway(low, high)
 
     def _explore(self, window: _Window, shift: float, factor: Factor) -> None:
         """Estimate the levels about a shift, and lock those that it is the nearest shift for."""
@@ -291,7 +294,7 @@ class Slicer:
             up_to = self.counts[end]
         else:
             all_on_that_side = count < first if sign > 0 else count >= last
-            up_to = spectrum.split(first, last) if all_on_that_side else up_to + sign * _NEIGHBOURS
+            up_to = window.middle if all_on_that_side else up_to + sign * _NEIGHBOURS
             end = spectrum.energy(up_to + 0.5)
         return sign * (up_to - count) - int(self.locked.between(*sorted((shift, end))).sum())
 
@@ -311,7 +314,7 @@ class Slicer:
         if self._missing(low, high):
             return False
         pairs = RitzPairs(*(each[..., inside] for each in pairs))
-        whitened, rounding = self.root.whiten(pairs.residuals), self._rounding_of(pairs)
+        whitened, rounding = self.cholesky.whiten(pairs.residuals), self._rounding_of(pairs)
         lower, upper = enclosures(pairs.values, gram(whitened, whitened), low, high)
         errors = np.maximum(upper - pairs.values, pairs.values - lower)
         lengths = np.linalg.norm(pairs.residuals, axis=0) * target.with_residual
@@ -332,7 +335,7 @@ class Slicer:
         """Keep those of these levels that lie in a bracket, with vectors from inverse iteration."""
         pencil, last = self.pencil, min(self.counts[bracket.high], last)
         _, factor = self._factorise(bracket.high, single=False)
-        block = self.root.random_states(last - first + 1, seed=first)
+        block = self.cholesky.random_states(last - first + 1, seed=first)
         for _ in range(_INVERSE_ITERATIONS):
             block = np.linalg.qr(factor.solve(pencil.overlap(block)))[0]
         pairs = rayleigh_ritz(pencil.hamiltonian, pencil.overlap, block)

@@ -40,16 +40,13 @@ class Krylov:
     def ritz(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """T's Ritz values, the lengths of their residuals, and their vectors' coefficients."""
         values, rotation = np.linalg.eigh(self.projected, "U")
-        residuals = np.linalg.norm(
-            self.tail @ rotation[len(rotation) - self.tail.shape[1] :], axis=0
-        )
-        return values.astype(float), residuals.astype(float), rotation
+        residuals = self.tail @ rotation[len(rotation) - self.tail.shape[1] :]
+        return values.astype(float), np.linalg.norm(residuals, axis=0).astype(float), rotation
 
     def weights(self, rotation: np.ndarray) -> np.ndarray:
         """The states that each Ritz value stands for, if the start had the covariance S^-1."""
-        return np.asarray(
-            len(self.basis) * np.mean(np.abs(rotation[: self.block]) ** 2, axis=0), float
-        )
+        shares = np.mean(np.abs(rotation[: self.block]) ** 2, axis=0)
+        return np.asarray(len(self.basis) * shares, float)
 
 
 def block_lanczos(

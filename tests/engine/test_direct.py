@@ -131,7 +131,7 @@ def test_one_solver_follows_a_path_of_k_points():
 def test_the_factor_of_the_overlap(phase):
     h, s = sheet(12, phase=phase)
     slicer, one = slicer_of(h, s), np.eye(144)
-    factor = slicer.root.factor(single=False)
+    factor = slicer.cholesky.factor(single=False)
     assert np.allclose(factor.lower_solve(s @ factor.upper_solve(one)), one, atol=1e-12)
     assert np.allclose(s @ factor.solve(one), one, atol=1e-10)
     assert np.allclose(slicer.estimate.ends, exact(h, s)[[0, -1]])
