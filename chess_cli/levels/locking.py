@@ -73,6 +73,8 @@ class Locked:
         self.values, self.vectors = np.empty(0), np.empty((pencil.n, 0), pencil.dtype)
         #: For the report: how many vectors Lanczos has solved for, and its last precision.
         self.solves, self.precision = 0, "float64"
+        #: Whether the last run locked a whole block of copies of one level.
+        self.may_lack_copies = False
 
     def between(self, low: float, high: float) -> np.ndarray:
         return (low < self.values) & (self.values < high)
@@ -99,6 +101,7 @@ class Locked:
         If none is wanted, it only estimates the spectrum as far as the level `sought`.
         """
         self.keep(np.argsort(np.abs(self.values - shift))[:_MOST_LOCKED])
+        self.may_lack_copies = False
         pencil, single = self._pencil, factor.dtype != self._pencil.dtype
         if len(self.values) == pencil.n:
             return self._spectrum(shift, factor, np.empty((3, 0)))
@@ -127,6 +130,8 @@ class Locked:
             nodes, rotation = np.delete(nodes, chosen, 1), np.delete(rotation, chosen, 1)
             solve = shifted_solver(factor.solve, shift, krylov.weighted, rotation, *nodes[:2])
             pairs, lengths = self._corrected(block, solve, allowed, target.with_residual)
+            spreads = pairs.values[BLOCK - 1 :] - pairs.values[: 1 - BLOCK]
+            self.may_lack_copies = bool(np.any(spreads < target.tolerance))
             # If only a few have stalled, they lie too far from this shift, and wait for the next.
             stalled = lengths > _SLACK * allowed
             stalled &= single and stalled.mean() < 0.5

@@ -41,7 +41,8 @@ _NEIGHBOURS = 4
 _FINEST_IN_SINGLE = 1e-10
 # A shift may move by this part of H's largest element, to avoid a pivot too small for float32.
 _LEEWAY = 2e-5
-# A window takes this many shifts as a rule. After more than twice as many, it is in difficulty.
+# A window takes this many shifts as a rule. After twice as many it is halved, and after four times
+# as many it is left to bisection.
 _USUAL_SHIFTS = 3
 # Halving a bracket this often takes any spectrum down to rounding, with as many other shifts.
 _MOST_SHIFTS = 120
@@ -89,6 +90,7 @@ class Slicer:
         self._vectors: dict[int, np.ndarray] = {}
         self._earlier: dict[int, Level] = last._found if last and last.pencil.n == pencil.n else {}
         self._spectra: list[RitzSpectrum] = []
+        self._pinned: list[float] = []
         self._target = Target(math.inf, with_residual=False)
         #: Whether factors are still tried in float32.
         self._single = True
@@ -140,15 +142,16 @@ class Slicer:
         """
         is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):
-            is_difficult = attempt > 2 * _USUAL_SHIFTS
-            if is_difficult or self._has_crowds or (is_cheap and attempt >= _USUAL_SHIFTS):
-                self._bisect(window)
+            if attempt >= 4 * _USUAL_SHIFTS:
+                self._bisect(window, crowd=_NEIGHBOURS)
+            elif self._has_crowds or (is_cheap and attempt >= _USUAL_SHIFTS):
+                self._bisect(window, crowd=_REACH + WINDOW)
             lowest, highest = (self._bracket(index, index) for index in (window.first, window.last))
             if lowest.width <= window.resolution:
                 return self._keep_pinned(window.first, stretch_end, lowest)
             if highest.width <= window.resolution:  # Those are left to the next window.
                 window.last = self.counts[highest.low]
-            if halves := is_difficult and attempt % 2 == 1:
+            if halves := attempt > 2 * _USUAL_SHIFTS and attempt % 2 == 1:
                 window.last = window.middle
                 self._single = False
             if self._prove(window):
@@ -216,9 +219,8 @@ class Slicer:
         """How many levels between two counts are not locked."""
         return self.counts[high] - self.counts[low] - int(self.locked.between(low, high).sum())
 
-    def _bisect(self, window: _Window) -> None:
-        """If the first level is in a crowd, bisect until it is pinned or nearly alone."""
-        crowd = _REACH + WINDOW
+    def _bisect(self, window: _Window, crowd: int) -> None:
+        """Bisect until a first level among more than `crowd` is pinned or nearly alone."""
         while True:
             low, high = self._bracket(window.first, window.first)
             if self.counts[high] - self.counts[low] <= crowd or high - low <= window.resolution:
@@ -268,19 +270,32 @@ class Slicer:
         tolerance, ends = self._target.tolerance, (window.first, window.last)
         target = self._target._replace(tolerance=tolerance * _TIGHTER**window.misses)
         wanted = functools.partial(self._wanted, window, shift)
-        is_near = self._spectra and window.distance(factor.negative) <= _REACH
-        if is_near and all(wanted(self._spectra[-1], sign) <= 0 for sign in (-1, 1)):
-            return
         sought = window.first if factor.negative < window.first else window.last
-        spectrum = self.locked.converge(shift, factor, wanted, target, sought)
-        self._spectra.append(spectrum)
-        if min(map(spectrum.distance, ends)) >= _REACH / 2:  # The earlier levels have misled.
-            self._earlier = {}
-        # A level with a whole block of copies may have any number more. Two counts pin them all.
-        for index in ends:
-            energy = spectrum.degenerate(index, BLOCK, tolerance)
-            if energy is not None and self._bracket(index, index).width > window.resolution:
+        # A run of Lanczos finds at most a block of copies of a level, so it may take several.
+        for _ in range((WINDOW + 2 * _REACH) // BLOCK):
+            is_near = self._spectra and window.distance(factor.negative) <= _REACH
+            if is_near and all(wanted(self._spectra[-1], sign) <= 0 for sign in (-1, 1)):
+                return
+            spectrum = self.locked.converge(shift, factor, wanted, target, sought)
+            self._spectra.append(spectrum)
+            if min(map(spectrum.distance, ends)) >= _REACH / 2:  # The earlier levels have misled.
+                self._earlier = {}
+            if self._pin_degenerate(ends, spectrum) or not self.locked.may_lack_copies:
+                return
+
+    def _pin_degenerate(self, indices: Sequence[int], spectrum: RitzSpectrum) -> bool:
+        """Count on both sides of any of these levels that has a whole block of copies, unless the
+        counts show that it has no more. Returns whether there is such a level."""
+        tolerance = self._target.tolerance
+        indices = [i for i in indices if self._missing(*self._bracket(i, i, clear=True))]
+        energies = [
+            e for i in indices if (e := spectrum.degenerate(i, BLOCK, tolerance)) is not None
+        ]
+        for energy in energies:
+            if all(abs(energy - each) > tolerance / 2 for each in self._pinned):
+                self._pinned.append(energy)
                 self.between(energy - tolerance / 4, energy + tolerance / 4)
+        return bool(energies)
 
     def _wanted(self, window: _Window, shift: float, spectrum: RitzSpectrum, sign: int) -> int:
         """How many more levels to converge on one side of a shift: all up to the next count, if
