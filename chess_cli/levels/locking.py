@@ -161,7 +161,7 @@ class Locked:
         values, residuals, rotation = krylov.ritz()
         noise, unit = np.finfo(float).eps * np.abs(values).max(), self._pencil.largest or 1.0
         values = np.where(np.abs(values) < noise, noise, values)
-        # What rounding does to the largest of 1 / (e - shift), it does to all.
+        # Every 1 / (e - shift) has a rounding error in proportion to the largest.
         residuals = residuals + np.finfo(rotation.dtype).eps * 1e-3 * np.abs(values).max()
         weights = np.ones(len(values)) if complete else krylov.weights(rotation)
         return np.array([shift + unit / values, unit * residuals / values**2, weights]), rotation
@@ -178,7 +178,7 @@ class Locked:
         for correction in range(_MOST_CORRECTIONS + 1):
             block -= self.vectors @ gram(weighted, block)
             pairs = rayleigh_ritz(pencil.hamiltonian, pencil.overlap, block)
-            # What couples them to the locked ones goes when they are projected together.
+            # Their coupling to the locked levels is left out, as `project` will remove it.
             residuals = pairs.residuals - weighted @ gram(self.vectors, pairs.residuals)
             if correction:
                 measured = [self._cholesky.whiten(residuals), *[residuals] * with_residual]

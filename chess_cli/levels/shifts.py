@@ -20,10 +20,10 @@ _ONE_LEVEL = 3.0
 # A shift that falls short of the wanted levels costs another factor, and one that overshoots only
 # a few steps. So it aims this many levels past them, and this part of their distance more.
 _MARGIN, _MARGIN_GROWTH, _MOST_MARGIN = 10, 0.1, 28
-# It may move by this many levels, to lie in a wider gap.
+# A shift may move by this many levels, to lie in a wider gap.
 _PLAY = 4
-# With this many nodes a level, Ritz values can place a shift. Lanczos gets there, for
-# less than another factor costs, up to this many levels from its own shift.
+# A shift can be placed where there are _RESOLVED Ritz values per level. Up to _IN_SIGHT levels from
+# its own shift, Lanczos reaches that for less than another factorisation costs.
 _RESOLVED, _IN_SIGHT = 0.4, 400
 
 
@@ -94,7 +94,7 @@ class RitzSpectrum:
         return min(int(np.searchsorted(self.counts, index - 0.5)), len(self.counts) - 1)
 
     def could_resolve(self, index: int) -> bool:
-        """Whether a level is seen only roughly, but is so near that some more steps would help."""
+        """Whether a level is unresolved, but so near the shift that more steps would help."""
         nodes = self._node(index + _MARGIN) - self._node(index - _MARGIN)
         return nodes < _RESOLVED * 2 * _MARGIN and self.distance(index) < _IN_SIGHT
 
@@ -117,7 +117,7 @@ class RitzSpectrum:
         return off_centre(*energies[best : best + 2])
 
     def among_unconverged(self, low: float, high: float) -> float:
-        """Beside the median of the Ritz values that are no levels yet, or NaN if there are none."""
+        """Beside the median of the unconverged Ritz values, or NaN if there are none."""
         weights = self.weights * (self.residuals > 0)
         totals = np.cumsum(weights * (low < self.energies) * (self.energies < high))
         middle = int(np.searchsorted(totals, totals[-1] / 2))

@@ -94,7 +94,7 @@ class Slicer:
         self._target = Target(math.inf, with_residual=False)
         #: Whether factors are still tried in float32.
         self._single = True
-        #: Where one crowd of levels had to be bisected, the next is without trying Lanczos first.
+        #: Once a cluster of levels has needed bisection, later ones are bisected before Lanczos.
         self._has_crowds = False
 
     @functools.cached_property
@@ -278,7 +278,7 @@ class Slicer:
                 return
             spectrum = self.locked.converge(shift, factor, wanted, target, sought)
             self._spectra.append(spectrum)
-            if min(map(spectrum.distance, ends)) >= _REACH / 2:  # The earlier levels have misled.
+            if min(map(spectrum.distance, ends)) >= _REACH / 2:  # The earlier levels are far off.
                 self._earlier = {}
             if self._pin_degenerate(ends, spectrum) or not self.locked.may_lack_copies:
                 return
@@ -320,7 +320,7 @@ class Slicer:
         locked, target = self.locked, self._target
         low, high = self._bracket(window.first, window.last, clear=True)
         if missing := self._missing(low, high):
-            if missing < 0:  # Rounding has made a level of nothing.
+            if missing < 0:  # Rounding has produced a spurious level.
                 locked.keep(~locked.between(low, high))
                 self._single = False
             return False

@@ -20,14 +20,14 @@ from .inverse_root import LONGEST_SERIES, InverseRoot, plan, symmetric_root, tig
 from .lanczos import Lanczos
 from .vectors import Action, apply_series, in_single
 
-# The series' own error, which unlike screening has one sign over whole bands, in thresholds.
+# The series' own error in thresholds. It is kept small, since it has one sign over whole bands.
 _POLYNOMIAL_ERROR = 0.5
 #: From this condition number on, S^-1/2 reaches so far that an approximate factor comes first.
 ILL_CONDITIONED = 30.0
 # For a spectral estimate, a series of S^-1/2 may be this wrong, and need not cover a spectrum of a
 # higher condition number than the second figure.
 _ESTIMATE_ERROR, _ESTIMATE_CONDITION = 0.03, 200
-# A copy of S in float32, screened at the first figure, shows eigenvalues down to the second.
+# A copy of S in float32, screened at _SINGLE_THRESHOLD, shows eigenvalues down to _SINGLE_LOWEST.
 _SINGLE_THRESHOLD, _SINGLE_LOWEST = 3e-7, 5e-5
 # Lanczos steps for the eigenvalue that an error names.
 _STEPS_FOR_A_MESSAGE = 400
@@ -182,7 +182,7 @@ class Basis:
 
 
 def _any_factor_will_do(space: Space) -> bool:
-    """Otherwise it has to be the paper's symmetric root, S^-1/2."""
+    """Whether Z may be any inverse factor, and need not be the paper's symmetric root S^-1/2."""
     paper = space.run.options.follows_paper or space.stages.resumes_version_1
     return space.size > SMALL and not paper
 

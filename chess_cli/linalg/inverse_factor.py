@@ -38,7 +38,7 @@ _NEAR_IDENTITY = 5.0
 _MOST_SLACK = 10
 # In thresholds: the measured error of R (Q S Q) R that passes, and that which a repeat aims at.
 _PASSING_ERROR, _AIMED_ERROR = 30, 10
-# Above this many operations a column a repeat is expensive, and has to be clearly needed.
+# Above this many operations per column a repeat is expensive, and has to be clearly needed.
 _CHEAP_WORK = 2e7
 
 
@@ -126,12 +126,12 @@ def _bounds(preconditioned: Operator, lanczos_factor: int) -> Interval:
 
 
 def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
-    """In a crystal, what is screened away may add up with one sign. Find that out now."""
+    """R = (I + E)^-1/2, made again more finely if R (I + E) R - I is large, as in some crystals."""
     before = engine.flop
     root = _series_near_identity(engine, s, series, threshold)
     work = engine.layout.comm.sum(engine.flop - before) / engine.layout.n
     unit = threshold * max(work / _CHEAP_WORK, 1)
-    # Each less the identity, beside which sums in float32 would lose their small terms.
+    # The identity is subtracted from both, since sums in float32 would lose small terms beside it.
     r, e = (engine.operator(engine.combine([(1, m)], 0, -1), unit) for m in (root, s))
 
     def defect(vectors: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 With a low condition number that is the paper's single series of S^-1/2. With a high one, earlier
 factors precondition, S <- Q S Q (Rubensson, Bock, Holmstrom and Niklasson, J. Chem. Phys. 128,
 104105 (2008)). They are kept apart, since multiplying them out would make the errors of one grow in
-the next. A factor need not be accurate, only what is done with it.
+the next. A preconditioning factor may be inexact, as long as Q S Q is formed accurately.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 3e-4
 
 
 def tightened(threshold: float, bounds: Interval, removed: float = 1) -> float:
-    """That for a matrix with these bounds, if its condition number counts `removed` times less."""
+    """The threshold for a matrix with these bounds, which falls as `removed` / its condition."""
     return threshold * min(1.0, BENIGN_CONDITION / (bounds.high / bounds.low / removed))
 
 
@@ -86,7 +86,7 @@ class InverseRoot(Factor[Matrix]):
 
     engine: Engine
     factors: Sequence[Matrix]
-    #: Those of the matrix that each factor was made for.
+    #: For each factor, the bounds of the matrix that it was made for.
     bounds: Sequence[Interval]
     #: The condition number that an approximate factor removes without amplifying errors.
     removed: float = 1

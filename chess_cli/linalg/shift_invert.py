@@ -87,7 +87,7 @@ def block_lanczos(
 
 
 def largest_eigenvalue(action: Action, start: np.ndarray) -> float:
-    """That of a positive definite matrix, roughly and from below."""
+    """An estimate from below, for a positive definite matrix."""
     *_, krylov = block_lanczos(lambda x, _: action(x), lambda x: x, start, _FEW_STEPS)
     return float(krylov.ritz()[0][-1])
 
