@@ -90,6 +90,8 @@ def of_series(job: Job) -> Cost:
     else:
         products = metal.series_products(degree, max(work.sparsity, _LEAST_SPARSITY))
         stored = min(math.sqrt(2 * degree), 30) + 3
+        # Each term is read for its moment and added to the sum, which a high degree makes count.
+        on_vectors += 4 * degree * work.dtype.itemsize * job.costs.n**2 / job.costs.rates.bandwidth
     return work.cost(degree, products + search, stored, on_vectors)
 
 

@@ -63,7 +63,8 @@ def test_four_hosts_give_the_dense_answer(hosts, check_kernel, library):
         pytest.skip("needs Debian's openmpi-bin")
     ended = run([*hosts.launcher([1, 2, 3, 4], library), "env", "CHESS_ENGINE=block", *CHESS, *FOE])
     check_kernel()
-    assert "Warning" not in ended.stderr
+    # Open MPI's launcher warns by itself when its child has started before it calls setpgid.
+    assert "Warning" not in ended.stderr.replace("plm:rsh: Warning: setpgid", "")
     for host, sent in enumerate(read_report()["work"]["bytes_sent"], 1):
         assert hosts.bytes_sent(host) > sent / 2 > 0
 
