@@ -39,6 +39,16 @@ class Structure:
     """Whether the basis is known to be orthonormal."""
     atom_of_row: np.ndarray | None = None
     """Stands in for `orbitals` where an atom's rows need not be consecutive. From 0."""
+    valences: np.ndarray | None = None
+    """The electrons that each atom has in the basis when it is neutral."""
+
+    @property
+    def atom_count(self) -> int:
+        """0 if nothing is known of the atoms."""
+        for listed in (self.symbols, self.orbitals, self.positions, self.valences):
+            if listed is not None:
+                return len(listed)
+        return 0 if self.atom_of_row is None else int(self.atom_of_row.max()) + 1
 
     @property
     def atoms(self) -> np.ndarray | None:
@@ -46,6 +56,28 @@ class Structure:
         if self.orbitals is None:
             return self.atom_of_row
         return np.arange(len(self.orbitals)).repeat(self.orbitals)
+
+    def with_atoms(self, given: "Structure") -> "Structure":
+        """With the atoms that the user has given, and what is known here that agrees with them."""
+        atoms, count = given.atoms, given.atom_count
+        assert atoms is not None
+        kept = self
+        is_regrouped = self.atoms is not None and not np.array_equal(self.atoms, atoms)
+        if is_regrouped or self.atom_count not in (0, count):
+            kept = Structure(self.lattice, harmonics=self.harmonics, orthonormal=self.orthonormal)
+            # An order of the spinors by atom means nothing for other atoms.
+            kept = replace(kept, spinors=None if self.spinors == "atom" else self.spinors)
+        elif given.symbols and self.symbols and given.symbols != self.symbols:
+            kept = replace(self, shells=None, valences=None)
+        is_consecutive = bool((np.diff(atoms) >= 0).all())
+        return replace(
+            kept,
+            orbitals=np.bincount(atoms, minlength=count) if is_consecutive else None,
+            atom_of_row=None if is_consecutive else atoms,
+            symbols=given.symbols or kept.symbols,
+            positions=kept.positions if given.positions is None else given.positions,
+            valences=kept.valences if given.valences is None else given.valences,
+        )
 
     def supercell(self, shape: tuple[int, ...]) -> "Structure":
         """Copies of the cell in the order of `numpy.ndindex(shape)`."""
@@ -55,6 +87,9 @@ class Structure:
             if self.positions is not None:
                 origins = np.array(list(np.ndindex(*shape))) @ self.lattice
                 positions = (origins[:, None] + self.positions).reshape(-1, 3)
+        atoms = self.atom_of_row
+        if atoms is not None:
+            atoms = (self.atom_count * np.arange(copies)[:, None] + atoms).ravel()
         return replace(
             self,
             lattice=lattice,
@@ -62,12 +97,18 @@ class Structure:
             symbols=self.symbols and self.symbols * copies,
             positions=positions,
             atom_pairs=None,
-            atom_of_row=None,
+            atom_of_row=atoms,
+            valences=None if self.valences is None else np.tile(self.valences, copies),
         )
 
 
 def orbital_count(shells: list[int]) -> int:
     return sum(2 * momentum + 1 for momentum in shells)
+
+
+def usual_symbol(name: str) -> str:
+    """Cl for CL or cl. A name that is no element's, such as C_surface, stays as it is."""
+    return name.title() if f" {name.title()} " in f" {_ELEMENTS} " else name
 
 
 def element_symbols(atomic_numbers: np.ndarray) -> list[str]:

@@ -24,6 +24,8 @@ class Inputs(Files):
         self.units: str | None = None
         #: --kpoint. Without it, a crystal is taken at Gamma, with a warning.
         self.kpoint: Sequence[float] | None = None
+        #: --atoms.
+        self.atoms_path: str | None = None
         #: The atoms of the matrix that a function is applied to, if its file has a single cell.
         self.molecule: Structure | None = None
         #: H and what goes with it, once they have been read.
@@ -70,7 +72,9 @@ class Inputs(Files):
         options = click.get_current_context().params
         has_filling = options.get("electrons") is not None or options.get("mu") is not None
         spin = options.get("spin_degeneracy")
-        given = Given(overlap, self.units, spin, metadata, has_filling, self.kpoint, cells)
+        given = Given(
+            overlap, self.units, spin, metadata, has_filling, self.kpoint, cells, self.atoms_path
+        )
         self.joined = join(self, hamiltonians, given)
         self.units = self.joined.units
         return self.joined

@@ -1,7 +1,10 @@
 """Join what H's files say with the options and with the files beside them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from chess_cli.errors import InputError
 from chess_cli.formats.cells import AT_GAMMA
@@ -28,6 +31,8 @@ class Given:
     kpoint: Any = None
     #: Whether H(R) and S(R) are wanted, and not the matrices at `kpoint`.
     cells: bool = False
+    #: The path of a file with the atom of each basis function.
+    atoms: Any = None
 
 
 @dataclass
@@ -59,8 +64,7 @@ class System:
         structure = self.structure
         if structure.atoms is None:
             return None
-        count = 0 if structure.orbitals is None else len(structure.orbitals)
-        return replace(structure, symbols=structure.symbols or [""] * count)
+        return replace(structure, symbols=structure.symbols or [""] * structure.atom_count)
 
     def report(self) -> dict[str, Any]:
         return {"system": {key: fact._asdict() for key, fact in self.facts.items()}}
@@ -79,6 +83,9 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
     structure = _merged(h.structure, s.structure if s else None, channels[0])
     if given.overlap is not None:
         structure = replace(structure, orthonormal=s is None)
+    structure = structure.with_atoms(atoms) if atoms else structure
+    if given.atoms is not None:
+        structure = files.atoms(given.atoms, structure, _rows(channels[0]))
     if h.format != IN_MEMORY:
         channels = [_described(matrix, structure) for matrix in channels]
     name = overlaps.IDENTITY if s is None else IN_MEMORY if s.format == IN_MEMORY else s.name
@@ -87,7 +94,7 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
         one_or_two(channels),
         overlap,
         electrons_of(files, found, neutral, not given.has_filling),
-        atoms or structure,
+        structure,
         bool(h.periodic),
         {key: Fact(fact.value, files.wording(fact.source)) for key, fact in facts.items()},
     )
@@ -159,13 +166,20 @@ def _merged(ours: Structure, theirs: Structure | None, matrix: Any) -> Structure
     """H's structure, with what only S's file knows."""
     if theirs is None or not hasattr(matrix, "shape"):
         return ours
-    if ours.orbitals is None and theirs.orbitals is not None:
-        ours = replace(ours, orbitals=theirs.orbitals * (matrix.shape[0] // theirs.orbitals.sum()))
-    known = [part.orbitals if part.symbols is None else part.symbols for part in (ours, theirs)]
-    if len({len(atoms) for atoms in known if atoms is not None}) > 1:
+    if len({ours.atom_count, theirs.atom_count} - {0}) > 1:
         return ours
-    lacking = [f for f in ("lattice", "symbols", "positions", "shells") if getattr(ours, f) is None]
-    return replace(ours, **{field: getattr(theirs, field) for field in lacking})
+    if ours.atoms is None and theirs.orbitals is not None:
+        ours = replace(ours, orbitals=theirs.orbitals * (matrix.shape[0] // theirs.orbitals.sum()))
+    elif ours.atoms is None and theirs.atoms is not None and len(theirs.atoms) == _rows(matrix):
+        ours = replace(ours, atom_of_row=theirs.atoms)
+    fields = "lattice", "symbols", "positions", "shells", "valences"
+    return replace(ours, **{f: getattr(theirs, f) for f in fields if getattr(ours, f) is None})
+
+
+def _rows(matrix: Any) -> int:
+    """The size of a matrix as a caller may pass it: a crystal's may be a mapping of cells."""
+    matrix = next(iter(matrix.values()), ()) if isinstance(matrix, Mapping) else matrix
+    return int((*np.shape(matrix), 0)[0])
 
 
 def _described(matrix: Any, structure: Structure) -> Any:

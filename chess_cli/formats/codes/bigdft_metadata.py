@@ -22,6 +22,8 @@ class Metadata:
     """The atom of each basis function, from 0."""
     symbols: list[str]
     """The name of each atom's type."""
+    valences: np.ndarray
+    """The valence electrons of each atom."""
 
 
 def read_metadata(path: PathLike) -> Metadata:
@@ -46,7 +48,8 @@ def read_metadata(path: PathLike) -> Metadata:
         types = _first_column(text, atom_count, 4, "type, x, y, z", type_count)
         atoms = _first_column(text, n, 1, "atom", atom_count)
         text.finish(f"{n:,} basis functions")
-    return Metadata(float(valence[types].sum()), n, atoms, [names[kind] for kind in types])
+    symbols = [names[kind] for kind in types]
+    return Metadata(float(valence[types].sum()), n, atoms, symbols, valence[types])
 
 
 def _starts_as_metadata(text: Text) -> bool:

@@ -1,0 +1,78 @@
+"""The file of --atoms: a line for each basis function, with its atom and perhaps the element."""
+
+import re
+
+import numpy as np
+
+from chess_cli.formats.atomic import atomic_stream
+from chess_cli.formats.names import PathLike
+from chess_cli.formats.source import Source, open_source
+from chess_cli.formats.text.lists import lines_of, rows_of
+from chess_cli.plain_text import printable
+from chess_cli.structure import Structure, usual_symbol
+
+_LAYOUT = "Give a line for each basis function: its atom's number from 1 and, if you like, element."
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# More lines of prose than this before the first atom, and the file is something else.
+_TITLE_LINES = 20
+
+
+def read_atoms(path: PathLike) -> Structure:
+    with open_source(path) as source:
+        entries = _entries(source)
+        _check_numbers(source, {atom for _, atom, _ in entries})
+        named: dict[int, tuple[int, str]] = {}
+        for line, atom, symbol in entries:
+            if symbol and (first := named.setdefault(atom, (line, symbol)))[1] != symbol:
+                raise source.error(
+                    f"atom {atom} is {first[1]} on line {first[0]}, but {symbol} on line {line}. "
+                    "Give each atom its own number, counting through all the elements."
+                )
+        for line, atom, _ in entries if named else ():
+            if atom not in named:
+                raise source.error(
+                    f"atom {atom}, on line {line}, has no element. Give every atom one, or none."
+                )
+    symbols = [named[atom][1] for atom in sorted(named)]
+    atoms = np.array([atom - 1 for _, atom, _ in entries])
+    return Structure(symbols=symbols or None, atom_of_row=atoms)
+
+
+def _entries(source: Source) -> list[tuple[int, int, str]]:
+    """The line, the atom and the element, which may be empty, of each basis function."""
+    entries: list[tuple[int, int, str]] = []
+    for count, (line, cells) in enumerate(rows_of(lines_of(source))):
+        words = " ".join(cells).split()
+        numbers = [float(word) for word in words if _NUMBER.fullmatch(word)]
+        names = [word.strip("'") for word in words if not _NUMBER.fullmatch(word)]
+        is_entry = len(numbers) == 1 and numbers[0].is_integer() and len(names) < 2
+        is_prose = not numbers or (len(names) > 1 and not _NUMBER.fullmatch(words[0]))
+        if is_entry:
+            entries.append((line, int(numbers[0]), usual_symbol(printable("".join(names)))))
+        elif entries or not is_prose or count > _TITLE_LINES:
+            found = printable(" ".join(words)[:60])
+            hint = " BigDFT's metadata goes to --metadata." * (not entries and len(numbers) == 3)
+            raise source.error(f"line {line} is '{found}'. {_LAYOUT}{hint}")
+    if not entries:
+        raise source.error(f"it lists no atoms. {_LAYOUT}")
+    return entries
+
+
+def _check_numbers(source: Source, atoms: set[int]) -> None:
+    if min(atoms) < 1:
+        remedy = "Add 1 to every number." if min(atoms) == 0 else _LAYOUT
+        raise source.error(f"it has an atom {min(atoms)}, but atoms count from 1. {remedy}")
+    if max(atoms) > len(atoms):
+        missing = min(set(range(1, len(atoms) + 1)) - atoms)
+        raise source.error(
+            f"the atoms run up to {max(atoms)}, but atom {missing} has no basis function. Number "
+            "the atoms 1, 2, 3, ... with no gap, and not by their nuclear charges."
+        )
+
+
+def write_atoms(path: PathLike, structure: Structure) -> None:
+    assert structure.atoms is not None
+    symbols = structure.symbols or [""] * structure.atom_count
+    lines = (f"{atom + 1} {symbols[atom]}".strip() + "\n" for atom in structure.atoms.tolist())
+    with atomic_stream(path) as stream:
+        stream.write(("# The atom of each basis function\n" + "".join(lines)).encode())
