@@ -1,6 +1,7 @@
 """`Solver`, the entry point for every job on H and S."""
 
 from collections.abc import Callable, Iterable, Mapping
+from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
@@ -100,6 +101,7 @@ class Solver:
         hamiltonian: Any,
         spin_degeneracy: int | None,
         cells: bool,
+        atoms: Any = None,
     ) -> tuple[Call, System]:
         """The run, and H with all that goes with it. `tolerance` is the command's default.
 
@@ -108,7 +110,9 @@ class Solver:
         handed_on = getattr(keywords.get("restart"), "_warm", None)
         self._warm = handed_on.copy() if handed_on else self._warm
         keywords = self._keywords | keywords
-        given = Given(self._overlap, keywords.get("units"), spin_degeneracy, cells=cells)
+        given = Given(
+            self._overlap, keywords.get("units"), spin_degeneracy, cells=cells, atoms=atoms
+        )
         with reading(keywords) as files:
             system = join(files, hamiltonian, given)
         return Call(command, tolerance, keywords, files, system.units, system.report()), system
@@ -127,7 +131,7 @@ class Solver:
         energy_kernel: bool = False,
         pattern: Array | None = None,
         buffer_pattern: Array | None = None,
-        atoms: np.ndarray | Iterable[int] | None = None,
+        atoms: np.ndarray | Iterable[int] | str | PathLike[str] | None = None,
         spectrum: bool = False,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
@@ -142,7 +146,8 @@ class Solver:
         and has a `width`; `temperature` is Fermi smearing in kelvin. With neither, the result is at
         zero temperature. The result has exactly the entries of `pattern`, and the recursion stays
         in `buffer_pattern`. `atoms` gives each basis function's atom, from 0, for populations by
-        atom. `spectrum` asks for a coarse density of states. The default tolerance is 1e-5.
+        atom; or it is the path of a file as for --atoms, whose numbers count from 1. `spectrum`
+        asks for a coarse density of states. The default tolerance is 1e-5.
 
         `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
         hands on all that a `Solver` would have kept.
@@ -151,7 +156,8 @@ class Solver:
         from ..density.records import Extras
 
         cells = kpoint is not None or kmesh is not None
-        run, system = self._start("foe", 1e-5, keywords, hamiltonian, spin_degeneracy, cells)
+        path, atoms = (atoms, None) if is_path(atoms) else (None, atoms)
+        run, system = self._start("foe", 1e-5, keywords, hamiltonian, spin_degeneracy, cells, path)
         with run:
             h, s, patterns = system.hamiltonian, system.overlap, (pattern, buffer_pattern)
             electrons = system.electrons if electrons is None and mu is None else electrons

@@ -123,6 +123,11 @@ occupation = combine(
     ),
     click.option("--temperature", type=NUMBER, metavar="K", help="Fermi smearing, in kelvin."),
 )
+atoms = file_option(
+    "--atoms",
+    help="The atom of each basis function, one a line: its number from 1 and, optionally, its "
+    "element.  [default: from the input's files]",
+)
 system = combine(
     file_option(
         "--hamiltonian",
@@ -136,6 +141,7 @@ system = combine(
         help="S, or the word identity.  [default: from H's file or beside it, else the identity]",
     ),
     file_option("--metadata", help="BigDFT's metadata, with the atoms and the electron count."),
+    atoms,
     click.option(
         "--spin-degeneracy",
         type=click.Choice([1, 2]),

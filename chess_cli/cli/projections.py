@@ -37,7 +37,9 @@ def _select(what: str, n: int, metadata: Any) -> dict[str, Any]:
     if kind not in ("atom", "element"):
         return {f"basis_{what}": np.array(_ranges(what, n, "basis functions"))}
     if metadata is None:
-        raise ValueError("the atoms are not known. Give --atoms FILE or --metadata FILE, or name basis functions.")
+        raise ValueError(
+            "the atoms are not known. Give --atoms or --metadata, or name basis functions."
+        )
     atoms, symbols = np.asarray(metadata.atoms), list(metadata.symbols)
     if kind == "atom" and which:
         return {
@@ -48,7 +50,9 @@ def _select(what: str, n: int, metadata: Any) -> dict[str, Any]:
         groups = enumerate(np.split(np.argsort(atoms, kind="stable"), starts))
         return {f"{symbols[a] or 'atom_'}{a + 1}": group for a, group in groups if group.size}
     if not all(symbols):
-        raise ValueError("the files do not name the elements. Add them to --atoms FILE, or use atoms.")
+        raise ValueError(
+            "the files do not name the elements. Add them to --atoms FILE, or use atoms."
+        )
     elements = list(dict.fromkeys(symbols))
     if which and which not in elements:
         raise ValueError(f"there is no such element. Choose from {', '.join(elements)}.")

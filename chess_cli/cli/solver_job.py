@@ -22,22 +22,22 @@ PASSED_ON = ("tolerance", "method", "bounds", "verify", "checkpoint", "dry_run")
 class SolverJob(Job):
     """A job with the options of `options.solver`."""
 
-    OPTIONS = (*Job.OPTIONS, *PASSED_ON, "units", "restart", "report", "kpoint")
+    OPTIONS = (*Job.OPTIONS, *PASSED_ON, "units", "restart", "report", "kpoint", "atoms")
 
     def __init__(self, *, units: str | None, restart: str | None, report: str, **options: Any):
         self._settings = {name: options.pop(name) for name in PASSED_ON}
-        kpoint = options.pop("kpoint", None)
+        kpoint, atoms = options.pop("kpoint", None), options.pop("atoms", None)
         super().__init__(**options)
         self._requested_threads = options["threads"]
         self._restart, self._report_path = restart, report
         self._report: dict[str, Any] | None = None  # From the moment the solver is reached.
-        self.inputs.units, self.inputs.kpoint = units, kpoint
+        self.inputs.units, self.inputs.kpoint, self.inputs.atoms_path = units, kpoint, atoms
         if report != "-":
             self.outputs.add("report", report, "json")
 
     def check_files(self, *inputs: str | None) -> None:
         """Refuse outputs that could not be written, or that would replace one of the inputs."""
-        self.outputs.check(inputs, self._restart)
+        self.outputs.check([*inputs, self.inputs.atoms_path], self._restart)
         if self._restart is not None:
             self._settings["restart"] = self.inputs.earlier_report(self._restart)
 
