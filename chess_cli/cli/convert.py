@@ -23,7 +23,8 @@ from chess_cli.system.facts import electrons_of
     help="The electron count to store.  [default: from --metadata, else IN; times the cells of "
     "--supercell]",
 )
-@options.file_option("--metadata", help="BigDFT's metadata, for the electron count.")
+@options.file_option("--metadata", help="BigDFT's metadata, for the atoms and the electron count.")
+@options.atoms
 @click.option(
     "--units",
     type=options.UNIT,
@@ -57,6 +58,7 @@ def convert(
     target: str,
     electrons: float | None,
     metadata: str | None,
+    atoms: str | None,
     units: str | None,
     spin_degeneracy: int | None,
     kpoint: tuple[float, ...] | None,
@@ -66,8 +68,8 @@ def convert(
     """Copy the matrix in IN to OUT, in the format that OUT's extension names.
 
     The format of IN is recognised by its content. The electron count and the units go along where
-    both formats can hold them. A crystal keeps its cells in .h5, and is taken at Gamma in other
-    formats.
+    both formats can hold them. The atoms go along too: in .h5, or else in a list beside OUT. A
+    crystal keeps its cells in .h5, and is taken at Gamma in other formats.
 
     \b
     Examples:
@@ -78,7 +80,7 @@ def convert(
     if electrons is not None and electrons < 0:
         raise InputError(f"--electrons is {electrons:g}. Give 0 or more.")
     job.outputs.add_matrix("output", target, output_format)
-    job.outputs.check([source, metadata])
+    job.outputs.check([source, metadata, atoms])
     format = names.output_format(target, output_format)
     needs_cells = format in names.PERIODIC_OUTPUTS
     if needs_cells and kpoint:
@@ -88,7 +90,7 @@ def convert(
     job.inputs.units, job.inputs.kpoint = units, kpoint
     file = job.inputs.main_file("matrix", source, cells=keeps_cells or bool(supercell))
     job.outputs.check([*job.inputs.paths, file.overlap_path])
-    neutral = None if metadata is None else job.inputs.metadata(metadata)[0]
+    neutral, structure = job.inputs.described(file.structure, file.n, metadata, atoms)
     stored = electrons_of(job.inputs, [file], neutral, is_needed=electrons is None)
     if electrons is None and stored is not None:
         electrons = stored * math.prod(supercell or [1])
@@ -96,10 +98,11 @@ def convert(
     keeps_cells = keeps_cells and (needs_cells or file.cell_count > 1)
     channels = _channels(job, source, file, supercell, keeps_cells)
     job.outputs.check_room_for(channels)
+    structure = structure.supercell(supercell) if supercell else structure
     with job.outputs.writing():
         degeneracy = spin_degeneracy or file.spin_degeneracy
-        has_overlap = file.comes_with_overlap
-        job.outputs.matrix("output", channels, electrons, job.inputs.units, degeneracy, has_overlap)
+        labels = electrons, job.inputs.units, degeneracy, file.comes_with_overlap
+        job.outputs.matrix("output", channels, *labels, structure)
     _tell_what_stays(source, file, degeneracy)
     formats = file.format, job.outputs.written["output"]["format"]
     n = channels[0].shape[0]

@@ -17,9 +17,12 @@ from chess_cli.system.facts import only_implies_units
 @click.command(short_help="Describe a matrix file.")
 @click.argument("path", metavar="FILE")
 @options.one_kpoint
+@options.atoms
 @options.plot("the matrix's magnitudes")
 @Job.command
-def info(job: Job, path: str, kpoint: tuple[float, ...] | None, plot: str | None) -> None:
+def info(
+    job: Job, path: str, kpoint: tuple[float, ...] | None, atoms: str | None, plot: str | None
+) -> None:
     """Show the format, size and sparsity of the matrix in FILE, and what else the file says.
 
     \b
@@ -27,9 +30,10 @@ def info(job: Job, path: str, kpoint: tuple[float, ...] | None, plot: str | None
       chess info H.h5 --plot H.png
     """
     job.outputs.add_plot(plot)
-    job.outputs.check([path])
+    job.outputs.check([path, atoms])
     job.inputs.kpoint = kpoint or (0, 0, 0)
     file = job.inputs.file("matrix", path)
+    file.structure = job.inputs.described(file.structure, file.n, None, atoms)[1]
     rows = [("File", path), *_describe(file, job.comm), *_system(file, job.inputs.kpoint)]
     with job.outputs.writing():
         job.outputs.heat_map(tuple(file.channels), path)
@@ -65,8 +69,10 @@ def _system(file: Any, kpoint: Any) -> Rows:
     if structure.symbols:
         formula = " ".join(f"{name}{count}" for name, count in Counter(structure.symbols).items())
         yield "Atoms", f"{len(structure.symbols)} ({formula})"
-    elif structure.orbitals is not None:
-        yield "Atoms", str(len(structure.orbitals))
+    elif structure.atoms is not None:
+        yield "Atoms", str(structure.atom_count)
+    if structure.valences is not None:
+        yield "Valence", f"{structure.valences.sum():.12g} electrons in the neutral atoms"
     if structure.lattice is not None:
         lengths = (f"{(vector @ vector) ** 0.5:.6g}" for vector in structure.lattice)
         yield "Lattice", f"{' x '.join(lengths)} angstrom"

@@ -125,6 +125,7 @@ class Outputs:
         units: str | None = None,
         spin_degeneracy: int | None = None,
         has_overlap: bool = False,
+        structure: Any = None,
     ) -> None:
         """Write a matrix from every rank's share; a tuple of shares for two spins."""
         if key in self._paths and shares is not None:
@@ -138,6 +139,7 @@ class Outputs:
                     units=units,
                     spin_degeneracy=spin_degeneracy,
                     has_overlap=has_overlap,
+                    structure=structure,
                     comm=self._comm,
                 )
 

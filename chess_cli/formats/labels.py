@@ -13,6 +13,7 @@ _MEANINGS = {
     "units": "the units",
     "spin_degeneracy": "the electrons a state",
     "has_overlap": "the need for S",
+    "atoms": "the atoms",
 }
 
 
@@ -28,13 +29,19 @@ def checked_labels(electrons: Any, units: Any, spin_degeneracy: Any, has_overlap
     return Labels(electrons, units, spin_degeneracy, 1 if has_overlap else None)
 
 
-def tell_what_is_lost(path: PathLike, name: str, labels: Labels, kept: tuple[str, ...]) -> None:
-    """Without its electron count a run is refused, but without the others it would be wrong."""
+def tell_what_is_lost(
+    path: PathLike, name: str, labels: Labels, kept: tuple[str, ...], atoms: str | None
+) -> None:
+    """Without its electron count a run is refused, but without the others it would be wrong.
+
+    `atoms` names the file that has the atoms, if they are lost. Only results by atom need them.
+    """
     lost = {
         key: value
         for key, value in labels.given().items()
         if key not in kept and (key, value) not in (("units", "hartree"), ("spin_degeneracy", 2))
     }
+    lost |= {"atoms": f"{atoms} for results by atom"} if atoms else {}
     options = [
         "--overlap FILE"
         if key == "has_overlap"
@@ -43,7 +50,7 @@ def tell_what_is_lost(path: PathLike, name: str, labels: Labels, kept: tuple[str
     ]
     if lost:
         logging.getLogger("chess_cli").log(
-            logging.WARNING if lost.keys() - {"electrons"} else logging.INFO,
+            logging.WARNING if lost.keys() - {"electrons", "atoms"} else logging.INFO,
             "%s: the format %s has no room for %s. A run on this file needs %s.",
             *(path, name, " or ".join(map(_MEANINGS.__getitem__, lost)), " and ".join(options)),
         )

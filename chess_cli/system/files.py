@@ -118,36 +118,26 @@ class Files:
         own = origin_of(matrices[0])
         file.is_edited = bool(self.comm.max(int(bool(own and not own.is_unchanged(matrices[0])))))
 
-    def metadata(self, path: str) -> tuple[float, "Structure"]:
-        """The electrons and the atoms in BigDFT's metadata."""
-        from chess_cli.formats import read_metadata
-        from chess_cli.structure import Structure
+    def described(
+        self, known: "Structure", n: int, metadata: str | None, atoms: Any
+    ) -> tuple[float | None, "Structure"]:
+        """The electrons of --metadata, and what is `known` of n rows with its atoms or --atoms."""
+        neutral = None
+        if metadata is not None:
+            from chess_cli.formats import read_metadata
 
-        found = self.from_rank_0(lambda: read_metadata(path))
-        self.check_size(path, found.n)
-        self.read["metadata"] = {"path": path, "format": "bigdft-metadata"}
-        atoms = Structure(symbols=found.symbols, atom_of_row=found.atoms, valences=found.valences)
-        return float(found.electrons), atoms
+            found = self.from_rank_0(lambda: read_metadata(metadata))
+            self.check_size(metadata, found.n)
+            self.read["metadata"] = {"path": metadata, "format": "bigdft-metadata"}
+            neutral, known = float(found.electrons), known.with_atoms(found.structure)
+        if atoms is not None:
+            from chess_cli.formats.atoms import read_atoms, with_listed_atoms
 
-    def atoms(self, path: Any, known: "Structure", n: int) -> "Structure":
-        """What is `known` of a matrix of n rows, with the atoms in the file of --atoms."""
-        from chess_cli.formats.atoms import read_atoms
-
-        path = os.fspath(path)
-        given = self.from_rank_0(lambda: read_atoms(path))
-        self.read["atoms"] = {"path": path, "format": "atoms"}
-        atoms = given.atoms
-        # The file may list each orbital of a basis of spinors once, if their order is known.
-        is_in_order = known.spinors == "atom" and (atoms[1:] >= atoms[:-1]).all()
-        if 2 * len(atoms) == n and (known.spinors == "orbital" or is_in_order):
-            given = replace(given, atom_of_row=atoms.repeat(2))
-        elif len(atoms) != n:
-            raise InputError(
-                f"{path} lists {len(atoms):,} basis functions, but the matrix has {n:,}. Give a "
-                "line for each row of the matrix, with the number of its atom"
-                + (": a spinor's up and down have one each." if 2 * len(atoms) == n else ".")
-            )
-        return known.with_atoms(given)
+            path = os.fspath(atoms)
+            given = self.from_rank_0(lambda: read_atoms(path))
+            self.read["atoms"] = {"path": path, "format": "atoms"}
+            known = with_listed_atoms(known, given, path, n)
+        return neutral, known
 
     def exists(self, path: str) -> bool:
         return bool(self.from_rank_0(lambda: os.path.exists(split_group(path)[0])))

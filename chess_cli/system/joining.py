@@ -75,7 +75,6 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
     found = _hamiltonians(files, hamiltonian, given)
     h, channels = found[0], [matrix for file in found for matrix in matrices_of(file)]
     units = units_of(files, given.units, found)
-    neutral, atoms = (None, None) if given.metadata is None else files.metadata(given.metadata)
     where = overlaps.locate(files, given.overlap, h)
     s = None if where.value is None else _overlap(files, where.value, h, given)
     overlap = s and overlaps.fitted(files, h, s)
@@ -83,9 +82,7 @@ def join(files: Files, hamiltonian: Any, given: Given) -> System:
     structure = _merged(h.structure, s.structure if s else None, channels[0])
     if given.overlap is not None:
         structure = replace(structure, orthonormal=s is None)
-    structure = structure.with_atoms(atoms) if atoms else structure
-    if given.atoms is not None:
-        structure = files.atoms(given.atoms, structure, _rows(channels[0]))
+    neutral, structure = files.described(structure, _rows(channels[0]), given.metadata, given.atoms)
     if h.format != IN_MEMORY:
         channels = [_described(matrix, structure) for matrix in channels]
     name = overlaps.IDENTITY if s is None else IN_MEMORY if s.format == IN_MEMORY else s.name

@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+import crystal_samples as crystals
+import h5py
 import numpy as np
 import pytest
-from command_line import chess  # noqa: F401
+from command_line import chess, write_chain  # noqa: F401
+from launch import run_chess
 from scipy.linalg import eigh
 
-from chess_cli import InputError, density_matrix, write_matrix
+from chess_cli import InputError, density_matrix, read_matrix, write_matrix
 from chess_cli.formats.fragments import read_fragments
 
 # ruff: noqa: F811
@@ -111,3 +114,87 @@ def test_fragments_are_the_residues_of_the_first_model():
     Path("box.pdb").write_text("\n".join(lines))
     labels = ["A:GLY1", "A:GLY1", "A:GLY1A", "B:GLY1", "HOH1", "HOH9999", "HOH1(2)", "HOH1(3)"]
     assert read_fragments("box.pdb") == (labels, ["O"] * 7 + ["Cl"])
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks"), [("copy.h5", 2), ("copy.h5:/H", None), ("copy.mtx", None), ("copy.mpi", 2)]
+)
+def test_atoms_survive_a_conversion(chess, populations, name, ranks):
+    def run(*arguments):
+        return run_chess(*arguments, ranks=ranks) if ranks else chess(*arguments)
+
+    run("convert", "H.h5", name, "--atoms", "atoms.txt")
+    beside = () if ".h5" in name else ("--atoms", f"{name}.atoms")
+    run("foe", "--hamiltonian", name, *RUN[2:], *beside, "--populations", "p.csv")
+    assert atom_rows() == (SYMBOLS, pytest.approx(populations, abs=1e-4))
+
+
+def structure_of(path):
+    return read_matrix(path, details=True).structure
+
+
+def test_the_list_beside_a_copy_is_named_and_replaces_no_other_file(chess):
+    convert = "convert", "H.h5", "H.mtx", "--atoms", "atoms.txt"
+    for _ in range(2):
+        assert "--atoms H.mtx.atoms" in chess(*convert).err
+    assert "3 (O1 H1 Cl1)" in chess("info", "H.mtx", "--atoms", "H.mtx.atoms").out
+    Path("H.mtx.atoms").write_text("mine")
+    assert "--atoms FILE" in chess(*convert).err
+    assert Path("H.mtx.atoms").read_text() == "mine"
+
+
+def test_metadata_survives_in_the_command_and_in_python(chess):
+    chain = write_chain(Path(), 6)
+    chess("convert", "H.h5", "first.h5", "--metadata", "atoms.dat")
+    write_matrix("second.h5", read_matrix("first.h5"))
+    found = structure_of("second.h5")
+    assert (found.atoms.tolist(), found.symbols) == (chain.atoms.tolist(), ["X", "Y", "X", "Y"])
+    assert found.valences.tolist() == [2, 1, 2, 1]
+    assert found.positions[:, 0] == pytest.approx(0.529177211 * np.arange(4))
+    write_matrix("second.h5", read_matrix("first.h5"), atoms=[0, 1, 2, 2, 3, 3])
+    found = structure_of("second.h5")
+    assert (found.orbitals.tolist(), found.symbols, found.valences) == ([1, 1, 2, 2], None, None)
+
+
+def test_another_programs_datasets_are_neither_read_nor_replaced():
+    with h5py.File("H.h5", "r+") as file:
+        file["positions"] = [1, 2]
+    h = read_matrix("H.h5")
+    write_matrix("H.h5", (h, 1j * (h - h.T) + h), atoms="atoms.txt")
+    assert structure_of("H.h5").symbols == SYMBOLS
+    write_matrix("H.h5", np.eye(3))
+    assert structure_of("H.h5").atom_count == 0
+    with h5py.File("H.h5") as file:
+        assert file["positions"][:].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("kpoint", [(), ("--kpoint", "0.1", "0.2", "0")])
+@pytest.mark.parametrize("seed", [None, 0, 1])
+def test_a_supercell_repeats_the_atoms(chess, kpoint, seed):
+    Path("cell").mkdir()
+    crystals.write_deeph(Path("cell"), *crystals.crystal())
+    cell = structure_of("cell/hamiltonian.h5")
+    atoms = cell.atoms if seed is None else np.random.default_rng(seed).permutation(cell.atoms)
+    np.savetxt("atoms.txt", atoms + 1)
+    options = "--atoms", "atoms.txt", "--supercell", "2", "1", "1", *kpoint
+    chess("convert", "cell/hamiltonian.h5", "large.h5", *options)
+    found = structure_of("large.h5")
+    assert found.atoms.tolist() == [*atoms, *(atoms + len(cell.symbols))]
+    assert found.lattice == pytest.approx(cell.lattice * [[2], [1], [1]])
+    if seed is None:
+        assert (found.symbols, found.shells) == (2 * cell.symbols, cell.shells)
+        moved = cell.positions + cell.lattice[0]
+        assert found.positions == pytest.approx(np.vstack([cell.positions, moved]))
+    else:
+        assert (found.symbols, found.shells, found.positions) == (None, None, None)
+
+
+def test_spinors_may_be_listed_once(chess, public):
+    path = public / "siesta/Pt2_xx.HSX"
+    own = structure_of(path)
+    for atoms in (own.atoms, own.atoms[::2]):
+        np.savetxt("atoms.txt", atoms + 1)
+        chess("convert", path, "H.h5", "--atoms", "atoms.txt")
+        found = structure_of("H.h5")
+        assert (found.atoms.tolist(), found.spinors) == (own.atoms.tolist(), "orbital")
+        assert found.valences.sum() == pytest.approx(read_matrix(path, details=True).electrons)

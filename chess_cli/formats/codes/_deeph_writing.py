@@ -34,7 +34,8 @@ def write(path: PathLike, channels: list[PeriodicMatrix], labels: Labels) -> Non
     if matrix.structure.orbitals is None:
         raise InputError(
             f"{path}: DeepH's layout has a block for each pair of atoms, but the input does not "
-            "say which orbitals an atom has. Leave --output-format out, to write our own HDF5."
+            "say which orbitals an atom has, or they are not consecutive. Give --atoms FILE, or "
+            "leave --output-format out, to write our own HDF5."
         )
     if len(channels) == 2:
         matrix = as_spinors(matrix, channels[1], matrix.structure.orbitals)

@@ -1,9 +1,11 @@
 """BigDFT's `sparsematrix_metadata.dat`: the atoms, their electrons and their basis functions."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from chess_cli.errors import InputError
 from chess_cli.formats.limits import check_size
 from chess_cli.formats.names import PathLike
 from chess_cli.formats.reader import Evidence, refusal
@@ -11,6 +13,7 @@ from chess_cli.formats.source import open_source
 from chess_cli.formats.text.cursor import Text
 from chess_cli.formats.text.encoding import is_text
 from chess_cli.formats.text.opening import Opening, by_shape
+from chess_cli.structure import BOHR, Structure
 
 
 @dataclass
@@ -24,6 +27,17 @@ class Metadata:
     """The name of each atom's type."""
     valences: np.ndarray
     """The valence electrons of each atom."""
+    positions: np.ndarray | None
+    """In angstrom."""
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(
+            symbols=self.symbols,
+            positions=self.positions,
+            atom_of_row=self.atoms,
+            valences=self.valences,
+        )
 
 
 def read_metadata(path: PathLike) -> Metadata:
@@ -45,11 +59,11 @@ def read_metadata(path: PathLike) -> Metadata:
         if (shift := text.peek()) and shift.is_number(2):
             text.line("the shift")
         valence, names = _read_types(text, type_count)
-        types = _first_column(text, atom_count, 4, "type, x, y, z", type_count)
-        atoms = _first_column(text, n, 1, "atom", atom_count)
+        types, positions = _read_atoms(text, atom_count, type_count)
+        atoms = _read_functions(text, n, atom_count)
         text.finish(f"{n:,} basis functions")
     symbols = [names[kind] for kind in types]
-    return Metadata(float(valence[types].sum()), n, atoms, symbols, valence[types])
+    return Metadata(float(valence[types].sum()), n, atoms, symbols, valence[types], positions)
 
 
 def _starts_as_metadata(text: Text) -> bool:
@@ -71,13 +85,24 @@ def _read_types(text: Text, count: int) -> tuple[np.ndarray, list[str]]:
     return np.array(valence), names
 
 
-def _first_column(text: Text, count: int, width: int, layout: str, high: int) -> np.ndarray:
-    """The number, from 0, that starts each of `count` lines."""
-    numbers = text.collector(count, np.int64)
-    for lines in text.lines(count, f"lines of '{layout}'"):
-        lines.require(width, layout, exactly=width == 1)
-        numbers.add(lines.integers(0, layout.partition(",")[0], 1, high) - 1)
-    return numbers.array()
+def _read_atoms(text: Text, count: int, type_count: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each atom's type, from 0, and position. These are in bohr, whichever unit the file names."""
+    types, positions = [], []
+    for lines in text.lines(count, "lines of 'type, x, y, z'"):
+        lines.require(4, "type, x, y, z")
+        types.append(lines.integers(0, "type", 1, type_count) - 1)
+        with suppress(InputError):  # No result depends on the positions.
+            positions.append(np.stack([lines.reals(column) for column in (1, 2, 3)], axis=1))
+    are_known = len(positions) == len(types)
+    return np.concatenate(types), BOHR * np.concatenate(positions) if are_known else None
+
+
+def _read_functions(text: Text, n: int, atom_count: int) -> np.ndarray:
+    atoms = text.collector(n, np.int64)
+    for lines in text.lines(n, "lines of 'atom'"):
+        lines.require(1, "atom", exactly=True)
+        atoms.add(lines.integers(0, "atom", 1, atom_count) - 1)
+    return atoms.array()
 
 
 def _is_metadata(start: Opening) -> bool:

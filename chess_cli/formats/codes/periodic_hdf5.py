@@ -1,29 +1,21 @@
 """Our own format for the M(R) of a crystal. docs/formats.md has the layout."""
 
-import json
 from typing import Any
 
 import numpy as np
 
-from chess_cli.errors import InputError
 from chess_cli.formats.assembly import as_values, index_type
 from chess_cli.formats.cells import check_cells
 from chess_cli.formats.hdf5 import access
+from chess_cli.formats.hdf5.structures import read_structure, write_structure
 from chess_cli.formats.limits import check_size
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.names import Labels, PathLike
 from chess_cli.formats.reader import Evidence, Reader
 from chess_cli.formats.source import Source
 from chess_cli.periodic import PeriodicMatrix
-from chess_cli.structure import Structure
 
 VERSION = 1
-# Optional attributes that describe the basis, each a field of `Structure`, and their values.
-_BASIS = {
-    "spinors": ("atom", "orbital"),
-    "harmonics": ("ascending", "openmx"),
-    "orthonormal": (True, False),
-}
 
 
 def recognise(source: Source) -> bool:
@@ -74,65 +66,28 @@ def _read_group(source: Source, group: Any) -> MatrixFile:
         "periodic-hdf5",
         **access.labels(name, group),
         periodic=[PeriodicMatrix.from_entries(n, cells, *entries, spin) for spin in values],
-        structure=_read_structure(name, group, n),
+        structure=read_structure(name, group, n),
     )
-
-
-def _read_structure(name: str, group: Any, n: int) -> Structure:
-    lattice, positions = (
-        as_values(name, access.array(name, group, key)).real if key in group else None
-        for key in ("lattice", "positions")
-    )
-    orbitals = access.integers(name, group, "orbitals") if "orbitals" in group else None
-    symbols = None
-    if "symbols" in group:
-        symbols = access.array(name, group, "symbols").astype("S").astype(str).ravel().tolist()
-    shells = json.loads(access.attribute(group, "shells") or "null")
-    basis = {key: access.attribute(group, key) for key in _BASIS}
-    atoms = {len(part) for part in (positions, orbitals, symbols) if part is not None}
-    if (
-        len(atoms) > 1
-        or (lattice is not None and lattice.shape != (3, 3))
-        or (positions is not None and positions.shape[1:] != (3,))
-        or (
-            orbitals is not None
-            and (orbitals.ndim, orbitals.sum(), orbitals.min() < 0) != (1, n, 0)
-        )
-        or not isinstance(shells, dict | None)
-        or any(value not in (None, *_BASIS[key]) for key, value in basis.items())
-    ):
-        raise InputError(f"{name}: its lattice and atoms do not fit the matrix. Write it again.")
-    return Structure(lattice, orbitals, symbols, positions, shells, **basis)
 
 
 def write(path: PathLike, channels: list[PeriodicMatrix], labels: Labels) -> None:
     from chess_cli.formats.hdf5.output import writing_group
 
-    first, structure = channels[0], channels[0].structure
+    first = channels[0]
     cell, rows, _ = first.entries()
     arrays = {
         "cells": first.cells.astype(np.int32),
         "column_starts": first.stacked.indptr.astype(np.int64) + 1,
         "rows": (rows + 1).astype(np.int32, copy=False),
         "cell": (cell + 1).astype(np.int16 if len(first.cells) < 2**15 else np.int32),
-        "lattice": structure.lattice,
-        "orbitals": structure.orbitals,
-        "positions": structure.positions,
-        "symbols": structure.symbols and np.char.encode(structure.symbols, "ascii", "replace"),
     }
     with writing_group(path, (*access.PERIODIC_DATASETS, *access.STRUCTURE_DATASETS)) as out:
         group = out.group
         group.attrs.update(format=access.PERIODIC_FORMAT, format_version=VERSION)
         group.attrs.update(n=first.n, nspin=len(channels), **labels.given())
-        if structure.shells:
-            group.attrs["shells"] = np.bytes_(json.dumps(structure.shells))
-        for key in _BASIS:
-            group.attrs.pop(key, None)
-            if value := getattr(structure, key):
-                group.attrs[key] = value if isinstance(value, str) else 1
+        write_structure(group, first.structure)
         for key, array in arrays.items():
-            if array is not None:
-                group.create_dataset(key, data=array)
+            group.create_dataset(key, data=array)
         dtype = np.result_type(*(matrix.dtype for matrix in channels))
         values = group.create_dataset("values", (len(channels), len(rows)), dtype)
         for spin, matrix in enumerate(channels):

@@ -130,10 +130,12 @@ def _hsx(source: Source, records: Records) -> Content:
     cells, positions, kinds, last = records.read(
         ("i4", 3 * images), ("f8", 3 * atoms), ("i4", atoms), ("i4", atoms)
     )
-    names, _ = _species(records, species)
+    names, _, valences = _species(records, species)
     structure = structure_of(source, n, lattice, positions, last)
     if 1 <= kinds.min() <= kinds.max() <= species:
-        structure = replace(structure, symbols=[names[kind - 1] for kind in kinds])
+        structure = replace(
+            structure, symbols=[names[kind - 1] for kind in kinds], valences=valences[kinds - 1]
+        )
     records.skip(species + (version == 2))  # The shells, and the k-mesh.
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows(real, lengths) for _ in range(spins + 1))
@@ -162,22 +164,27 @@ def _old_atoms(records: Records, n: int) -> Structure:
     (species,) = _numbers(records, "i4", 1)
     if not 0 < species <= n:
         return Structure()
-    names, counts = _species(records, species)
+    names, counts, valences = _species(records, species)
     records.skip(sum(counts))
     (atoms,) = _numbers(records, "i4", 1)
     kinds = np.array(_numbers(records, "i4", atoms)) - 1 if 0 < atoms <= n else np.array([-1])
     if not 0 <= kinds.min() <= kinds.max() < species or min(counts) < 0:
         return Structure()
     orbitals, symbols = np.array(counts)[kinds], [names[kind] for kind in kinds]
-    return Structure(orbitals=orbitals, symbols=symbols) if orbitals.sum() == n else Structure()
+    structure = Structure(orbitals=orbitals, symbols=symbols, valences=valences[kinds])
+    return structure if orbitals.sum() == n else Structure()
 
 
-def _species(records: Records, species: int) -> tuple[list[str], list[int]]:
-    """The label of each species, and its number of orbitals."""
+def _species(records: Records, species: int) -> tuple[list[str], list[int], np.ndarray]:
+    """The label of each species, its number of orbitals, and its valence electrons."""
     fields = records.read(*[("S20", 1), ("f8", 1), ("i4", 1)] * species)
     labels = (label[0].decode("ascii", "replace").strip() for label in fields[::3])
     names = [re.sub(r"\W", "_", label) or "X" for label in labels]
-    return names, [int(count[0]) for count in fields[2::3]]
+    return (
+        names,
+        [int(count[0]) for count in fields[2::3]],
+        np.concatenate(fields[1::3], dtype=float),
+    )
 
 
 def _tshs(source: Source, records: Records) -> Content:

@@ -1,5 +1,7 @@
 """SIESTA's NetCDF-4 file, which is HDF5. Its group SPARSE has the arrays of an HSX file."""
 
+from typing import Any
+
 import h5py
 import numpy as np
 
@@ -76,22 +78,29 @@ def _structure(source: Source, file: h5py.File, n: int) -> Structure:
     orbitals = np.diff(last.astype(np.int64), prepend=0)
     if orbitals.sum() != n or orbitals.min() < 0:
         raise source.error(f"'lasto' does not share the {n} orbitals among the atoms. {_REMEDY}")
-    symbols = _symbols(source, file, len(last))
-    return Structure(lengths("cell", 3), orbitals, symbols, lengths("xa", len(last)))
+    numbers, valences = (
+        _by_atom(source, file, len(last), key) for key in ("Atomic_number", "Valence_charge")
+    )
+    return Structure(
+        lengths("cell", 3),
+        orbitals,
+        None if numbers is None else element_symbols(np.array([z or 0 for z in numbers])),
+        lengths("xa", len(last)),
+        valences=None if valences is None or None in valences else np.array(valences, float),
+    )
 
 
-def _symbols(source: Source, file: h5py.File, atoms: int) -> list[str] | None:
-    """BASIS has a group for each species, and the species of each atom."""
+def _by_atom(source: Source, file: h5py.File, atoms: int, key: str) -> list[Any] | None:
+    """An attribute of each atom's species. BASIS has a group for each species."""
     if "BASIS/basis" not in file:
         return None
-    elements = {
-        access.attribute(species, "ID"): access.attribute(species, "Atomic_number")
+    values = {
+        access.attribute(species, "ID"): access.attribute(species, key)
         for species in file["BASIS"].values()
         if isinstance(species, h5py.Group)
     }
     kinds = access.integers(source.name, file["BASIS"], "basis").ravel().tolist()
-    numbers = np.array([elements.get(kind) or 0 for kind in kinds])
-    return element_symbols(numbers) if len(kinds) == atoms else None
+    return [values.get(kind) for kind in kinds] if len(kinds) == atoms else None
 
 
 READERS = [Reader("SIESTA", "hdf5", Evidence.MAGIC, recognise, read)]

@@ -31,9 +31,11 @@ _CORNER, _ASYMMETRY = 32, 0.05
 # What writing a matrix into a group replaces there. Everything else in the file is kept.
 SSF_DATASETS = ("keyg", "keyv", "values")
 PERIODIC_DATASETS = ("cells", "column_starts", "rows", "cell", "values")
-STRUCTURE_DATASETS = ("lattice", "orbitals", "positions", "symbols")
+STRUCTURE_DATASETS = ("lattice", "orbitals", "positions", "symbols", "atom_of_row", "valences")
+SSF_PREFIX = "structure_"
+SSF_MEMBERS = (*SSF_DATASETS, *(SSF_PREFIX + key for key in STRUCTURE_DATASETS))
 DEEPH_DATASETS = ("atom_pairs", "chunk_shapes", "chunk_boundaries", "entries")
-MATRIX_DATASETS = (*SSF_DATASETS, *PERIODIC_DATASETS, *STRUCTURE_DATASETS, *DEEPH_DATASETS)
+MATRIX_DATASETS = (*SSF_MEMBERS, *PERIODIC_DATASETS, *STRUCTURE_DATASETS, *DEEPH_DATASETS)
 PERIODIC_FORMAT = "chess-periodic"
 
 
@@ -115,7 +117,7 @@ def matrix_members(group: h5py.Group) -> tuple[str, ...]:
     """The datasets of the matrix that a group holds, if it is in a layout that we write."""
     if is_periodic(group):
         return (*PERIODIC_DATASETS, *STRUCTURE_DATASETS)
-    return SSF_DATASETS if is_ssf(group) else DEEPH_DATASETS if "atom_pairs" in group else ()
+    return SSF_MEMBERS if is_ssf(group) else DEEPH_DATASETS if "atom_pairs" in group else ()
 
 
 def _is_matrix(node: Any) -> bool:

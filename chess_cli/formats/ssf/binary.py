@@ -17,6 +17,7 @@ from chess_cli.formats.names import Labels, PathLike
 from chess_cli.formats.source import Source
 from chess_cli.formats.ssf import parts, segments
 from chess_cli.formats.ssf.filling import Room, Sizes
+from chess_cli.structure import Structure
 
 _HEADER_BYTES, _SEGMENT_BYTES = 16, 20
 
@@ -71,7 +72,7 @@ def read(source: Source) -> MatrixFile:
 
 
 @contextmanager
-def make_room(path: PathLike, sizes: Sizes, labels: Labels) -> Iterator[Room]:
+def make_room(path: PathLike, sizes: Sizes, labels: Labels, structure: Structure) -> Iterator[Room]:
     """A file of the full size, with only its header. It replaces `path` after the block."""
     if sizes.entries >= 2**31:
         raise InputError(

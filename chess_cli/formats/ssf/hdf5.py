@@ -12,10 +12,12 @@ from chess_cli.errors import InputError
 from chess_cli.formats.assembly import as_values, index_type
 from chess_cli.formats.atomic import seekable_path
 from chess_cli.formats.hdf5 import access
+from chess_cli.formats.hdf5.structures import read_structure, write_structure
 from chess_cli.formats.matrix_file import MatrixFile
 from chess_cli.formats.names import Labels, PathLike, split_group
 from chess_cli.formats.ssf import segments
 from chess_cli.formats.ssf.filling import Room, Sizes
+from chess_cli.structure import Structure
 
 VERSION = 1
 
@@ -58,6 +60,8 @@ class Store:
         self.entries: int = shape[1] if len(shape) == 2 else shape[0] // self.spins
         segments.check_header(name, self.spins, self.n, self.segment_count, self.entries)
         self._labels = access.labels(name, group)
+        with access.explaining_damage(name):
+            self._structure = read_structure(name, group, self.n, access.SSF_PREFIX)
 
     def segments(self, start: int, stop: int) -> segments.Segments:
         with access.explaining_damage(self.name):
@@ -72,7 +76,7 @@ class Store:
             return as_values(self.name, self._values[offset + start : offset + stop])
 
     def describe(self, channels: list[csc_array]) -> MatrixFile:
-        return MatrixFile(channels, "ssf-hdf5", **self._labels)
+        return MatrixFile(channels, "ssf-hdf5", structure=self._structure, **self._labels)
 
     def _wrong(self, dataset: h5py.Dataset, expected: str) -> InputError:
         return InputError(
@@ -90,16 +94,17 @@ def reaches_beyond(file: str, group: h5py.Group) -> bool:
 
 
 @contextmanager
-def make_room(path: PathLike, sizes: Sizes, labels: Labels) -> Iterator[Room]:
+def make_room(path: PathLike, sizes: Sizes, labels: Labels, structure: Structure) -> Iterator[Room]:
     """A closed file whose datasets are yet to be filled. It replaces `path` after the block."""
     from chess_cli.formats.hdf5.output import opened_group
 
     index = index_type(max(sizes.n, sizes.entries))
     with seekable_path(split_group(path)[0]) as plain:
-        with opened_group(path, plain, access.SSF_DATASETS) as out:
+        with opened_group(path, plain, access.SSF_MEMBERS) as out:
             out.group.attrs.update(format="chess-ssf", format_version=VERSION)
             out.group.attrs.update(n=sizes.n, nspin=sizes.spins)
             out.group.attrs.update(labels.given())
+            write_structure(out.group, structure, access.SSF_PREFIX)
             keyg = out.reserve("keyg", (sizes.segments, 2, 2), index)
             keyv = out.reserve("keyv", (sizes.segments,), index)
             values = out.reserve("values", (sizes.spins, sizes.entries), sizes.dtype)
