@@ -50,10 +50,10 @@ def _entries(source: Source) -> list[tuple[int, int, str]]:
         words = " ".join(cells).split()
         numbers = [float(word) for word in words if _NUMBER.fullmatch(word)]
         names = [word.strip("'") for word in words if not _NUMBER.fullmatch(word)]
-        is_entry = len(numbers) == 1 and numbers[0].is_integer() and len(names) < 2
+        # Further words, such as the orbital's name, may follow. A second number would be ambiguous.
         is_prose = not numbers or (len(names) > 1 and not _NUMBER.fullmatch(words[0]))
-        if is_entry:
-            entries.append((line, int(numbers[0]), usual_symbol(printable("".join(names)))))
+        if len(numbers) == 1 and numbers[0].is_integer() and not is_prose:
+            entries.append((line, int(numbers[0]), usual_symbol(printable("".join(names[:1])))))
         elif entries or not is_prose or count > _TITLE_LINES:
             found = printable(" ".join(words)[:60])
             hint = " BigDFT's metadata goes to --metadata." * (not entries and len(numbers) == 3)

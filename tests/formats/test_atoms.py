@@ -44,6 +44,7 @@ def atom_rows():
     "content",
     [
         "\n".join(LINES).encode(),
+        " 2px\n".join(LINES).encode(),
         ("atom,element\r\n" + "\r\n".join(LINES).replace(" ", ",")).encode("utf-8-sig"),
         ("# water\n\n" + " ! note\n".join(LINES).upper().replace(" ", "\t")).encode("utf-16"),
         "\n".join(f'"{SYMBOLS[atom]}";{atom + 1:.18e}' for atom in ATOMS).encode(),
