@@ -129,9 +129,9 @@ def _structure(channels: list[Any], atoms: Any) -> Structure | None:
     known = getattr(first, "structure", origin.file.structure if origin else Structure())
     if known.atoms is not None and len(known.atoms) != n:  # The matrix was resized.
         known = Structure()
-    return (
-        known if atoms is None else with_listed_atoms(known, *given_atoms(atoms), n or len(first))
-    )
+    if atoms is None:
+        return known
+    return with_listed_atoms(known, *given_atoms(atoms), (*np.shape(first), 0)[0])
 
 
 def _channels(matrix: Any) -> list[Any]:
