@@ -1,7 +1,8 @@
 /* CheSS for C and C++: the density kernel K of H c = e S c, for a self-consistent loop.
  *
- * Every call but chess_error is collective: all ranks of the communicator make it together, and all
- * get the same code and message. Arrays are copied, so the caller may free them after the call.
+ * Every call but chess_get and chess_error is collective: all ranks of the communicator make it
+ * together, and a fault on one is returned on all. Any thread may call, but only one at a time.
+ * Arrays are copied, so the caller may free them after the call.
  */
 #ifndef CHESS_CLI_H
 #define CHESS_CLI_H
@@ -35,7 +36,7 @@ chess_solver *chess_create(int communicator);
  * the real part first. Set "complex" before the overlap. */
 int chess_set(chess_solver *solver, const char *name, const char *value);
 
-/* Gives the pattern that S, H, K and W share, in compressed columns, and forgets the overlap.
+/* Gives the pattern that S, H, K and W share, in compressed columns.
  *
  * The matrices are n x n. This rank holds `columns` of the columns, which may be none, from
  * `first_column` on. `starts` has columns + 1 elements, and says where each column begins in this
@@ -44,7 +45,8 @@ int chess_set(chess_solver *solver, const char *name, const char *value);
 int chess_set_pattern(chess_solver *solver, int32_t n, int32_t first_column, int32_t columns,
                       const int64_t *starts, const int32_t *rows, int index_base);
 
-/* Gives S, a value for each entry of the pattern. Until then S is the identity. */
+/* Gives S, a value for each entry of the pattern. Until then S is the identity. A new pattern
+ * needs its S again. */
 int chess_set_overlap(chess_solver *solver, const double *s);
 
 /* Finds K, with Tr(KS) = electrons, and the energy kernel W unless w is NULL. They come entry for
@@ -53,7 +55,8 @@ int chess_set_overlap(chess_solver *solver, const double *s);
 int chess_density_matrix(chess_solver *solver, const double *h, double electrons, double *k,
                          double *w);
 
-/* Gives a number of the last report, such as "mu", "band_energy" or "errors.estimate". */
+/* Gives a number of the last report, such as "mu", "band_energy" or "errors.estimate".
+ * The items of a list count from 1: with a fixed moment there are "mu.1" and "mu.2". */
 int chess_get(chess_solver *solver, const char *name, double *value);
 
 /* The message of the last call, or "" if it returned 0. It lasts until the next call. */
