@@ -82,7 +82,7 @@ def _libpython() -> Path:
 
 def _installation(libpython: Path) -> str:
     """The C header that ties the library to this Python, and to the modules that it sees now."""
-    # Python puts the current folder, or that of its script, first. It is no part of an installation.
+    # The first place is the current folder or the script's, which is no part of an installation.
     folders = [os.path.abspath(each) for each in sys.path[0 if sys.flags.safe_path else 1 :]]
     if (home := SOURCES.parent.parent) not in [Path(each).resolve() for each in folders]:
         folders.insert(0, str(home))

@@ -25,12 +25,17 @@ def _one_of(meanings: Mapping[str, Any], text: str, flag: str) -> Any:
     return meanings[text]
 
 
+def _temperature(text: str, flag: str) -> float:
+    checked_smearing(None, None, kelvin := _real(text, flag), "hartree")
+    return kelvin
+
+
 _truth, _one_or_two = partial(_one_of, _TRUTHS), partial(_one_of, {"1": 1, "2": 2})
 # Each reader takes the text and the option's name. `Solver` judges how the options go together.
 _READERS: dict[str, Callable[[str, str], Any]] = {
     "tolerance": lambda text, flag: Options(tolerance=_real(text, flag)).tolerance,
     "method": lambda text, flag: Options(method=text).method,
-    "temperature": _real,
+    "temperature": _temperature,
     "smearing": lambda text, flag: checked_smearing(text, 1.0, None, "hartree")[0],
     "width": lambda text, flag: positive(_real(text, flag), flag),
     "mu": _real,
