@@ -71,7 +71,7 @@ class HostSolver:
             outputs = [self._values(k, spins, "k")]
             if self._comm.max(int(w != 0)):
                 outputs.append(self._values(w, spins, "w"))
-                if np.may_share_memory(*outputs):
+                if np.may_share_memory(outputs[0], outputs[1]):
                     raise InputError("k and w overlap. Pass two arrays, or NULL for w.")
             if self._needs_overlap:
                 raise InputError(
