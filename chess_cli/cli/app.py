@@ -15,6 +15,7 @@ from chess_cli.cli.failures import announce
 from chess_cli.cli.fermi import fermi
 from chess_cli.cli.foe import foe
 from chess_cli.cli.info import info
+from chess_cli.cli.library import library
 from chess_cli.cli.power import power
 from chess_cli.errors import ChessError
 from chess_cli.parallel.launcher import GRACE_SECONDS, detect_launch
@@ -30,7 +31,7 @@ class CommandsInOrder(click.Group):
 
 @click.group(
     cls=CommandsInOrder,
-    commands=[foe, power, eigs, apply, dos, fermi, bands, convert, info, doctor],
+    commands=[foe, power, eigs, apply, dos, fermi, bands, convert, info, doctor, library],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="chess")
