@@ -123,6 +123,14 @@ def should_screen(run: Run, inputs: Inputs) -> bool:
     return not fits(run, _DENSE_MATRICES * 8 * n * n / run.comm.size)
 
 
+def has_sparse_rows(run: Run, inputs: Inputs) -> bool:
+    """Whether products with vectors alone are better taken on the engine that screens."""
+    n = inputs.size
+    if n <= SMALL:
+        return False
+    return inputs.nnz < _FULL_INPUT * inputs.n**2 or not fits(run, 16 * n * n / run.comm.size)
+
+
 def refuse_too_large_for_lapack(run: Run, inputs: Inputs) -> None:
     """Collective. Before H and S are spread out, which may itself be too much."""
     memory = diagonalisation_bytes(inputs.size)

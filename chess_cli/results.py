@@ -16,6 +16,10 @@ class Result:
 class MatrixResult(Result):
     #: A SciPy sparse array, or a pair of them for two spins.
     matrix: Any = None
+    #: With `times`, f(M) V in the place of `matrix`: a NumPy array, or a pair for two spins.
+    vectors: Any = field(default=None, repr=False, kw_only=True)
+    #: The basis functions, from 0, that the rows of `vectors` belong to.
+    rows: np.ndarray | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, Unpack, cast
 from ..arguments import number
 from ..problem.inputs import accept
 from ..results import DensityResult, MatrixResult
+from ..system.files import is_path
 from ..system.joining import operand
 from .calls import Call, reading
 from .keywords import Array, Channels, File, Keywords, Matrices
@@ -59,6 +60,7 @@ def matrix_power(
     matrix: Channels | File,
     exponent: float,
     *,
+    times: Any = None,
     pattern: Array | None = None,
     buffer_pattern: Array | None = None,
     **keywords: Unpack[Keywords],
@@ -68,11 +70,13 @@ def matrix_power(
     A power that is not whole needs a positive definite matrix; if it is positive, a semidefinite
     one will do. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
     `Solver` lists the other keywords.
+
+    With `times`, a vector, an array of columns V or a file of them, the result has `vectors`,
+    f(M) V, and no matrix is formed. The tolerance is relative to each column's largest element.
     """
     from ..functions.scalar import ScalarFunction
-    from ..functions.solve import solve
 
-    run, matrix = _start("power", keywords, matrix)
+    run, matrix, solve = _start("power", keywords, matrix, times)
     with run:
         function = ScalarFunction.power(exponent)
         held = [accept(run, matrix, None, pattern, buffer_pattern, "The matrix")]
@@ -84,6 +88,7 @@ def matrix_function(
     function: str | Callable[[Any], Any],
     *,
     scale: float = 1.0,
+    times: Any = None,
     pattern: Array | None = None,
     buffer_pattern: Array | None = None,
     **keywords: Unpack[Keywords],
@@ -93,11 +98,13 @@ def matrix_function(
     A callable takes numbers or arrays, and must be real and smooth from the lowest eigenvalue to
     the highest. The patterns are those of `density_matrix`. The default tolerance is 1e-8;
     `Solver` lists the other keywords.
+
+    With `times`, a vector, an array of columns V or a file of them, the result has `vectors`,
+    f(M) V, and no matrix is formed. The tolerance is relative to each column's largest element.
     """
     from ..functions.scalar import ScalarFunction
-    from ..functions.solve import solve
 
-    run, matrix = _start("apply", keywords, matrix)
+    run, matrix, solve = _start("apply", keywords, matrix, times)
     with run:
         scalar, scale = ScalarFunction.named(function), number(scale, "--scale")
         facts = {"function": "callable" if callable(function) else function, "scale": scale}
@@ -105,8 +112,15 @@ def matrix_function(
         return solve(run, held, scalar, scale, facts)
 
 
-def _start(command: str, keywords: Keywords, matrix: Any) -> tuple[Call, Any]:
-    """The run for a function of one matrix, and that matrix."""
+def _start(
+    command: str, keywords: Keywords, matrix: Any, times: Any
+) -> tuple[Call, Any, Callable[..., MatrixResult]]:
+    """The run for a function of one matrix, that matrix, and the solver."""
+    from ..functions.solve import solve
+    from ..functions.times.solve import solve as solve_times
+
     with reading(keywords) as files:
+        times = files.vectors(times) if is_path(times) else times
         matrix, units = operand(files, matrix, keywords.get("units"))
-    return Call(command, 1e-8, keywords, files, units, {}), matrix
+    run = Call(command, 1e-8, keywords, files, units, {})
+    return run, matrix, solve if times is None else functools.partial(solve_times, vectors=times)

@@ -6,6 +6,7 @@ import click
 
 from chess_cli.cli import options
 from chess_cli.cli.solver_job import SolverJob
+from chess_cli.cli.times import multiply, times_option
 
 
 @click.command(short_help="Apply exp, log, sign or sqrt to a matrix.")
@@ -24,6 +25,7 @@ from chess_cli.cli.solver_job import SolverJob
     metavar="C",
     help="The factor C in f(C MATRIX).",
 )
+@times_option
 @options.matrix_output("apply")
 @options.plot("the result's magnitudes")
 @options.patterns
@@ -34,6 +36,7 @@ def apply(
     matrix: str,
     function: str,
     scale: float,
+    times: str | None,
     output: str | None,
     output_format: str | None,
     plot: str | None,
@@ -43,9 +46,14 @@ def apply(
     """Compute f(C MATRIX) for a Hermitian MATRIX.
 
     \b
-    Example:
+    Examples:
       chess apply H.h5 --function exp --scale -2.0 -o boltzmann.h5
+      chess apply laplacian.npz --function exp --scale -100 --times start.npy
     """
+    if times is not None:
+        return multiply(
+            job, "matrix_function", matrix, times, output, function=function, scale=scale
+        )
     job.outputs.add_matrix("output", output, output_format, stem="apply")
     job.outputs.add_plot(plot)
     job.check_files(matrix, pattern, buffer_pattern)

@@ -150,6 +150,17 @@ class Outputs:
                 values = result.eigenvalues, result.indices
                 formats.write_vectors(path, result.rows, result.vectors, n, *values, self._comm)
 
+    def product(self, result: Any, n: int) -> None:
+        """Write f(M) V from every rank's rows. Two spins stand side by side, spin up first."""
+        import numpy as np
+
+        spins = _channels(result.vectors)
+        vectors = spins[0] if len(spins) == 1 else np.column_stack(spins)
+        with self._file("output") as path:
+            self._formats["output"] = formats.write_vectors(
+                path, result.rows, vectors, n, comm=self._comm
+            )
+
     def table(self, key: str, rows: Iterable[list[Any]]) -> None:
         """Write rank 0's rows as CSV."""
         if key in self._paths and self._comm.rank == 0:

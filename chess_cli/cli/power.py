@@ -7,6 +7,7 @@ import click
 
 from chess_cli.cli import options
 from chess_cli.cli.solver_job import SolverJob
+from chess_cli.cli.times import multiply, times_option
 from chess_cli.errors import InputError
 
 DEFAULT_MATRIX = "S.h5"
@@ -23,6 +24,7 @@ DEFAULT_MATRIX = "S.h5"
     help="The exponent, such as -0.5 or -1/3.",
 )
 @options.file_option("--overlap", help="Another way to name MATRIX.")
+@times_option
 @options.matrix_output("power")
 @options.plot("the result's magnitudes")
 @options.patterns
@@ -33,6 +35,7 @@ def power(
     matrix: str | None,
     exponent: float,
     overlap: str | None,
+    times: str | None,
     output: str | None,
     output_format: str | None,
     plot: str | None,
@@ -45,8 +48,11 @@ def power(
     Examples:
       chess power -a -0.5
       chess power overlap.mtx -a -1 -o inverse.mtx
+      chess power laplacian.npz -a -0.5 --times noise.npy -o samples.npy
     """
     path = _matrix_path(job, matrix, overlap)
+    if times is not None:
+        return multiply(job, "matrix_power", path, times, output, exponent=exponent)
     job.outputs.add_matrix("output", output, output_format, stem="power")
     job.outputs.add_plot(plot)
     job.check_files(path, pattern, buffer_pattern)

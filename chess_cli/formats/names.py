@@ -123,7 +123,7 @@ def output_format(path: PathLike, format: str | None = None) -> str:
 
 
 def vector_format(path: PathLike) -> str:
-    """The extension that decides how eigenvectors are written."""
+    """The extension that decides how vectors are written."""
     file, group = split_group(path)
     end = extension(file).replace(".hdf5", ".h5")
     if end not in VECTOR_EXTENSIONS or (group and end != ".h5"):

@@ -13,7 +13,7 @@ from ..problem.accuracy import Accuracy, ratio
 from .check import Check
 from .job import Job, Solution, SpinSolution
 from .operand import Operand
-from .support import support_of_levels
+from .support import Support, support_of_levels
 
 # Levels nearer than this part of the largest are one level.
 _APART = 1e-13
@@ -27,16 +27,22 @@ def diagonalised(operand: Operand) -> SpinSolution:
     """Collective."""
     run = operand.space.run
     with run.timed("lapack", "Diagonalising"):
-        basis = operand.space.engine.eigh(operand.rows)
-        support, levels = support_of_levels(operand, basis.energies), basis.energies
-        if operand.function.domain == "nonnegative" and not support.is_positive:
-            levels = _with_exact_zeros(operand, basis)
+        basis, support, levels = spectrum_of(operand)
         rows = basis.matrix(operand.f()(levels))
     with run.timed("check", "Measuring the error"):
         check = Check(operand, support, rows)
         estimate = _error(check, operand, basis, levels)
     rows.rescale(1, operand.equilibration)
     return SpinSolution(rows, support, estimate, check.excess(estimate))
+
+
+def spectrum_of(operand: Operand) -> tuple[Eigenbasis, Support, np.ndarray]:
+    """Collective. The last of these are the eigenvalues that the function is to be taken at."""
+    basis = operand.space.engine.eigh(operand.rows)
+    support = support_of_levels(operand, basis.energies)
+    if operand.function.domain == "nonnegative" and not support.is_positive:
+        return basis, support, _with_exact_zeros(operand, basis)
+    return basis, support, basis.energies
 
 
 def _with_exact_zeros(operand: Operand, basis: Eigenbasis) -> np.ndarray:
@@ -60,12 +66,12 @@ def _error(check: Check, operand: Operand, basis: Eigenbasis, levels: np.ndarray
     if max(error, check.rounding) > run.tolerance and check.has_residual:
         return check.by_residual()
     if error > run.tolerance and fits(run, 32 * len(levels) ** 2):
-        measured = check.measured(_first_order_error(operand, basis, levels))
+        measured = check.measured(first_order_error(operand, basis, levels))
         error = min(error, measured + basis.skew * size)
     return max(error, check.rounding)
 
 
-def _first_order_error(operand: Operand, basis: Eigenbasis, e: np.ndarray) -> Action:
+def first_order_error(operand: Operand, basis: Eigenbasis, e: np.ndarray) -> Action:
     """E = C (F * R) C^T,      R = C^T (M C - C e),      F_ij = (f_i - f_j) / (e_i - e_j)"""
     layout, f = operand.rows.layout, operand.f()(e)
     c = np.ascontiguousarray(basis.vectors())

@@ -39,14 +39,20 @@ class Operand:
 
     @classmethod
     def of(
-        cls, space: Space, share: Share, function: ScalarFunction, scale: float, part: str
+        cls,
+        space: Space,
+        share: Share,
+        function: ScalarFunction,
+        scale: float,
+        part: str,
+        rounds: bool = True,
     ) -> "Operand":
-        rows = space.rows(share)
-        equilibration = (
-            _equilibration(rows, space.engine.screens) if function.exponent == -1 else None
-        )
-        largest = abs(scale) * rows.largest(equilibration)
+        """Unless it `rounds`, M is only multiplied by powers of two, and keeps every digit."""
+        rows, may_round = space.rows(share), rounds and space.engine.screens
+        equilibration = _equilibration(rows, may_round) if function.exponent == -1 else None
+        largest = (abs(scale) if rounds or not scale else 1) * rows.largest(equilibration)
         unit = 2.0 ** math.floor(math.log2(largest)) if largest else 1.0
+        unit *= 1 if rounds or not largest else abs(scale)
         rows.rescale(scale / unit, equilibration)
         part += "" if equilibration is None else "Equilibrated: "
         return cls(space, rows, function, scale, unit, equilibration, part)
@@ -73,13 +79,13 @@ class Operand:
         return [ends.min(), ends.max()]
 
 
-def _equilibration(rows: Rows, screens: bool) -> np.ndarray | None:
+def _equilibration(rows: Rows, may_round: bool) -> np.ndarray | None:
     """Collective. D, if the diagonal is uneven and dominates as that of a definite matrix does."""
     diagonal = np.abs(rows.layout.whole(rows.diagonal()))
     if not 0 < _SPREAD * diagonal.min() < diagonal.max():
         return None
     exponents = (np.log2(diagonal.min()) - np.log2(diagonal)) / 2
     # Powers of two round nothing. They may double the degree, which costs little if all is full.
-    equilibration = 2.0 ** (exponents if screens else np.round(exponents))
+    equilibration = 2.0 ** (exponents if may_round else np.round(exponents))
     dominates = rows.largest(equilibration) < 2 * (diagonal * equilibration**2).max()
     return equilibration if dominates else None

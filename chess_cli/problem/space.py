@@ -4,7 +4,7 @@ The engines are real. A complex matrix A + iB enters them with each element as t
 [[a, -b], [b, a]], which every matrix function preserves and which doubles every eigenvalue.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,11 +96,17 @@ def engine_is_fixed(inputs: Inputs) -> bool:
 
 
 def open_space(
-    run: Run, inputs: Inputs, screens: bool, settings: Any, earlier: Engine | None = None
+    run: Run,
+    inputs: Inputs,
+    screens: bool,
+    settings: Any,
+    earlier: Engine | None = None,
+    reorders: bool = True,
 ) -> Space:
     """Start the engine that screens or the one that does not, or keep an `earlier` one that fits.
 
-    The repr of `settings` is whatever else decides the result, for the checkpoint.
+    The repr of `settings` is whatever else decides the result, for the checkpoint. Only products
+    of matrices repay the time in which the engine `reorders` the basis.
     """
     required = required_screening(inputs)
     checkpoint, screens = None, screens if required is None else required
@@ -110,6 +116,10 @@ def open_space(
         engine = earlier
         engine.layout.comm = run.comm
     else:
+
+        def numbering(compute: Callable[[], np.ndarray]) -> np.ndarray:
+            return compute() if reorders else np.arange(inputs.size, dtype=np.int32)
+
         setup = Setup(
             run.comm,
             Team(run.threads),
@@ -117,7 +127,7 @@ def open_space(
             inputs.copies,
             matrices=(_real(share, inputs.copies) for share in inputs.matrices),
             timed=run.timed,
-            numbering=checkpoint.numbering if checkpoint else lambda compute: compute(),
+            numbering=checkpoint.numbering if checkpoint else numbering,
         )
         engine = ENGINES[screens].start(setup)
     return Space(run, Stages(run, engine, checkpoint), inputs.n, inputs.copies, inputs.is_complex)

@@ -139,6 +139,16 @@ class Files:
             known = with_listed_atoms(known, given, path, n)
         return neutral, known
 
+    def vectors(self, path: Any) -> Any:
+        """All of the array that --times names."""
+        from chess_cli.formats.vectors import read_vectors
+
+        start, path = time.perf_counter(), os.fspath(path)
+        vectors, format = self.from_rank_0(lambda: read_vectors(path))
+        self.read["times"] = {"path": path, "format": format}
+        self.seconds += time.perf_counter() - start
+        return vectors
+
     def exists(self, path: str) -> bool:
         return bool(self.from_rank_0(lambda: os.path.exists(split_group(path)[0])))
 

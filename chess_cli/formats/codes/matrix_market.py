@@ -53,6 +53,26 @@ def read(source: Source) -> MatrixFile:
     return MatrixFile([matrix], "matrix-market", notes=text.notes)
 
 
+def read_columns(source: Source) -> np.ndarray:
+    """An array of any shape, such as vectors."""
+    layout, parts, symmetry = _banner(source)
+    if symmetry != "general":
+        return np.asarray(read(source).channels[0].toarray())
+    if layout != "array":
+        raise source.error(
+            "vectors must be in Matrix Market's array form. Write them from a dense array."
+        )
+    text = Text(source)
+    text.skip_title()
+    n, columns = text.line("the sizes").integers(2, "rows columns")
+    if min(n, columns) < 1:
+        raise source.error(f"the array is {n} x {columns}. Give at least one vector.")
+    text.require_room(n * columns)
+    values = text.values(n * columns, parts == 2)
+    text.finish(f"{n * columns:,} entries")
+    return values.reshape(columns, n).T
+
+
 def mirror_marked(source: Source, matrix: csc_array, symmetry: str, notes: list[str]) -> csc_array:
     """The whole of a matrix marked symmetric or Hermitian, whichever entries were stored."""
     entries = matrix.tocoo(copy=False)

@@ -6,7 +6,8 @@
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 
 
-def read(source: Source) -> MatrixFile:
+@contextmanager
+def open_arrays(source: Source) -> Iterator[tuple[list[str], Callable[[str], np.ndarray]]]:
+    """The names of the archive's arrays, and a function that reads one."""
     path = source.plain_path
     try:
         with zipfile.ZipFile(path) as archive:
@@ -38,16 +41,21 @@ def read(source: Source) -> MatrixFile:
                     most = min(info.file_size, source.size * MAX_COMPRESSION)
                     return read_array(source, stream, most)
 
-            if "format" in names:
-                return MatrixFile([_sparse(source, member, names)], "scipy-npz")
-            if len(names) == 1:
-                return dense_file(source, member(names[0]), "numpy-npz")
+            yield names, member
     except InputError:
         raise
     except (*_DAMAGE, KeyError, ValueError, OverflowError) as error:
         raise source.error(
             f"the archive is cut off or damaged ({error}). Copy or write it again."
         ) from None
+
+
+def read(source: Source) -> MatrixFile:
+    with open_arrays(source) as (names, member):
+        if "format" in names:
+            return MatrixFile([_sparse(source, member, names)], "scipy-npz")
+        if len(names) == 1:
+            return dense_file(source, member(names[0]), "numpy-npz")
     raise source.error(
         f"the zip archive holds {len(names)} NumPy arrays, not one matrix. Unpack it, or save the "
         "matrix alone with scipy.sparse.save_npz."

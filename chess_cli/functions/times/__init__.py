@@ -1,0 +1,1 @@
+"""f(M) V for a few vectors V, with no f(M) formed: the option --times."""

@@ -1,0 +1,141 @@
+"""The method `series`: one Chebyshev expansion p, summed on the vectors by Clenshaw's recurrence.
+
+    f(M) v = sum_k c_k T_k(M') v
+
+Its error is measured against a better series on wider bounds. That second pass is saved if the
+bounds are certain and this limit, which then holds for every element, is small enough:
+
+    |p(M) v - f(M) v| <= max |p - f| ||v||
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ... import forecast
+from ...chebyshev.series import EPSILON, DegreeTooHigh, Interval, Series
+from ...choose import OVERSPENT, Budget, Cost, Failure
+from ...engine.interface import Term
+from ...linalg.vectors import clenshaw
+from ...problem.accuracy import Accuracy
+from ..check import reference_series
+from ..support import Support
+from .job import Job, Product, Solution, SpinSolution, relative
+
+# The series aims at this part of the tolerance, and the reference at this part of that.
+_AIM, _REFERENCE = 0.2, 0.2
+# A series is fitted at nodes, and may be this many times worse between them.
+_BETWEEN_NODES = 2
+# The recurrence's rounding is below this many times the series' sensitivity.
+_ROUNDINGS = 4 * EPSILON
+# The reference's bounds are wider by this part of their width, so that it is rounded differently.
+_WIDER = 1e-5
+# Blocks of vectors that are held at once, beside the spins' results.
+_BLOCKS = 4
+
+
+def cost(job: Job) -> Cost | None:
+    accuracy, seconds, degree = Accuracy(job.space.run.tolerance), 0.0, 0
+    for product in job.products:
+        try:
+            support, _, _, series = _plan(product, accuracy)
+        except DegreeTooHigh as error:
+            return Cost(_seconds(product, min(error.degree, 1e12)), 0)
+        seconds += _seconds(
+            product, series.degree * (1 if support is product.bounds.certain else 2)
+        )
+        degree = max(degree, series.degree)
+    block = job.space.run.comm.max(job.columns.block.nbytes)
+    return Cost(seconds, (_BLOCKS + len(job.products)) * block, degree)
+
+
+def _seconds(product: Product, degree: float) -> float:
+    operand, width = product.operand, product.columns.block.shape[1]
+    return degree * forecast.vector_seconds(operand.space, operand.rows, width)
+
+
+def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
+    plans = [(product, *_plan(product, accuracy)) for product in job.products]
+    seconds = sum(_seconds(plan[0], plan[-1].degree) for plan in plans)
+    if accuracy.target < job.space.run.tolerance and not budget.allows(2 * seconds):
+        return OVERSPENT
+    budget.spent += 2 * seconds
+    with np.errstate(over="ignore", invalid="ignore"):  # Wrong bounds overflow, and are noticed.
+        return Solution([_of_spin(*plan) for plan in plans], job.space.run.tolerance)
+
+
+def _plan(product: Product, accuracy: Accuracy) -> tuple[Support, float, float, Series]:
+    """The support, the mean of |f|, and the error asked of the series of f over that mean."""
+    operand, bounds = product.operand, product.bounds
+    certain = bounds.certain if accuracy.target == operand.space.run.tolerance else None
+    support = certain or bounds.searched(accuracy.lanczos_factor)
+    values = np.abs(operand.f()(support.nearest(support.inner.nodes(1024))))
+    size = float((values / len(values)).sum()) or 1.0
+    error = max(_AIM * accuracy.target * min(1, product.gain / size), EPSILON / 16)
+
+    def within(error: float) -> tuple[Support, float, float, Series]:
+        return (
+            support,
+            size,
+            error,
+            operand.function.series(operand.unit, size, *support[1:], error),
+        )
+
+    if certain and (used := product.sizes > 0).any():
+        with suppress(DegreeTooHigh):  # A few more terms save the second pass.
+            return within(
+                error / _BETWEEN_NODES * (product.sizes[used] / product.norms[used]).min()
+            )
+    return within(error)
+
+
+def _of_spin(
+    product: Product, support: Support, size: float, asked: float, series: Series
+) -> SpinSolution:
+    operand, columns, run = product.operand, product.columns, product.operand.space.run
+    with run.timed("expansion"):
+        block = _summed(product, series, size, "Series")
+    with run.timed("check"):
+        sizes, is_certain = columns.largest(block), support is product.bounds.certain
+        rounding = support.rounding(operand.f(size)) * sizes
+        limit = _BETWEEN_NODES * series.error * product.norms
+        limit += _ROUNDINGS * series.sensitivity * product.sizes
+        errors = relative(size * limit + rounding, sizes)
+        if not is_certain or errors.max() > run.tolerance or run.options.verify:
+            better = reference_series(operand, _wider(product, support), size, _REFERENCE * asked)
+            difference = _summed(product, better, size, "Measuring the error")
+            difference -= block
+            own = size * better.error * product.sizes
+            errors = relative(columns.largest(difference) + own + rounding, sizes)
+    used = product.sizes > 0
+    product.gain = (sizes[used] / product.sizes[used]).min(initial=product.gain)
+    solution = SpinSolution(block, support, errors, series.degree, size * series.error)
+    # More terms cannot help a series that rounding has stopped. Only a small M gets a second try.
+    is_rounded = asked < EPSILON * np.abs(series.coefficients).sum()
+    is_bounded = np.abs(series.coefficients).sum() * size * product.norms.max() >= sizes.max() / 2
+    is_final = is_rounded and is_bounded and not (is_certain or operand.space.exact)
+    return replace(solution, is_final=bool(is_final))
+
+
+def _wider(product: Product, support: Support) -> Support:
+    operand, (low, high) = product.operand, support.bounds
+    step = _WIDER * support.bounds.width
+    wider = Interval(low if low >= 0 else low - step, high + step)
+    is_finite = operand.function.is_finite_on(wider, operand.unit)
+    return support._replace(bounds=wider) if is_finite or support.hole else support
+
+
+def _summed(product: Product, series: Series, size: float, name: str) -> np.ndarray:
+    operand, degree = product.operand, series.degree
+    engine, listed_in = operand.space.engine, None if name == "Series" else list[dict]()
+
+    def term(k: int) -> Term:
+        engine.progress(1 - k / (degree + 1))
+        return series.coefficients[k], product.start
+
+    flop = 2 * degree * product.start.shape[1] * engine.layout.comm.sum(operand.rows.entries)
+    with operand.space.stages.stage(name, degree, listed_in=listed_in), engine.counted(flop):
+        block = clenshaw(operand.rows, series.interval, degree, term)
+    block *= size
+    return product.times_d(block)
