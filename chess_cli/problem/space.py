@@ -126,7 +126,7 @@ def open_space(
             inputs.size,
             inputs.copies,
             matrices=(_real(share, inputs.copies) for share in inputs.matrices),
-            timed=run.timed,
+            timed=run.timed if reorders else lambda phase, *label: run.timed(phase),
             numbering=checkpoint.numbering if checkpoint else numbering,
         )
         engine = ENGINES[screens].start(setup)

@@ -79,6 +79,15 @@ def test_a_grid_takes_one_pass_on_gershgorins_bounds():
     assert sum(report["work"]["gflop"]) == pytest.approx(report["stages"][0]["gflop"])
 
 
+def test_discs_that_are_far_too_wide_give_way_to_lanczos(monkeypatch):
+    monkeypatch.setenv("CHESS_ENGINE", "block")
+    rng = np.random.default_rng(6)
+    m, v = random(rng, (80, 80)), random(rng, (80, 2))
+    m = scipy.sparse.csr_array(m + m.T)
+    result = matrix_function(m, "exp", times=v, method="series")
+    assert_true(result, dense(np.exp, m, v))
+
+
 def wave(side, k):
     line = np.sin(np.pi * k * np.arange(1, side + 1) / (side + 1))
     return np.outer(line, line).ravel()
@@ -104,7 +113,14 @@ def test_a_steep_exponential_gets_close_bounds(engine):
     rng = np.random.default_rng(1)
     m, v = banded(rng, rng.uniform(0, 9, 200)), random(rng, 200)
     result = matrix_function(m, "exp", scale=-300, times=v, method="series")
-    assert_true(result, dense(lambda x: np.exp(-300 * x), m, v))
+    # Dense eigenvalues are not accurate enough here, so this is Taylor's series in 1000 steps.
+    step, answer = m.astype(np.longdouble) * -3 / 10, v.astype(np.longdouble)
+    for _ in range(1000):
+        term = answer
+        for k in range(1, 30):
+            term = step @ term / k
+            answer = answer + term
+    assert_true(result, answer)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("series", 1e-3), ("auto", 1e-8)])

@@ -9,6 +9,9 @@ from ...problem.accuracy import Accuracy
 from ..diagonalise import first_order_error, spectrum_of
 from .job import Job, Product, Solution, SpinSolution, relative
 
+# The quick bound sees a single eigenvalue's error poorly, which may be this many roundings of M.
+_UNSEEN = 16
+
 
 def cost(job: Job) -> Cost:
     return forecast.lapack_cost(job.space, len(job.products), generalised=False, results=0)
@@ -28,7 +31,7 @@ def diagonalised(product: Product) -> SpinSolution:
     with run.timed("check", "Measuring the error"):
         sizes, highest = columns.largest(block), np.abs(f).max()
         rounding = support.rounding(operand.f()) * sizes + EPSILON * highest * product.sizes
-        errors = relative(basis.error(f) * highest * product.norms + rounding, sizes)
+        errors = relative(basis.error(f) * highest * product.norms + _UNSEEN * rounding, sizes)
         if errors.max() > run.tolerance and fits(run, 32 * len(levels) ** 2):
             # The eigenvectors are neither exact nor exactly orthonormal.
             skew = basis.apply(f, basis.apply(np.ones_like(f), v) - v)
