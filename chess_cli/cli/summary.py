@@ -9,6 +9,7 @@ UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
 SPIN_NAMES = {1: " up", 2: " down"}
 # A screenful. The report has them all.
 EIGENVALUES_SHOWN = 30
+FRAGMENTS_SHOWN = 15
 #: Their errors are energies.
 LEVEL_COMMANDS = ("eigs", "fermi", "bands")
 
@@ -59,6 +60,7 @@ def _outcome(report: dict[str, Any]) -> Rows:
         yield from _fermi_level(report, unit)
     if report["command"] == "foe":
         yield from _energies(report, unit)
+        yield from _fragments(report)
     if report["command"] == "eigs":
         yield from _eigenvalues(report, unit)
     yield from _errors(report["errors"], unit if report["command"] in LEVEL_COMMANDS else None)
@@ -91,6 +93,29 @@ def _energies(report: dict[str, Any], unit: str) -> Rows:
     if report.get("entropy_term") and report.get("free_energy") is not None:
         yield "Free energy", f"{report['free_energy']:.10g} {unit}"
     yield from _fermi_level(report, unit)
+
+
+def _fragments(report: dict[str, Any]) -> Rows:
+    """A small table. Of many fragments it shows the least pure, which are the doubtful ones."""
+    if not (fragments := report.get("fragments")):
+        return
+    shown, has_charges = fragments, fragments[0]["charge"] is not None
+    if len(fragments) > FRAGMENTS_SHOWN:
+        shown = sorted(fragments, key=lambda each: each["purity"] or 0)[:FRAGMENTS_SHOWN]
+    keys = ["population", *["charge"] * has_charges, "purity"]
+    width = max(len(each["label"]) for each in [*shown, {"label": "label"}])
+
+    def line(label: str, atoms: Any, cells: Iterable[str]) -> str:
+        return f"{label:<{width}}{atoms:>7}" + "".join(f"{cell:>12}" for cell in cells)
+
+    yield counted(len(fragments), "fragment"), line("label", "atoms", keys)
+    for each in shown:
+        cells = ("none" if each[key] is None else f"{each[key]:z.4f}" for key in keys)
+        yield "", line(each["label"], len(each["atoms"]), cells)
+    if shown is not fragments:
+        yield "", f"and {len(fragments) - len(shown):,} purer ones in the report"
+    if not has_charges:
+        yield "Charges", "unknown: no input states the atoms' valence electrons"
 
 
 def _fermi_level(report: dict[str, Any], unit: str) -> Rows:

@@ -20,6 +20,14 @@ def populations(result: Any, metadata: Any) -> Iterator[list[Any]]:
             yield ["atom", atom + 1, atom + 1, as_cell(metadata.symbols[atom]), *values]
 
 
+def bond_orders(result: Any) -> Iterator[list[Any]]:
+    """A row for each pair of atoms, which count from 1."""
+    yield ["atom1", "atom2", "order"]
+    bonds = result.bond_orders.tocoo()
+    columns = (bonds.row + 1).tolist(), (bonds.col + 1).tolist(), bonds.data.tolist()
+    yield from sorted(list(row) for row in zip(*columns, strict=True) if row[0] < row[1])
+
+
 def density_of_states(result: Any) -> Iterator[list[Any]]:
     """A row for each energy, with the total and each projection."""
     curves = {"total": result.density, **(result.projected or {})}

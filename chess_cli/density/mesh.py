@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from .. import choose
+from ..analysis.bonds import Bonding, of_full_kernels
 from ..choose import Method, missed_tolerance
+from ..errors import InputError
 from ..k_loop import check_overlap_threshold, sampling
 from ..kpoints import Mesh
 from ..linalg import stacks
@@ -48,6 +50,11 @@ def on_a_mesh(
     warm: WarmStart,
 ) -> DensityResult:
     """On a single k-point, which is no mesh, the result is the whole of K(k)."""
+    if (option := extras.question.option) and mesh.shape is not None:
+        raise InputError(
+            f"{option} needs all of K, but with --kmesh K(R) is kept only where H or S has an "
+            "entry. Leave out --kmesh, and take a supercell that is large enough for one k-point."
+        )
     request, extras = checked(run, request, extras, crystal.n, crystal.spins)
     check_overlap_threshold(run, threshold)
     job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found.setdefault("mesh", {}))
@@ -74,8 +81,14 @@ def on_a_mesh(
     facts |= {"metallic": solution.is_metallic, "nnz": len(s.values)}
     facts |= {"converged": solution.excess <= 1, "errors": errors}
     matrices = [_delivered(run, mesh, s, each) for each in kernels]
-    result = DensityResult(run.report(solution.facts, physics, facts), *matrices)
-    result = with_extras(result, extras, populations, solution.states)
+    bonding = Bonding()
+    if extras.question.option and extras.atoms is not None:
+        with run.timed("analysis", "Bond orders"):
+            *full, overlap = (each.reshape(s.n, s.n).T for each in (*kernels[0], s.values))
+            asked = request.per_state, extras.atoms, extras.question
+            bonding = of_full_kernels(run.comm, full, overlap, *asked)
+    result = DensityResult(run.report(solution.facts, physics, facts, bonding.facts), *matrices)
+    result = with_extras(result, extras, populations, solution.states, bonding)
     if not facts["converged"]:
         what, cause = f"the error is {estimate:.1e}", solution.cause or ROUNDING_CAUSE
         raise missed_tolerance(run, estimate, what, cause, result)

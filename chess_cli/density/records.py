@@ -6,6 +6,7 @@ from enum import Enum
 
 import numpy as np
 
+from ..analysis.question import Question
 from ..chebyshev.series import Interval
 from ..chebyshev.spectrum import Spectrum
 from ..check.kernel import Errors
@@ -128,3 +129,4 @@ class Extras:
 
     atoms: np.ndarray | None = None
     spectrum: bool = False
+    question: Question = field(default_factory=Question)

@@ -27,7 +27,8 @@ def checked(
 ) -> tuple[Request, Extras]:
     """The user's arguments, once the size of the basis is known."""
     atoms = None if extras.atoms is None else checked_atoms(extras.atoms, n)
-    return request.checked(n, spins, run.options.units), Extras(atoms, extras.spectrum)
+    extras = Extras(atoms, extras.spectrum, extras.question.checked(atoms))
+    return request.checked(n, spins, run.options.units), extras
 
 
 def solve(job: Job, warm: WarmStart) -> tuple[str, Solution | None]:

@@ -1,0 +1,1 @@
+"""What chemists ask of a density kernel: bond orders, and fragments with their charges."""
