@@ -60,7 +60,7 @@ def of_kernels(
             rows = kernel.rows.local()
             rows.data **= 2
         pairs += _summed(rows, atom_of_row[layout.own], atom_of_row, count)
-    populations = per_state * space.by_basis_function(sum(each.populations for each in kernels))
+    populations = per_state * sum(space.by_basis_function(each.populations) for each in kernels)
     # In the real form of a complex X, the four products of an element add up to 2 Re(X_ij X_ji).
     pairs *= 2 * per_state / space.copies
     return _bonding(layout.comm, pairs, np.bincount(atoms, populations, count), question)
