@@ -34,6 +34,8 @@ class DensityResult(MatrixResult):
     atom_populations: np.ndarray | None = field(default=None, repr=False)
     #: Energies, a coarse density of states and the occupation, if they were asked for.
     spectrum: tuple[np.ndarray, ...] | None = field(default=None, repr=False)
+    #: Mayer's bond orders above 0.01, if they were asked for: a sparse array, atoms by atoms.
+    bond_orders: Any = field(default=None, repr=False)
     #: What `restart` hands on from a result of the function `density_matrix`.
     _warm: Any = field(default=None, repr=False, init=False, compare=False)
 
@@ -46,6 +48,11 @@ class DensityResult(MatrixResult):
     def band_energy(self) -> float:
         """Tr(K H)"""
         return float(self.report["band_energy"])
+
+    @property
+    def fragments(self) -> list[dict[str, Any]] | None:
+        """Each fragment's label, atoms (from 1), population, charge and purity, if asked for."""
+        return self.report.get("fragments")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_warm": None}  # The engine's state has threads and raw addresses.

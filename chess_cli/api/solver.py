@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..analysis.question import Question as Analysis
 from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
@@ -17,7 +18,9 @@ from ..results import (
     EigenvalueResult,
     FermiResult,
 )
+from ..structure import Structure
 from ..system.files import is_path
+from ..system.fragments import fragment_labels
 from ..system.joining import Given, System, join
 from .calls import Call, check_keywords, reading
 from .keywords import Array, Keywords, KMesh, KPoint, Matrices, Path
@@ -132,6 +135,9 @@ class Solver:
         pattern: Array | None = None,
         buffer_pattern: Array | None = None,
         atoms: np.ndarray | Iterable[int] | str | PathLike[str] | None = None,
+        bond_orders: bool = False,
+        fragments: Iterable[str | int] | str | PathLike[str] | None = None,
+        valences: np.ndarray | Iterable[float] | None = None,
         spectrum: bool = False,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
@@ -149,6 +155,10 @@ class Solver:
         atom; or it is the path of a file as for --atoms, whose numbers count from 1. `spectrum`
         asks for a coarse density of states. The default tolerance is 1e-5.
 
+        With the atoms known, `bond_orders` asks for Mayer's. `fragments` is a label for each atom,
+        the path of a file as for --fragments, or "molecules". Their charges need `valences`, the
+        electrons of each neutral atom, unless the files state those.
+
         `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
         hands on all that a `Solver` would have kept.
         """
@@ -163,8 +173,12 @@ class Solver:
             electrons = system.electrons if electrons is None and mu is None else electrons
             smeared = smearing, width, temperature, bool(energy_kernel)
             request = Request(electrons, mu, moment, system.spin_degeneracy, *smeared)
-            atoms = system.structure.atoms if atoms is None else np.asarray(atoms)
-            extras = Extras(atoms, spectrum)
+            structure = system.structure
+            if atoms is not None:
+                structure = Structure(atom_of_row=np.asarray(atoms))
+            valences = structure.valences if valences is None else valences
+            labels = fragment_labels(run._files, fragments, structure)
+            extras = Extras(structure.atoms, spectrum, Analysis(bond_orders, labels, valences))
             if kmesh is None and overlap_threshold is None:
                 return at_one_point(run, h, s, patterns, kpoint, request, extras, self._warm)
             from ..density.mesh import on_a_mesh

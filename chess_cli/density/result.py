@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.bonds import Bonding, of_kernels
 from ..check import verify
 from ..check.kernel import largest_elements
 from ..engine.interface import SINGLE, Rows
@@ -26,6 +27,10 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
     kernels, states = solution.kernels, FilledStates.of(pencil, solution.filled)
     errors = {"estimate": solution.errors.estimate}
     errors["polynomial"] = max(each.polynomial_error for each in solution.filled)
+    extras, bonding = job.extras, Bonding()
+    if extras.question.option and extras.atoms is not None:  # Before a pattern cuts the kernels.
+        with run.timed("analysis", "Bond orders"):
+            bonding = of_kernels(pencil, kernels, per_state, extras.atoms, extras.question)
     if job.patterns.fixed:
         errors["on_pattern"] = solution.errors.estimate
         errors["estimate"] = _cut_to_pattern(job, kernels, solution.errors.estimate)
@@ -53,19 +58,24 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
         "precision": (SINGLE if folded_in_single else solution.dtype).name,
         "window_levels": _window_levels(job, solution.filled),
         "errors": errors,
+        **bonding.facts,
     }
     physics = states.describe(job.request, counts, energies.sum(), run.tolerance)
     report = run.report(space.stages.describe(), job.basis.describe(), physics, facts)
     matrices = space.deliver(shares), space.deliver(energy_shares) if energy_shares else None
-    return with_extras(DensityResult(report, *matrices), job.extras, populations, states)
+    return with_extras(DensityResult(report, *matrices), extras, populations, states, bonding)
 
 
 def with_extras(
-    result: DensityResult, extras: Extras, populations: np.ndarray, states: FilledStates
+    result: DensityResult,
+    extras: Extras,
+    populations: np.ndarray,
+    states: FilledStates,
+    bonding: Bonding,
 ) -> DensityResult:
     """Add the populations, which are given as [spin, function], and what else was asked for."""
     spins = 0 if len(populations) == 1 else slice(None)
-    result.populations = populations[spins]
+    result.populations, result.bond_orders = populations[spins], bonding.orders
     if extras.atoms is not None:
         by_atom = [np.bincount(extras.atoms, each) for each in populations]
         result.atom_populations = np.array(by_atom)[spins]
