@@ -151,6 +151,16 @@ def test_bounds_that_are_too_narrow_show_in_the_error(monkeypatch, cut):
     assert true <= 1e-8 or not result.report["converged"]
 
 
+def test_eigenvalues_that_were_missed_next_to_zero_show_in_the_error(monkeypatch):
+    support = Support(Interval(-2, 2), Interval(-2.1, 2.1), Interval(-0.3, 0.3))
+    monkeypatch.setattr(job, "find_support", lambda operand, more: (support, None))
+    levels, v = np.append(np.linspace(0.5, 1.9, 20) * (-1) ** np.arange(20), 0.01), np.ones(21)
+    with pytest.raises(ToleranceError) as caught:
+        matrix_function(np.diag(levels), "sign", times=v, method="series", tolerance=1e-3)
+    true = error_of(caught.value.result.vectors, np.sign(levels))
+    assert true <= 3 * (caught.value.report["errors"]["estimate"] or np.inf)
+
+
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [

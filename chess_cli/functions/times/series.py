@@ -31,6 +31,9 @@ _BETWEEN_NODES = 2
 _ROUNDINGS = 4 * EPSILON
 # The reference's bounds are wider by this part of their width, so that it is rounded differently.
 _WIDER = 1e-5
+# A difference beyond the limit above shows an eigenvalue out of bounds. The reference is then wrong
+# too, in much the same way, so the error is taken as this many times the difference.
+_OUT_OF_BOUNDS = 10
 # Blocks of vectors that are held at once, beside the spins' results.
 _BLOCKS = 4
 
@@ -106,8 +109,9 @@ def _of_spin(
             better = reference_series(operand, _wider(product, support), size, _REFERENCE * asked)
             difference = _summed(product, better, size, "Measuring the error")
             difference -= block
-            own = size * better.error * product.sizes
-            errors = relative(columns.largest(difference) + own + rounding, sizes)
+            measured = columns.largest(difference) / (1 - _REFERENCE)
+            measured[measured > 2 * size * limit + rounding] *= _OUT_OF_BOUNDS
+            errors = relative(measured + size * better.error * product.sizes + rounding, sizes)
     used = product.sizes > 0
     product.gain = (sizes[used] / product.sizes[used]).min(initial=product.gain)
     solution = SpinSolution(block, support, errors, series.degree, size * series.error)
