@@ -18,6 +18,10 @@ def fragment_labels(files: Files, fragments: Any, structure: Structure) -> Any:
     from chess_cli.formats.fragments import read_fragments
 
     path = os.fspath(fragments)
+    if not files.exists(path):
+        raise InputError(
+            f'--fragments takes a file or "{MOLECULES}", and there is no file "{path}".'
+        )
     labels, symbols = files.from_rank_0(lambda: read_fragments(path))
     files.read["fragments"] = {"path": path, "format": "fragments"}
     remedy = "List the same atoms, in the same order."

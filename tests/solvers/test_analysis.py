@@ -143,6 +143,7 @@ def test_a_crystal_is_analysed_at_one_kpoint_and_refused_on_a_mesh():
         ({"fragments": "molecules"}, "needs the atom of each basis function"),
         ({"atoms": [0, 1], "fragments": ["a"]}, "each of the 2 atoms"),
         ({"atoms": [0, 1], "fragments": [[0], [1]]}, "a label for each"),
+        ({"atoms": [0, 1], "fragments": "molecule"}, 'a file or "molecules"'),
         ({"atoms": [0, 1], "fragments": True}, "a label for each"),
         ({"atoms": [0, 1], "fragments": "molecules", "valences": [1]}, "valences must"),
     ],
@@ -175,6 +176,18 @@ def test_the_command(tmp_path, ranks):
     (tmp_path / "labels").write_text("a\nb\n")
     refusal = run_chess(*words, cwd=tmp_path, ranks=ranks, code=2).stderr
     assert refusal.count("labels lists 2 atoms, but H has 10") == 1
+
+
+def test_residues_must_have_the_elements_of_h(tmp_path):
+    atoms, pdb = tmp_path / "atoms", tmp_path / "two.pdb"
+    line = "HETATM    {0}  H   HYD A   {0}       0.000   0.000   0.000  1.00  0.00           H\n"
+    pdb.write_text(line.format(1) + line.format(2))
+    atoms.write_text("1 H\n2 H\n")
+    (link,) = density_matrix(*H2, 2, atoms=atoms, fragments=pdb).report["fragment_bond_orders"]
+    assert link == {"fragment1": "A:HYD1", "fragment2": "A:HYD2", "order": pytest.approx(1)}
+    atoms.write_text("1 H\n2 Li\n")
+    with pytest.raises(InputError, match=r"Atom 2 is H in .*, but Li in H"):
+        density_matrix(*H2, 2, atoms=atoms, fragments=pdb)
 
 
 def test_spiro_has_fourteen_molecules(public):
