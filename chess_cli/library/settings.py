@@ -42,7 +42,9 @@ _READERS: dict[str, Callable[[str, str], Any]] = {
     "moment": _real,
     "units": lambda text, flag: Options(units=text).units,
     "spin_degeneracy": _one_or_two,
-    "threads": lambda text, flag: checked_threads(int(text) if text.isdecimal() else text),
+    "threads": lambda text, flag: checked_threads(
+        int(text) if text.isdecimal() else _real(text, flag)
+    ),
     "verify": _truth,
     "verbose": _truth,
     "spins": _one_or_two,

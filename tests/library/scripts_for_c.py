@@ -60,7 +60,7 @@ class Script:
             log = (self.folder / f"log.{rank}").read_text().split("\0")[:-1]
             for entry, line, check in zip(log, self.lines, self.checks, strict=True):
                 code, number, changed, message = entry.split("\t", 3)
-                where = f"rank {rank}: {line[rank]}: {message}"
+                where = f"rank {rank}: {line[rank]}: {entry}"
                 assert (int(code), changed) == (check[0], ""), where
                 assert check[1] in message and "Traceback" not in message, where
                 if check[2] is not None:
