@@ -63,11 +63,13 @@ def _loaded_libraries() -> Iterator[str | None]:
 def _bound_to(library: ctypes.CDLL) -> Any:
     """mpi4py's module on that library, and not on one that was installed beside Python."""
     is_open_mpi = hasattr(library, "ompi_mpi_comm_self")
-    os.environ.update(MPI4PY_RC_INITIALIZE="0", MPI4PY_RC_FINALIZE="0", MPI4PY_RC_ERRORS="default")
     os.environ.pop("MPI4PY_MPIABI", None)
     if library._name:
         os.environ["MPI4PY_LIBMPI"] = library._name
     try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=False, errors="default")
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         cause = str(error).partition("\n")[0]

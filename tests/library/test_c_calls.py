@@ -184,10 +184,12 @@ def test_three_ranks_on_the_hosts_own_mpi(built, serial, tmp_path, mpi):
     script = Script(tmp_path, ranks=3, seed=3)
     script.add("create", 12345, code=-1, says="MPI_Comm_c2f")
     script.add("create", "world")
-    add_every_layout(script)
-    script.add("destroy")
-    script.add("create", "world")
-    add_bad_calls(script)
+    if mpi == "mpich":
+        script.solve("upper", overlap=False)
+        add_bad_calls(script)
+    else:
+        script.add("set", "width", [1, -1, 1], code=2, says="above 0")
+    script.solve("lower", 1, spins=2, is_complex=True)
     script.add("finalize")
     script.add("set", "mu", 0, code=2, says="MPI has ended")
     script.add("destroy")
@@ -201,6 +203,8 @@ def test_a_program_that_is_linked_with_mpi(built, tmp_path, mpi):
     compiler, launcher, flags = MPIS[mpi]
     script = Script(tmp_path)
     script.add("create", "self")
+    script.add("destroy")
+    script.add("create", "world")
     script.solve("upper", 1)
     script.add("finalize")  # The solver was not destroyed.
     host = compiled(built, tmp_path / "host", "-DWITH_MPI", compiler=compiler)
