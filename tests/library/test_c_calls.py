@@ -111,7 +111,7 @@ def add_bad_calls(script):
         same = [each[2] for each in pattern[:5]]
         refused("pattern", *same, 1, says="Column 1 was given by 3 ranks")
     script.solve()
-    script.add("get", "errors.estimate", value=0)
+    script.add("get", "errors.on_pattern", value=0)
     script.add("get", "ranks", value=script.ranks)
     refused("get", "NULL", says="NULL")
     refused("get", "mu", "NULL", says="NULL")
@@ -186,6 +186,8 @@ def test_three_ranks_on_the_hosts_own_mpi(built, serial, tmp_path, mpi):
     script.add("create", "world")
     if mpi == "mpich":
         script.solve("upper", overlap=False)
+        script.add("destroy")
+        script.add("create", "world")
         add_bad_calls(script)
     else:
         script.add("set", "width", [1, -1, 1], code=2, says="above 0")
@@ -210,3 +212,15 @@ def test_a_program_that_is_linked_with_mpi(built, tmp_path, mpi):
     host = compiled(built, tmp_path / "host", "-DWITH_MPI", compiler=compiler)
     done = script.run(program(launcher), *flags, "-n", 1, host)
     assert "mpi4py" not in done.stderr
+
+
+def test_an_mpi4py_that_is_bound_to_another_mpi_is_refused(built, tmp_path):
+    compiler, launcher, flags = MPIS["openmpi"]
+    program("mpichversion")
+    plugin = compiled(built, tmp_path / "p.so", "-DWITH_MPI", "-shared", "-fPIC", compiler=compiler)
+    script = Script(tmp_path)
+    script.add("create", "world", code=-1, says="--no-binary mpi4py")
+    script.add("finalize")
+    source = "import ctypes, sys, mpi4py.MPI; ctypes.CDLL(sys.argv[1]).follow_script()"
+    host = [sys.executable, "-c", source, plugin]
+    script.run(program(launcher), *flags, "-n", 1, *host, env={"MPI4PY_RC_INITIALIZE": 0})
