@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..errors import ChessError, MachineError
+from ..errors import ChessError, InputError, MachineError
 from ..runtime.wording import for_caller
 
 #: Each solver, by the address that the host has for it.
@@ -24,8 +24,10 @@ def answer(name: str, address: int, arguments: tuple) -> tuple[int, bytes]:
         _call(name, address, arguments)
     except ImportError:
         raise
-    except ChessError as error:
+    except InputError as error:
         code, message = error.exit_code, for_caller(str(error))
+    except ChessError as error:
+        code, message = error.exit_code, str(error)
     except MemoryError:
         code, message = MachineError.exit_code, "Out of memory. Use more nodes, or ask for more."
     except Exception:
