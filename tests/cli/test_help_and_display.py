@@ -21,7 +21,7 @@ def test_help_has_an_example_and_loads_nothing_heavy_even_in_a_job_step():
         assert not {"numpy", "numba", "mpi4py", "h5py", "rich"} & set(sys.modules)
     """
     printed = run_python(script, env={"PMI_RANK": 0, "PMI_SIZE": 2}).stdout
-    assert printed.count("Example") == printed.count("Usage:") == 11
+    assert printed.count("Example") == printed.count("Usage:") == 12
 
 
 def test_the_reference_names_every_option():
