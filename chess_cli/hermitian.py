@@ -28,7 +28,9 @@ _LOCAL_LIMIT = 1e-3
 _GLOBAL_LIMIT = 1e-5
 
 
-def make_hermitian(share: Any, comm: "Communicator", name: str) -> tuple[csc_array, list[str]]:
+def make_hermitian(
+    share: Any, comm: "Communicator", name: str, notes_triangle: bool = True
+) -> tuple[csc_array, list[str]]:
     """Return the Hermitian matrix that `share` stands for, and notes on what was changed.
 
     One triangle is mirrored and slight asymmetry is averaged out. Anything worse, NaN and Inf are
@@ -51,7 +53,7 @@ def make_hermitian(share: Any, comm: "Communicator", name: str) -> tuple[csc_arr
         ours = np.where(absent, mirror.data, matrix.data)
         theirs = np.where(rows == columns, mirror.data, ours)
         matrix, mirror = _with_values(matrix, ours), _with_values(matrix, theirs)
-        notes.append(_triangle_note(name, triangle))
+        notes += [_triangle_note(name, triangle)] if notes_triangle else []
     notes += _judge_asymmetry(matrix, mirror, comm, name)
     return _with_values(matrix, 0.5 * matrix.data + 0.5 * mirror.data), notes
 
@@ -87,13 +89,13 @@ def as_share(matrix: Any, name: str) -> csc_array:
     shape = matrix.shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise InputError(f"{name} has shape {shape}. It must be square, with at least one row.")
-    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    dtype = complex if matrix.dtype.kind == "c" else float
     if not isinstance(matrix, csc_array):
-        matrix = csc_array(matrix)
+        matrix = csc_array(matrix if issparse(matrix) else matrix.astype(dtype, copy=False))
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    return matrix
+    return matrix.astype(dtype, copy=False)  # Done any earlier, this sorts the caller's arrays.
 
 
 def whole_columns(part: csc_array, comm: "Communicator", name: str) -> csc_array:

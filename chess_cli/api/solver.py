@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -132,7 +132,7 @@ class Solver:
         width: float | None = None,
         temperature: float | None = None,
         energy_kernel: bool = False,
-        pattern: Array | None = None,
+        pattern: Array | Literal["hamiltonian"] | None = None,
         buffer_pattern: Array | None = None,
         atoms: np.ndarray | Iterable[int] | str | PathLike[str] | None = None,
         bond_orders: bool = False,
@@ -158,6 +158,9 @@ class Solver:
         With the atoms known, `bond_orders` asks for Mayer's. `fragments` is a label for each atom,
         the path of a file as for --fragments, or "molecules". Their charges need `valences`, the
         electrons of each neutral atom, unless the files state those.
+
+        With `pattern="hamiltonian"`, K and W come back entry for entry as H was passed: in its
+        sparse format, with its index arrays, and with one triangle if it has one.
 
         `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
         hands on all that a `Solver` would have kept.

@@ -86,4 +86,4 @@ def _unloaded(reduction: WindowReduction, matrix: Matrix) -> Rows:
         diagonal *= (scale[engine.columns] / scale.max()) ** 2
     largest = engine.layout.comm.max(float(diagonal.max(initial=0)))
     threshold = reduction.thresholds.output * min(largest, 1) / job.size
-    return engine.unload(matrix, 0 if job.patterns.fixed else threshold)
+    return engine.unload(matrix, 0 if job.patterns.masked else threshold)

@@ -38,11 +38,12 @@ def at_one_point(
             s = None if s is None else own_columns(s, run.comm)
     elif (point % 1).any():
         raise no_cells("--kpoint")
-    inputs = accept(run, h, s, *patterns)
+    inputs = accept(run, h, s, *patterns, known=warm.found.get("patterns", {}))
     request, extras = checked(run, request, extras, inputs.n, len(inputs.channels))
     try:
         job = prepare(run, inputs, request, extras, warm)
         del inputs  # The engine has its own copy.
+        warm.found["patterns"] = job.patterns.take_over(warm.found.get("patterns", {}))
         method, solution = solve(job, warm)
     except OverlapError as error:  # The refusal counts the directions in which S fails.
         crystal = crystal or accept_crystal(run, hamiltonian, overlap)

@@ -62,7 +62,8 @@ def density_result(job: Job, method: str, solution: Solution) -> DensityResult:
     }
     physics = states.describe(job.request, counts, energies.sum(), run.tolerance)
     report = run.report(space.stages.describe(), job.basis.describe(), physics, facts)
-    matrices = space.deliver(shares), space.deliver(energy_shares) if energy_shares else None
+    deliver = job.patterns.deliver
+    matrices = deliver(shares), deliver(energy_shares) if energy_shares else None
     return with_extras(DensityResult(report, *matrices), extras, populations, states, bonding)
 
 
@@ -101,21 +102,24 @@ def _traces(job: Job, kernels: list[Kernel]) -> np.ndarray:
 
 def _in_users_order(job: Job, matrices: list[Rows]) -> list[Share]:
     """Each matrix is taken out of the list, so that it is freed before the next is copied."""
-    shares = []
+    shares: list[Share] = []
     while matrices:
-        shares.append(job.patterns.impose(job.space.share(matrices.pop(0))))
+        shares.append(job.patterns.share(matrices.pop(0), spin=len(shares)))
     return shares
 
 
 def _cut_to_pattern(job: Job, kernels: list[Kernel], error: float) -> float:
     """Cut the kernels, and warn of what is lost. Returns their `error` with that loss added."""
     pencil, run = job.pencil, job.space.run
-    largest, before, lost = largest_elements(pencil, kernels), _traces(job, kernels).sum(1), 0.0
+    before, outside = _traces(job, kernels).sum(1), np.zeros(2)
     for spin, kernel in enumerate(kernels):
-        parts = [job.patterns.split(rows) for rows in (kernel.rows, kernel.energy_rows) if rows]
-        for (_, outside), size in zip(parts, largest, strict=False):
-            lost = max(lost, ratio(outside.largest(pencil.scale), size))
+        pattern = job.patterns.of(spin).rows
+        parts = [
+            each.cut(pattern, pencil.scale) for each in (kernel.rows, kernel.energy_rows) if each
+        ]
+        outside[: len(parts)] = np.maximum(outside[: len(parts)], [size for _, size in parts])
         kernels[spin] = Kernel.of(pencil, spin, *(inside for inside, _ in parts))
+    lost = max(map(ratio, outside, np.maximum(outside, largest_elements(pencil, kernels))))
     change = np.abs(_traces(job, kernels).sum(1) - before)
     effect = (
         f"Without them the electron count is off by {change[0]:.1e}, and the band energy by "
@@ -123,6 +127,9 @@ def _cut_to_pattern(job: Job, kernels: list[Kernel], error: float) -> float:
     )
     if (change <= run.tolerance / 10 * np.abs(before)).all():
         effect = "They change neither the electron count nor the band energy. "
+    elif job.patterns.are_of_h and change[0] > run.tolerance / 10 * abs(before[0]):
+        remedy = "Store zeros in H at those places."
+        run.warn(f"S has entries that H lacks, so the result lacks them too. {effect}{remedy}")
     job.patterns.warn_of(error, error + lost, effect)
     return error + lost
 

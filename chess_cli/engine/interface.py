@@ -99,6 +99,10 @@ class Rows(Operator):
     def plus(self, factor: float, other: "Rows") -> "Rows":
         """self + factor * other"""
 
+    @abstractmethod
+    def cut(self, pattern: "Rows", scale: np.ndarray | None = None) -> tuple["Rows", float]:
+        """The elements where `pattern` has ones, and what `largest` would say of the others."""
+
     def times(self, factor: float) -> "Rows":
         scaled = self.plus(0, self)
         scaled.rescale(factor)

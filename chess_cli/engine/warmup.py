@@ -36,6 +36,7 @@ def compile_kernels() -> None:
     engine = BlockEngine(comm, team, order_basis(comm, team, [chain], 1), 1, np.ones(_SIZE))
     rows = engine.distribute(chain)
     rows.row_dots(rows.plus(1, rows))
+    rows.cut(rows)
     rows.without_small(0.1) @ engine.layout.random_vectors(1, 0)
     rows @ engine.layout.random_vectors(1, 0)
     for dtype in (SINGLE, DOUBLE):

@@ -26,7 +26,7 @@ def matrix_result(job: Job, solution: Solution, facts: dict[str, Any]) -> Matrix
     on_pattern = max(each.estimate for each in solutions)
     converged = patterns.masked or on_pattern <= run.tolerance
     if patterns.fixed:
-        solutions = [_cut(patterns, each) for each in solutions]
+        solutions = [_cut(patterns, *each) for each in enumerate(solutions)]
     estimate = max(each.estimate for each in solutions)
     errors = {"estimate": estimate, "polynomial": max(each.polynomial_error for each in solutions)}
     if patterns.fixed:
@@ -43,7 +43,7 @@ def matrix_result(job: Job, solution: Solution, facts: dict[str, Any]) -> Matrix
         with run.timed("verify", "Verifying"):
             errors |= _verified(job, pairs)
     with run.timed("assembly"):
-        shares = [patterns.impose(space.share(each.rows)) for each in solutions]
+        shares = [patterns.share(each.rows, spin) for spin, each in enumerate(solutions)]
     bounds = _users_bounds(job, [each.support.bounds for each in solutions])
     found = {
         "converged": converged,
@@ -77,9 +77,9 @@ def _users_bounds(job: Job, bounds: list[Interval]) -> list[float]:
     return [np.min(ends), np.max(ends)]
 
 
-def _cut(patterns: Patterns, solution: SpinSolution) -> SpinSolution:
-    inside, outside = patterns.split(solution.rows)
-    lost = ratio(outside.largest(), solution.rows.largest())
+def _cut(patterns: Patterns, spin: int, solution: SpinSolution) -> SpinSolution:
+    inside, outside = solution.rows.cut(patterns.of(spin).rows)
+    lost = ratio(outside, solution.rows.largest())
     return replace(solution, rows=inside, estimate=solution.estimate + lost)
 
 

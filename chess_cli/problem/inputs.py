@@ -1,5 +1,6 @@
 """The user's matrices, checked and cut into the ranks' shares."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -7,10 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import InputError
-from ..hermitian import add_missing_mirrors, as_share, make_hermitian
+from ..hermitian import add_missing_mirrors, as_share, make_hermitian, whole_columns
 from ..parallel.communicator import Communicator
 from ..parallel.copies import refuse_unequal_copies
 from ..runtime.run import Run
+from .entries import FORMATS, Entries
 
 #: An n x n matrix with only this rank's columns.
 Share: TypeAlias = scipy.sparse.csc_array
@@ -23,6 +25,18 @@ _NEGLIGIBLE, _SAMPLED = 1e-9, 100_000
 _USUAL_TOLERANCE = 1e-5
 
 
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    #: Ones wherever the user's matrix, or its transpose, stores an entry. Stored zeros count.
+    share: Share
+    given: Entries
+    was_symmetric: bool
+    #: Whether it is H's own, so that results come back entry for entry as H was passed.
+    is_of_h: bool
+    #: This rank, the number of ranks, and whether they passed shares.
+    split: tuple[int, int, bool]
+
+
 @dataclass(frozen=True)
 class Inputs:
     n: int
@@ -30,7 +44,8 @@ class Inputs:
     channels: list[Share]
     #: One for each spin that it was given for, all alike; none for the identity.
     overlaps: list[Share]
-    pattern: Share | None
+    #: The result's, for each spin channel. With only a buffer pattern, it is that one.
+    pattern: list[Pattern] | None
     buffer_pattern: Share | None
     #: Whether results are complex arrays.
     is_complex: bool
@@ -71,16 +86,34 @@ def accept(
     pattern: Any = None,
     buffer_pattern: Any = None,
     name: str = "H",
+    known: Iterable[Pattern] = (),
 ) -> Inputs:
-    """Collective. The Hermitian matrices that the user meant, or an error that says why not."""
+    """Collective. The Hermitian matrices that the user meant, or an error that says why not.
+
+    A pattern that is among those `known` from an earlier call is not examined again.
+    """
+    is_of_h = isinstance(pattern, str) and name == "H"
+    if is_of_h and pattern != "hamiltonian":
+        raise InputError(f'pattern is {pattern!r}. Give a matrix, or "hamiltonian".')
     comm, channels = run.comm, channels_of(matrix)
     names = [name] if len(channels) == 1 else [f"{name} (spin up)", f"{name} (spin down)"]
     with run.timed("input"):
-        shares = [_hermitian(run, *each, name) for each in zip(channels, names, strict=True)]
+        named = list(zip(channels, names, strict=True))
+        shares = [_hermitian(run, *each, name, is_of_h) for each in named]
         overlaps = [] if overlap is None else channels_of(overlap)
-        overlaps = [_hermitian(run, each, "S", name) for each in overlaps]
-        buffer = _pattern(run, buffer_pattern, "--buffer-pattern", name)
-        pattern = _pattern(run, pattern, "--pattern", name)
+        overlaps = [_hermitian(run, each, "S", name, is_of_h) for each in overlaps]
+        buffer = None
+        if buffer_pattern is not None:
+            bounding = _pattern(run, buffer_pattern, "--buffer-pattern", name)
+            buffer = bounding.share
+        if is_of_h:
+            pattern = []
+            for each in named:
+                pattern.append(_pattern(run, *each, name, [*known, *pattern], is_of_h))
+        elif pattern is not None:
+            pattern = [_pattern(run, pattern, "--pattern", name, known)] * len(shares)
+        elif buffer is not None:
+            pattern = [bounding] * len(shares)
     if len(overlaps) == 2 and comm.max(int((overlaps[0] != overlaps[1]).nnz > 0)):
         raise InputError("The overlap has two spin channels that differ. Give one overlap.")
     if buffer is not None and not (run.options.is_auto or run.options.follows_paper):
@@ -104,24 +137,59 @@ def significant_entries(share: Share, tolerance: float) -> int:
     return round(share.nnz * kept / max(len(sizes), 1))
 
 
-def _hermitian(run: Run, matrix: Any, name: str, first: str) -> Share:
-    share, notes = make_hermitian(_own_part(run, matrix, name, first), run.comm, name)
+def _hermitian(run: Run, matrix: Any, name: str, first: str, expects_triangle: bool) -> Share:
+    part = _own_part(run, matrix, name, first)
+    share, notes = make_hermitian(part, run.comm, name, notes_triangle=not expects_triangle)
     for note in notes:
         run.warn(note)
     return share
 
 
-def _pattern(run: Run, matrix: Any, name: str, first: str) -> Share | None:
-    """Ones wherever the matrix, or its transpose, stores an entry. Stored zeros count."""
-    if matrix is None:
-        return None
-    share = _own_part(run, channels_of(matrix)[0], name, first)
-    ones = Share((np.ones(share.nnz), share.indices, share.indptr), shape=share.shape)
-    closed = add_missing_mirrors(ones, run.comm)
-    closed.data[:] = 1  # Shares that overlap have added up.
-    if run.comm.sum(closed.nnz - ones.nnz):
+def _pattern(
+    run: Run,
+    matrix: Any,
+    name: str,
+    first: str,
+    known: Iterable[Pattern] = (),
+    is_of_h: bool = False,
+) -> Pattern:
+    comm, matrix = run.comm, channels_of(matrix)[0]
+    split = comm.rank, comm.size, bool(run.options.distributed)
+    with comm.together():
+        if getattr(matrix, "format", None) not in FORMATS or matrix.ndim != 2:
+            if is_of_h:
+                raise InputError(
+                    f'pattern="hamiltonian" returns the entries that {name} stores, so that must '
+                    "be a SciPy csc, csr or coo array. Convert it, or leave out the pattern."
+                )
+            matrix = as_share(matrix, name)
+    for pattern in known:
+        alike = (pattern.is_of_h, pattern.split, pattern.given.shape[0]) == (is_of_h, split, run.n)
+        if comm.min(int(alike and pattern.given.are_those_of(matrix))):
+            break
+    else:
+        given = Entries.of(matrix)
+        ones = _own_part(run, given.with_values(np.ones(matrix.nnz)), name, first)
+        if is_of_h:
+            _refuse_repeats(ones := whole_columns(ones, comm, name), comm, name)
+        closed = add_missing_mirrors(ones, comm)
+        closed.data[:] = 1  # Entries that were repeated have added up.
+        pattern = Pattern(closed, given, not comm.sum(closed.nnz - ones.nnz), is_of_h, split)
+    if not (pattern.was_symmetric or is_of_h):
         run.warn(f"{name} is not symmetric; its mirror image was added.")
-    return closed
+    return pattern
+
+
+def _refuse_repeats(counts: Share, comm: Communicator, name: str) -> None:
+    """Repeated entries add up in H. If each got the element of K, they would add up there too."""
+    with comm.together():
+        for entry in np.flatnonzero(counts.data > 1)[:1]:
+            row, column = counts.indices[entry] + 1, counts.indptr.searchsorted(entry, "right")
+            raise InputError(
+                f"{name} stores element ({row}, {column}), counted from 1, more than once, so the "
+                "result cannot be returned entry for entry. Add up the repeated entries, and pass "
+                "each element once, on one rank."
+            )
 
 
 def _own_part(run: Run, matrix: Any, name: str, first: str) -> Share:

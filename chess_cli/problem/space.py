@@ -139,7 +139,9 @@ def _open_checkpoint(
     """The job's checkpoint and whether its engine screens: one of version 1, if that is there."""
     options = run.options
     assert options.checkpoint is not None
-    shares = [*inputs.matrices, inputs.buffer_pattern, inputs.pattern]
+    distinct = dict.fromkeys(inputs.pattern or ())
+    patterns = [each.share for each in distinct if each.share is not inputs.buffer_pattern]
+    shares = [*inputs.matrices, inputs.buffer_pattern, *patterns]
     digests = [digest(_real(s, inputs.copies), run.comm) for s in shares if s is not None]
 
     def identity(screens: bool) -> list[Any]:

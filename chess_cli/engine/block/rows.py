@@ -1,5 +1,6 @@
 """A rank's rows of a sparse matrix, for exact products with vectors."""
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 from ..interface import Operator, Rows, Term
 from ..layout import Layout
 from ..memory import aligned
-from .kernels.rows import dot_rows, move_rows, multiply_rows, sum_rows
+from .kernels.rows import cut_rows, dot_rows, move_rows, multiply_rows, sum_rows
 from .kernels.strips import strips_of_rows
 from .reach import Reach, ranges
 from .strips import Arrays, Strips, bundled, is_coarse
@@ -166,6 +167,19 @@ class SparseRows(Rows):
         csr = (indptr, *reserved_room(layout, indptr[-1]))
         layout.team.map(lambda _, run: work(run, csr), self._runs if indptr[-1] else [])
         return SparseRows(layout, csr, columns)
+
+    def cut(self, pattern: Rows, scale: np.ndarray | None = None) -> tuple[Rows, float]:
+        assert isinstance(pattern, SparseRows)
+        layout, (columns, ours, theirs) = self.layout, self._common_columns(pattern)
+        weights = np.ones(len(columns)) if scale is None else scale[columns]
+        inside = copy.copy(pattern)  # It shares the indices, which never change.
+        inside.csr = (*pattern.csr[:2], np.zeros(pattern.entries))
+
+        def work(_: int, run: tuple[int, int]) -> float:
+            seen = np.full(len(columns), -1, np.int64)
+            return cut_rows(self.csr, ours, inside.csr, theirs, run, seen, weights)
+
+        return inside, float(layout.comm.max(max(layout.team.map(work, self._runs), default=0.0)))
 
     def without_small(self, threshold: float) -> Operator:
         if not is_coarse(threshold, self.largest()):

@@ -1,6 +1,6 @@
 """Full rows: their products with vectors, and their conversion from and to sparse storage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -125,13 +125,16 @@ class DenseRows(DenseOperator, Rows):
         return self.values.diagonal(self.layout.own.start).copy()
 
     def largest(self, scale: np.ndarray | None = None) -> float:
-        def of_strip(rows: slice) -> float:
-            sizes = np.abs(self.values[rows])
-            if scale is None:
-                return sizes.max()
-            sizes *= scale
-            return (sizes.max(axis=1) * scale[self.layout.own][rows]).max()
+        return self._most(lambda rows: self._largest(self.values[rows], rows, scale))
 
+    def _largest(self, strip: np.ndarray, rows: slice, scale: np.ndarray | None) -> float:
+        sizes = np.abs(strip)
+        if scale is None:
+            return sizes.max()
+        sizes *= scale
+        return (sizes.max(axis=1) * scale[self.layout.own][rows]).max()
+
+    def _most(self, of_strip: Callable[[slice], float]) -> float:
         found = tiles.by_strips(self.layout.team, self.values, of_strip)
         return float(self.layout.comm.max(np.max(found, initial=0.0)))
 
@@ -145,6 +148,16 @@ class DenseRows(DenseOperator, Rows):
         assert isinstance(other, DenseRows)
         terms = [(factor, other.values), (1.0, self.values)]
         return DenseRows(self.layout, tiles.combination(self.layout.team, terms, DOUBLE))
+
+    def cut(self, pattern: Rows, scale: np.ndarray | None = None) -> tuple[Rows, float]:
+        assert isinstance(pattern, DenseRows)
+        inside = np.empty_like(self.values)
+
+        def of_strip(rows: slice) -> float:
+            np.multiply(self.values[rows], pattern.values[rows], out=inside[rows])
+            return self._largest(self.values[rows] - inside[rows], rows, scale)
+
+        return DenseRows(self.layout, inside), self._most(of_strip)
 
     def times(self, factor: float) -> Rows:
         terms = [(factor, self.values)]

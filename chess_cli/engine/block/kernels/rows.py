@@ -68,6 +68,27 @@ def dot_rows(
 
 
 @kernel
+def cut_rows(a: Any, a_names: Any, b: Any, b_names: Any, run: Any, seen: Any, scale: Any) -> float:
+    """Copy A's values to the entries that B has too, in the rows `run`. `seen` is all -1.
+
+    Returns the largest magnitude among the others, scaled by row and by column.
+    """
+    largest = 0.0
+    for row in range(run[0], run[1]):
+        start, top = b[0][row], 0.0
+        for k in range(np.uint64(start), np.uint64(b[0][row + 1])):
+            seen[np.uint32(b_names[np.uint32(b[1][k])])] = k
+        for k in range(np.uint64(a[0][row]), np.uint64(a[0][row + 1])):
+            name = np.uint32(a_names[np.uint32(a[1][k])])
+            if seen[name] >= start:
+                b[2][np.uint64(seen[name])] = a[2][k]
+            else:
+                top = max(top, abs(a[2][k]) * scale[name])
+        largest = max(largest, top * scale[row])
+    return largest
+
+
+@kernel
 def mark_indices(indices: Any, marks: Any) -> None:
     """marks[indices] = True"""
     for k in range(len(indices)):
