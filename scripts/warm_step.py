@@ -1,12 +1,19 @@
 #!/usr/bin/env python3
-"""Time the warm steps of a `Solver` against a cold one: after H changes, and after S does too."""
+"""Time the warm steps of a `Solver` against a cold one: after H changes, and after S does too.
+
+Then time a cold and a warm step with a pattern against the same steps without one.
+"""
 
 import argparse
+import logging
 import statistics
 import time
 from dataclasses import replace
+from typing import Any
 
+import molecule
 import numpy as np
+import scipy.sparse
 from supercell import Supercell, supercell
 
 import chess_cli
@@ -43,17 +50,48 @@ def step(solver: chess_cli.Solver, system: Supercell) -> tuple[float, float]:
     return seconds, np.abs(difference).max() / np.abs(result.matrix.data).max()
 
 
+def time_patterns(hamiltonians: list[Any], overlap: Any, electrons: float, repeats: int) -> None:
+    """Each row takes all the `hamiltonians` with one Solver. The first step is the cold one."""
+    lower = [scipy.sparse.tril(h, format="csc") for h in hamiltonians]
+    cases = {  # The matrices, the pattern, and the row to compare with.
+        "no pattern": (hamiltonians, None, 0),
+        "pattern=S": (hamiltonians, overlap, 0),
+        '"hamiltonian"': (hamiltonians, "hamiltonian", 0),
+        "triangle, no pattern": (lower, None, 3),
+        'triangle, "hamiltonian"': (lower, "hamiltonian", 3),
+    }
+    logging.getLogger("chess_cli").setLevel(logging.ERROR)
+    seconds = np.empty((repeats, len(cases), len(hamiltonians)))
+    for repeat in range(repeats):
+        for row, (matrices, pattern, _) in enumerate(cases.values()):
+            solver = chess_cli.Solver(overlap)
+            for number, h in enumerate(matrices):
+                start = time.perf_counter()
+                solver.density_matrix(h, electrons, pattern=pattern)
+                seconds[repeat, row, number] = time.perf_counter() - start
+    medians = np.median([seconds[..., 0], seconds[..., 1:].mean(axis=2)], axis=1).T
+    print(f"{'':24}   cold  of none     warm  of none")
+    for (name, (*_, peer)), own in zip(cases.items(), medians, strict=True):
+        cold, warm = own / medians[peer]
+        print(f"{name:24}{own[0]:7.2f}{cold:9.2f}{own[1]:9.2f}{warm:9.2f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cell", nargs="?", default="water", help="a sample's name, or a path")
     parser.add_argument("--shape", type=int, nargs=3, default=(2, 2, 2), metavar="N")
     parser.add_argument("--repeats", type=int, default=3, choices=range(1, 100), metavar="N")
+    parser.add_argument("--molecule", metavar="FILE.npz", help="time only patterns, on this")
     args = parser.parse_args()
+    warm_up = supercell("water", (2, 1, 1))  # Loads the compiled kernels.
+    chess_cli.density_matrix(*map(warm_up.matrix, "HS"), warm_up.electrons, pattern="hamiltonian")
+    if args.molecule:
+        packed = dict(np.load(args.molecule))
+        steps, overlaps = zip(*(molecule.matrices(packed, k) for k in (-3, -2, -1)), strict=True)
+        return time_patterns(list(steps), overlaps[0], int(packed["electrons"]), args.repeats)
     first = supercell(args.cell, args.shape, shuffle=True)
     second = with_new_potential(first, 0)
     third = after_a_move(with_new_potential(second, 1), 2)
-    warm_up = supercell("water", (2, 1, 1))  # Loads the compiled kernels.
-    step(chess_cli.Solver(warm_up.matrix("S")), warm_up)
     rounds = []
     for _ in range(args.repeats):
         solver = chess_cli.Solver(first.matrix("S"))
@@ -66,6 +104,8 @@ def main() -> None:
         ("cold", "new H", "new S"), medians, rounds[0], strict=True
     ):
         print(f"{name:8}{median:9.2f}{median / medians[0]:9.2f}{error:12.1e}")
+    steps = [first.matrix("H"), second.matrix("H")]
+    time_patterns(steps, first.matrix("S"), first.electrons, args.repeats)
 
 
 if __name__ == "__main__":

@@ -54,11 +54,8 @@ class Patterns:
     """`fixed` says that the result has a pattern, and `masked` that the recursion has one."""
 
     def __init__(self, space: Space, inputs: Inputs) -> None:
-        self.space, self._buffer, self._patterns = (
-            space,
-            inputs.buffer_pattern,
-            inputs.pattern or [],
-        )
+        self.space, self._buffer = space, inputs.buffer_pattern
+        self._patterns = inputs.pattern or []
         self.masked, self.fixed = self._buffer is not None, bool(self._patterns)
         self.are_of_h = any(each.is_of_h for each in self._patterns)
         self.placed: dict[Pattern, Placed] = {}
