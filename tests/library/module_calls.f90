@@ -49,7 +49,7 @@ program module_calls
   call ok(chess_get(solver, "mu", mu))
 
   call note(chess_density_matrix(solver, real(h), electrons, y(:, 1)))
-  call note(chess_density_matrix(solver, transpose(real(h)), electrons, x))
+  call note(chess_density_matrix(solver, x, electrons, x))
   ! Only the last rank has the wrong size.
   status = entries + merge(1, 0, first + columns == n)
   call note(chess_density_matrix(solver, real(h(:, 1)), electrons, x(1, :), spare(:status)))

@@ -56,7 +56,9 @@ def settled(molecule, solve, limit):
     """The steps, the energy and the charges of the loop in Python."""
     kernels = []
     history = loop(molecule, lambda h: kernels.append(solve(h)) or kernels[-1])
-    energy = next(e for _, (_, e, change) in zip(range(30), history, strict=False) if change < limit)
+    energy = next(
+        e for _, (_, e, change) in zip(range(30), history, strict=False) if change < limit
+    )
     populations = np.bincount(molecule["atom"], (unpacked(molecule, "S") * kernels[-1]).sum(axis=0))
     return len(kernels), energy, [VALENCE[each] for each in molecule["symbols"]] - populations
 
