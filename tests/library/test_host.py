@@ -1,6 +1,6 @@
 """The Fortran module, the example in scripts/host and the programs of docs/library.md.
 
-CHESS_TEST_LIBRARY names a folder of `chess library` to use, in place of one built from the checkout.
+CHESS_TEST_LIBRARY may name a folder of `chess library`. Otherwise one is built from the checkout.
 """
 
 import os
