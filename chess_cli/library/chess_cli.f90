@@ -168,7 +168,7 @@ contains
     type(c_ptr) :: h_at, k_at, w_at
     integer :: spins
     spins = 1
-    if (rank(h) == 2) spins = min(max(size(h, 2), 1), 2)
+    if (rank(h) == 2) spins = merge(1, 2, size(h, 2) == 1)
     h_at = c_null_ptr
     k_at = c_null_ptr
     w_at = c_null_ptr
