@@ -16,6 +16,7 @@ from ..choose import Cost
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import BLOCK, BUNDLE
 from ..forecast import SURELY_NEEDED
+from ..linalg.estimate import FEW_STEPS
 from ..linalg.expansion import FULL
 from ..linalg.purification import expected_folds, folds_to_widen
 from ..linalg.subspace import filter_products
@@ -130,7 +131,9 @@ class _Work:
         if self.holds is not Holds.MANY_LEVELS and expected.window.levels < 1:
             return expected.fill
         # With states near mu, the kernel reaches further than a few Lanczos steps can see.
-        return min(expected.fill * max(WIDE_GAP / self.accuracy.gap, 1) ** 0.5, 1.0)
+        # A few levels are deflated, and then only a window that those steps cannot resolve does so.
+        resolved = WIDE_GAP if self.holds is Holds.MANY_LEVELS else 1 / FEW_STEPS
+        return min(expected.fill * max(resolved / self.accuracy.gap, 1) ** 0.5, 1.0)
 
     def projector_seconds(self) -> float:
         """The time on vectors, for a kernel that is a projector but for a few levels."""
