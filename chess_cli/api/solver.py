@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
 from ..problem.filling import Request, electrons_per_state
+from ..problem.projections import Projections
 from ..results import (
     BandsResult,
     DensityOfStatesResult,
@@ -256,7 +257,7 @@ class Solver:
         or `mu`, the report has the Fermi level and the band edges, and the default width leaves the
         gap open. The tolerance is relative to the highest peak and is 1e-2 by default.
         """
-        from ..dos.curves import Grid, Projections
+        from ..dos.curves import Grid
         from ..dos.solve import DEFAULT_TOLERANCE, solve
 
         cells = kpoint is not None or kmesh is not None

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..choose import Budget, Cost
+from ..levels.diagonalise import stack_weights
 from ..linalg import stacks
 from ..problem.accuracy import ROUNDING, Accuracy
 from .curves import SLOPE, Curves, broadened
@@ -32,9 +33,7 @@ def diagonalised(job: Job, like: Curves | None = None) -> Curves:
     projected: dict[int, np.ndarray] = {}
 
     def project(stack: stacks.Stack) -> None:
-        c = np.array([system.vectors() for system in stack.systems])
-        s = crystal.overlap and crystal.overlap.dense_at(mesh.points[stack.points])
-        projected[stack.points.start] = job.projections.weights(c, s)
+        projected[stack.points.start] = stack_weights(job.projections, crystal, mesh.points, stack)
 
     found = loop.all_levels(project if groups else None)
     if like is None:

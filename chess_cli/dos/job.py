@@ -20,9 +20,10 @@ from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
 from ..problem.filling import Request
 from ..problem.occupation import span_of
+from ..problem.projections import Projections
 from ..runtime.options import AUTO
 from ..runtime.run import Run
-from .curves import Grid, Projections
+from .curves import Grid
 from .point import Point
 
 # In a cell of up to this many functions, the levels of one k-point say little of the bands' width.

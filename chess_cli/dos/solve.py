@@ -20,10 +20,11 @@ from ..linalg.warm_start import WarmStart
 from ..problem.accuracy import Accuracy
 from ..problem.crystal import Crystal
 from ..problem.filling import Request
+from ..problem.projections import Projections
 from ..results import DensityOfStatesResult
 from ..runtime.run import Run
 from . import cost, diagonalise, few_levels, series
-from .curves import Curves, Grid, Projections, peak
+from .curves import Curves, Grid, peak
 from .job import Job
 
 METHODS: dict[str, Method[Job, Curves]] = {

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ..chebyshev.series import Interval
 from ..engine.direct import SparsePencil
 from ..k_loop import at_each, blaming
-from ..linalg.rayleigh_ritz import rayleigh_ritz
+from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
 from ..linalg.stacks import middle_half
 from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
@@ -26,6 +26,7 @@ from .finder import Finder, Vectors, dealt_out, hull, label
 from .job import Job
 from .locking import Target
 from .slicing import Slicer
+from .weights import with_weights
 
 Result = TypeVar("Result")
 
@@ -116,31 +117,55 @@ class Factorised(Finder):
         return list(self._factors.ask(spin, lambda slicer: slicer.between(*interval))), 0.0
 
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:
-        # Levels have to be told apart to be numbered, and from there on digits cost little.
-        allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
-        target, resolution = Target(allowed, self.job.vectors), self.job.tolerance * self.bulk / 2
-        name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
-        is_consecutive = indices[-1] - indices[0] + 1 == len(indices)
-
-        def work(k: int) -> np.ndarray:
-            checkpoint = self._checkpoint(k) if is_consecutive and not self.job.is_eigs else None
-            if saved := checkpoint and checkpoint.value(name):
-                return np.array([(value, saved[-1], np.nan) for value in saved[:-1]])
-            with self._factors.at(k, spin) as slicer:
-                levels = np.array(slicer.find(indices, target, resolution))
-            if checkpoint:
-                checkpoint.save_value(name, [*levels[:, 0].tolist(), float(levels[:, 1].max())])
-            return levels
-
-        found = np.array(at_each(self.run, label(indices), len(self.points), work))
+        found = self._at_points(spin, indices)
         if not self.job.is_single:  # The spectrum was seen at one k, where the hoppings may cancel.
             values = found[..., 0]
             self._widen(spin, (values.min(), values.max()))
             self.middle = max(self.middle, middle_half(values))
         return found
 
+    def _at_points(self, spin: int, indices: list[int]) -> np.ndarray:
+        """[k, index, field]"""
+        work = functools.partial(self._at_point, spin=spin, indices=indices)
+        return np.array(at_each(self.run, label(indices), len(self.points), work))
+
+    def _at_point(self, k: int, spin: int, indices: list[int]) -> np.ndarray:
+        """[index, field], by this rank alone."""
+        job, close = self.job, DEGENERATE * self.bulk
+        # Levels have to be told apart to be numbered, and from there on digits cost little.
+        allowed = min(job.tolerance * self.span, close / 2)
+        target, resolution = Target(allowed, job.needs_vectors), job.tolerance * self.bulk / 2
+        name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
+        name += f", weights {job.projections.digest}" if job.projections and job.groups else ""
+        is_consecutive = indices[-1] - indices[0] + 1 == len(indices)
+        checkpoint = self._checkpoint(k) if is_consecutive and not job.is_eigs else None
+        if saved := checkpoint and checkpoint.value(name):
+            rows = saved if job.groups else [(value, saved[-1], np.nan) for value in saved[:-1]]
+            return np.array(rows)
+        with self._factors.at(k, spin) as slicer:
+
+            def find(some: list[int]) -> np.ndarray:
+                return np.array(slicer.find(some, target, resolution))
+
+            def weigh(some: list[int]) -> np.ndarray:
+                assert job.projections
+                c, s = _ritz_pairs(slicer, some).vectors, self._factors.matrices(k)[1]
+                return job.projections.weights(c, s)[:, 1:]
+
+            if job.groups:
+                levels = with_weights(indices, self.size, close, find, weigh)
+            else:
+                levels = find(indices)
+        if checkpoint:
+            brief = [*levels[:, 0].tolist(), float(levels[:, 1].max())]
+            checkpoint.save_value(name, levels.tolist() if job.groups else brief)
+        return levels
+
     def _checkpoint(self, k: int) -> Checkpoint | None:
-        """A k-point's checkpoint, which holds its levels and then their largest error."""
+        """A k-point's checkpoint, which holds its levels and then their largest error.
+
+        With weights, it holds all the fields of each level.
+        """
         if self.run.options.checkpoint is None:
             return None
         folder = os.path.join(self.run.options.checkpoint, f"k-point-{k + 1}")
@@ -150,13 +175,10 @@ class Factorised(Finder):
         return Checkpoint(folder, ["levels", digests], alone)
 
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
-        """Vectors from different shifts are projected together, which makes them orthogonal."""
-
         def work(slicer: Slicer) -> tuple[np.ndarray, np.ndarray]:
-            block = slicer.vectors(indices)
             if not len(indices):
-                return block, np.empty(0)
-            pairs = rayleigh_ritz(slicer.pencil.hamiltonian, slicer.pencil.overlap, block)
+                return slicer.vectors(indices), np.empty(0)
+            pairs = _ritz_pairs(slicer, indices)
             return pairs.vectors, np.linalg.norm(pairs.residuals, axis=0)
 
         return dealt_out(self.run.comm, self._factors.on_first_rank(spin, work))
@@ -166,6 +188,11 @@ class Factorised(Finder):
         facts |= {"errors": {"polynomial": 0.0}, "bounds": hull(*self._bounds, self.ends)}
         facts |= {"overlap": {"npl": 0, "bounds": None, "stages": []}}
         return facts | (self._factors.ask(0, _described) if self.job.is_single else {})
+
+
+def _ritz_pairs(slicer: Slicer, indices: Sequence[int]) -> RitzPairs:
+    """Vectors from different shifts are projected together, which makes them orthogonal."""
+    return rayleigh_ritz(slicer.pencil.hamiltonian, slicer.pencil.overlap, slicer.vectors(indices))
 
 
 def _described(slicer: Slicer) -> dict[str, Any]:

@@ -51,12 +51,15 @@ class Finder(ABC):
         self.cause = "Rounding sets the limit."
         #: Whether a tighter accuracy would give better levels.
         self.can_improve = False
-        #: By spin and index, [k, field of `Level`].
+        #: By spin and index, [k, field], as `_find` gives them.
         self._known: dict[tuple[int, int], np.ndarray] = {}
 
     @abstractmethod
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:
-        """Solve for these levels, as [k, index, field of `Level`], and update the known ends."""
+        """Solve for these levels, as [k, index, field], and update the known ends.
+
+        The fields are those of `Level`, and then the level's weight on each group (`weights.py`).
+        """
 
     @abstractmethod
     def likely_count(self, spin: int, energy: float) -> int:
@@ -121,12 +124,16 @@ class Finder(ABC):
         """The lengths of H c - e S c at the first k-point."""
         return self._levels(spin, indices)[0, :, 2]
 
-    def _levels(self, spin: int, indices: Sequence[int]) -> np.ndarray:
+    def weights(self, spin: int, indices: Sequence[int]) -> np.ndarray:
+        """Those on the job's projections, as [k, index, group]."""
+        return self._levels(spin, indices, 3 + self.job.groups)[..., 3:]
+
+    def _levels(self, spin: int, indices: Sequence[int], fields: int = 3) -> np.ndarray:
         if missing := [int(index) for index in indices if (spin, index) not in self._known]:
             found = self._find(spin, missing)
             self._known |= {(spin, index): found[:, i] for i, index in enumerate(missing)}
-        levels = [self._known[spin, index] for index in indices]
-        return np.reshape(levels, (len(levels), len(self.points), 3)).swapaxes(0, 1)
+        levels = [self._known[spin, index][:, :fields] for index in indices]
+        return np.reshape(levels, (len(levels), len(self.points), fields)).swapaxes(0, 1)
 
     def beside(self, count: int) -> range:
         """The last of so many levels and the next one, as far as they exist."""

@@ -11,6 +11,7 @@ from ..chebyshev.series import Interval
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
 from ..problem.inputs import significant_entries
+from ..problem.projections import Projections
 from ..runtime.run import Run
 
 
@@ -28,6 +29,8 @@ class Job:
     #: Directions of S with an eigenvalue below this are dropped.
     overlap_threshold: float | None = None
     warm: WarmStart = field(default_factory=WarmStart)
+    #: The groups of basis functions on which each level's weights are wanted.
+    projections: Projections | None = field(default=None, kw_only=True)
     #: The rest is for a single k-point. With an interval, `indices` are a guess that is improved.
     interval: Interval | None = None
     vectors: bool = False
@@ -49,6 +52,16 @@ class Job:
     def is_eigs(self) -> bool:
         """Whether each level is reported with its residual, which takes its vector."""
         return self.run.command == "eigs"
+
+    @property
+    def groups(self) -> int:
+        """How many weights a level has."""
+        return self.projections.count if self.projections else 0
+
+    @property
+    def needs_vectors(self) -> bool:
+        """Whether the vectors have to converge, and not only the levels."""
+        return self.vectors or self.groups > 0
 
     @property
     def copies(self) -> int:

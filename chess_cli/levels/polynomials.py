@@ -23,11 +23,13 @@ from ..linalg.reduction import Reduction
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.accuracy import Accuracy
 from ..problem.crystal import accepted_at
+from ..problem.occupation import DEGENERATE, span_of
 from .filter import Filtered
 from .finder import Finder, Vectors, hull, label
 from .job import Job
 from .moments import HalfOccupation
 from .selection import REFINED, settings_for
+from .weights import with_weights
 
 # The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
 _WIDTH = 1 / 3000
@@ -117,11 +119,11 @@ class ByPolynomials(Finder):
     def _spins_of(self, point: OpenPoint) -> list[Filtered | HalfOccupation]:
         budget = self._budget if self.job.is_single else copy(self._budget)
         reduction = Reduction(point.pencil, point.basis, budget)
-        spins = range(len(point.pencil.hamiltonians))
+        spins, vectors = range(len(point.pencil.hamiltonians)), self.job.needs_vectors
         with point.run:
             if narrowing := self._narrowing:
                 return [HalfOccupation(reduction, spin, point.width, narrowing) for spin in spins]
-            return [Filtered(reduction, spin, point.tolerance, self.job.vectors) for spin in spins]
+            return [Filtered(reduction, spin, point.tolerance, vectors) for spin in spins]
 
     def enclosure(self) -> Interval:
         return self.run.comm.broadcast(hull(*(each.ends for each in self._first[1])))
@@ -133,13 +135,13 @@ class ByPolynomials(Finder):
         if self.job.is_single:
             point, spins = self._first
             with point.run:
-                return np.array([spins[spin].find(indices)])
+                return self._at_point(0, point, spins[spin], indices)[None]
 
-        def work(k: int) -> tuple[list[Any], Interval, dict[str, Any]]:
+        def work(k: int) -> tuple[np.ndarray, Interval, dict[str, Any]]:
             point = OpenPoint(self.job, k, indices, spin)
             (own,) = self._spins_of(point)
             with point.run:
-                return own.find(indices), own.ends, own.describe()
+                return self._at_point(k, point, own, indices), own.ends, own.describe()
 
         together = works_together(self.run, self.crystal, self.points)
         found = at_each(self.run, label(indices), len(self.points), work, together)
@@ -147,6 +149,28 @@ class ByPolynomials(Finder):
         self._widen(spin, *ends)
         self._facts += facts
         return np.array(levels)
+
+    def _at_point(
+        self, k: int, point: OpenPoint, own: Filtered | HalfOccupation, indices: list[int]
+    ) -> np.ndarray:
+        """[index, field], by the ranks that share this point."""
+        projections, comm = self.job.projections, point.run.comm
+
+        def find(some: list[int]) -> np.ndarray:
+            return np.array(own.find(some))
+
+        def weigh(some: list[int]) -> np.ndarray:
+            assert projections and isinstance(own, Filtered)
+            block, rows, _ = own.eigenvectors(some)
+            c = comm.concatenate(block)[np.argsort(comm.concatenate(rows))]
+            s = self.crystal.at(self.points[k])[1]
+            weights = projections.weights(c, s)[:, 1:]
+            # Weights are linear in S, so those from the ranks' shares of it add up.
+            return comm.sum(weights.copy()) if self.crystal.in_shares and s is not None else weights
+
+        if not self.job.groups:
+            return find(indices)
+        return with_weights(indices, self.size, DEGENERATE * span_of(*own.ends), find, weigh)
 
     def eigenvectors(self, spin: int, indices: Sequence[int]) -> Vectors:
         filtered = self._first[1][spin]
