@@ -143,6 +143,7 @@ def sampling(crystal: Crystal, mesh: Mesh) -> dict[str, Any]:
         return {"kpoint": mesh.points[0]}
     return {
         "kmesh": mesh.shape,
+        "kshift": mesh.shift,
         "kpoints_solved": len(mesh.points),
-        "time_reversal": crystal.is_reversible,
+        "time_reversal": mesh.is_paired,
     }

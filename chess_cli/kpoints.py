@@ -26,19 +26,31 @@ class Mesh:
     weights: np.ndarray
     #: The points along each axis; None for a single k-point.
     shape: tuple[int, ...] | None = None
+    #: How far the mesh is moved from Gamma along each axis, in steps.
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: Whether time reversal makes each k stand for -k too.
+    is_paired: bool = False
 
     @classmethod
     def single(cls, kpoint: Any = None) -> "Mesh":
         return cls(checked_point(kpoint)[None], np.ones(1, int))
 
     @classmethod
-    def gamma_centred(cls, shape: Any, time_reversal: bool) -> "Mesh":
-        """With `time_reversal`, one point of each pair k and -k."""
-        shape = _checked_shape(shape)
+    def regular(cls, shape: Any, shift: Any, time_reversal: bool) -> "Mesh":
+        """The points k = (i + shift) / shape (Monkhorst and Pack, Phys. Rev. B 13, 5188 (1976)).
+
+        The opposite of point i is point -i - 2 shift, so the mesh holds both only if 2 shift is
+        whole. Then, with `time_reversal`, one of each pair is kept.
+        """
+        shape, shift = _checked_shape(shape), _checked_shift(shift)
+        offset = shift - np.floor(shift)
+        is_paired = time_reversal and bool(np.isin(offset, (0, 0.5)).all())
         own = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        opposite = own[np.ix_(*(-np.arange(count) for count in shape))] if time_reversal else own
+        mirrored = (-np.arange(count) - int(2 * s) for count, s in zip(shape, offset, strict=True))
+        opposite = own[np.ix_(*mirrored)] if is_paired else own
         kept = own <= opposite
-        return cls(np.argwhere(kept) / shape, 1 + (own < opposite)[kept], shape)
+        points, weights = (np.argwhere(kept) + offset) / shape, 1 + (own < opposite)[kept]
+        return cls(points, weights, shape, tuple(shift.tolist()), is_paired)
 
     @property
     def size(self) -> int:
@@ -96,6 +108,15 @@ def checked_point(kpoint: Any) -> np.ndarray:
 
 def point_text(point: np.ndarray) -> str:
     return "({:.6g}, {:.6g}, {:.6g})".format(*point)
+
+
+def _checked_shift(shift: Any) -> np.ndarray:
+    steps = np.zeros(3) if shift is None else fractions(shift)
+    if steps.shape != (3,):
+        raise InputError(
+            f"--kshift is {shift!r}. Give three parts of a step of the mesh, such as 0.5 0.5 0."
+        )
+    return steps
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:

@@ -64,6 +64,7 @@ class Solver:
         kpoint       Take a crystal at this k, in fractions of the reciprocal vectors, not at Gamma.
         kmesh        Sample it on this Gamma-centred mesh, with one mu. Counts and energies are for
                      one cell, and kernels are K(R) and W(R) on the pattern of H and S.
+        kshift       Move that mesh by these parts of a step, such as (0.5, 0.5, 0).
         overlap_threshold
                      Diagonalise, and drop the directions in which S has an eigenvalue below this.
 
@@ -142,6 +143,7 @@ class Solver:
         spectrum: bool = False,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
+        kshift: KPoint | None = None,
         overlap_threshold: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> DensityResult:
@@ -183,7 +185,7 @@ class Solver:
             valences = structure.valences if valences is None else valences
             labels = fragment_labels(run._files, fragments, structure)
             extras = Extras(structure.atoms, spectrum, Analysis(bond_orders, labels, valences))
-            if kmesh is None and overlap_threshold is None:
+            if kmesh is None and kshift is None and overlap_threshold is None:
                 return at_one_point(run, h, s, patterns, kpoint, request, extras, self._warm)
             from ..density.mesh import on_a_mesh
 
@@ -193,7 +195,7 @@ class Solver:
                     "--overlap-threshold. Leave out the pattern."
                 )
             crystal = accept_crystal(run, h, s)
-            mesh = crystal.mesh(run, kpoint, kmesh)
+            mesh = crystal.mesh(run, kpoint, kmesh, kshift)
             return on_a_mesh(run, crystal, mesh, request, extras, overlap_threshold, self._warm)
 
     def eigenvalues(
@@ -247,6 +249,7 @@ class Solver:
         spin_degeneracy: int | None = None,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
+        kshift: KPoint | None = None,
         overlap_threshold: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> DensityOfStatesResult:
@@ -267,7 +270,8 @@ class Solver:
         with run:
             grid = Grid.checked(width, points, interval)
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
-            mesh, groups = crystal.mesh(run, kpoint, kmesh), Projections(projections, crystal.n)
+            mesh = crystal.mesh(run, kpoint, kmesh, kshift)
+            groups = Projections(projections, crystal.n)
             per_state = electrons_per_state(system.spin_degeneracy, crystal.spins)
             wanted = grid, groups, per_state, overlap_threshold
             return solve(run, crystal, mesh, *wanted, self._warm, electrons, mu)
@@ -284,6 +288,7 @@ class Solver:
         temperature: float | None = None,
         kpoint: KPoint | None = None,
         kmesh: KMesh | None = None,
+        kshift: KPoint | None = None,
         overlap_threshold: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> FermiResult:
@@ -306,7 +311,7 @@ class Solver:
             smeared = smearing, width, temperature
             request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
             request = request.checked(crystal.n, crystal.spins, run.options.units)
-            mesh = crystal.mesh(run, kpoint, kmesh)
+            mesh = crystal.mesh(run, kpoint, kmesh, kshift)
             return fermi.fermi_level(run, crystal, mesh, request, overlap_threshold)
 
     def bands(
@@ -324,6 +329,7 @@ class Solver:
         width: float | None = None,
         temperature: float | None = None,
         kmesh: KMesh | None = None,
+        kshift: KPoint | None = None,
         overlap_threshold: float | None = None,
         **keywords: Unpack[Keywords],
     ) -> BandsResult:
@@ -351,5 +357,5 @@ class Solver:
                 smeared = smearing, width, temperature
                 request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
-            wanted = path, indices, request, mu, kmesh, overlap_threshold
+            wanted = path, indices, request, mu, kmesh, kshift, overlap_threshold
             return bands.band_structure(run, crystal, *wanted)

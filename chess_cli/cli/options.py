@@ -87,9 +87,27 @@ def refuse_together(**given: Any) -> None:
 
 
 def mesh_option(help: str) -> Decorator:
-    """--kmesh."""
-    return click.option(
-        "--kmesh", type=click.IntRange(min=1), nargs=3, metavar="NX NY NZ", help=help
+    """--kmesh and --kshift. Click reads an eager option first, wherever it was typed."""
+
+    def check(ctx: click.Context, param: click.Parameter, shift: Any) -> Any:
+        if shift and not isinstance(ctx.params.get("kmesh"), tuple):
+            raise click.UsageError(
+                "--kshift moves a mesh. Give --kmesh too, or leave out --kshift."
+            )
+        return shift
+
+    counts = click.IntRange(min=1)
+    return combine(
+        click.option("--kmesh", type=counts, nargs=3, metavar="NX NY NZ", is_eager=True, help=help),
+        click.option(
+            "--kshift",
+            type=NUMBER,
+            nargs=3,
+            metavar="SX SY SZ",
+            callback=check,
+            help="Move the mesh by these parts of a step. Monkhorst and Pack's has 1/2 along each "
+            "axis with an even count.  [default: 0 0 0]",
+        ),
     )
 
 

@@ -82,7 +82,9 @@ def _kpoints(report: dict[str, Any]) -> Rows:
         yield "Path", counted(len(report["kpoints"]), "k-point")
     if "kmesh" in report:
         solved = counted(report["kpoints_solved"], "k-point")
-        yield "Mesh", f"{' x '.join(map(str, report['kmesh']))}, from {solved}"
+        shift = report["kshift"]
+        moved = " shifted by ({:.6g}, {:.6g}, {:.6g}) steps".format(*shift) if any(shift) else ""
+        yield "Mesh", f"{' x '.join(map(str, report['kmesh']))}{moved}, from {solved}"
     if "kpoint" in report:
         yield "k-point", "({:.6g}, {:.6g}, {:.6g})".format(*report["kpoint"])
 

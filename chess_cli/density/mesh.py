@@ -57,7 +57,9 @@ def on_a_mesh(
         )
     request, extras = checked(run, request, extras, crystal.n, crystal.spins)
     check_overlap_threshold(run, threshold)
-    job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found.setdefault("mesh", {}))
+    if warm.found.get("k-points") != (mesh.shape, mesh.shift):  # Another mesh's guesses are no use.
+        warm.found |= {"k-points": (mesh.shape, mesh.shift), "mesh": {}}
+    job = MeshJob(run, crystal, mesh, request, extras, threshold, warm.found["mesh"])
     accuracy, has_many = Accuracy(run.tolerance), len(mesh.points) > 1
     method, solution = choose.solve(run, MESH_METHODS, job, accuracy, takes_fastest=has_many)
     facts = {"method": method} | sampling(crystal, mesh)

@@ -59,7 +59,7 @@ class Sums:
         crystal, mesh = job.whole, job.mesh
         self._job, self._pattern, self._lock = job, job.on_the_pattern[-1], threading.Lock()
         # With time reversal, -k adds the conjugate of k's term.
-        self._real = crystal.is_real if mesh.shape else not crystal.is_complex_at(mesh.points)
+        self._real = crystal.is_real if mesh.is_paired else not crystal.is_complex_at(mesh.points)
         shape = 1 + job.request.energy_kernel, crystal.spins, len(self._pattern.values)
         self.values = np.zeros(shape, float if self._real else complex)
         self._errors = np.zeros(shape[:2])
@@ -77,7 +77,7 @@ class Sums:
         """Collective. Sum over the ranks. Returns the error, relative to the largest element."""
         job = self._job
         self.values, errors = job.run.comm.sum(self.values), job.run.comm.sum(self._errors)
-        if reversal := job.mesh.shape and job.whole.spinor_reversal:
+        if reversal := job.mesh.is_paired and job.whole.spinor_reversal:
             for values in self.values.reshape(-1, self.values.shape[-1]):
                 values += reversal.of(self._pattern.with_values(values))
                 values /= 2

@@ -49,7 +49,7 @@ def solve(
     mu: float | None = None,
 ) -> DensityOfStatesResult:
     check_overlap_threshold(run, threshold)
-    if mesh.shape is not None and (reversal := crystal.spinor_reversal):
+    if mesh.is_paired and (reversal := crystal.spinor_reversal):
         # What a function has at -k, its other component has at k.
         projections.groups = (projections.groups + projections.groups[:, reversal.partners]) / 2
     request = None

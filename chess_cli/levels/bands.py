@@ -45,6 +45,7 @@ def band_structure(
     request: Request | None,
     mu: float | None,
     kmesh: Any,
+    kshift: Any,
     threshold: float | None,
 ) -> BandsResult:
     """`request` is None without an electron count. A given `mu` is only drawn."""
@@ -58,7 +59,7 @@ def band_structure(
     if not crystal.periodic:
         raise no_cells("bands")
     crystal.check_points(run, path.points, "bands")
-    mesh = None if kmesh is None else crystal.mesh(run, None, kmesh)
+    mesh = None if kmesh is None and kshift is None else crystal.mesh(run, None, kmesh, kshift)
     points, where = _distinct(path.points)
     n, homo = crystal.n, 0
     if request is not None:

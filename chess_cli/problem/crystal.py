@@ -20,6 +20,10 @@ from .inputs import Inputs, accept
 from .time_reversal import SpinorReversal, spinor_reversal
 
 AT_GAMMA = "H is that of a crystal, and was taken at Gamma alone. Give --kmesh or --kpoint."
+_WHOLE_STEP = (
+    "A whole number in --kshift moves nothing, since it counts steps of the mesh. For half a step, "
+    "which Quantum ESPRESSO writes as 1, give 0.5."
+)
 
 
 @dataclass(frozen=True)
@@ -96,12 +100,17 @@ class Crystal:
         whole = [one_cell(_gathered(matrix.stacked, comm, everywhere)) for matrix in self.matrices]
         return Crystal(whole[: self.spins], None if self.overlap is None else whole[-1], False)
 
-    def mesh(self, run: Run, kpoint: Any, kmesh: Any) -> Mesh:
+    def mesh(self, run: Run, kpoint: Any, kmesh: Any, kshift: Any = None) -> Mesh:
         if kpoint is not None and kmesh is not None:
             raise InputError("--kpoint and --kmesh exclude each other. Give only one.")
-        mesh = (
-            Mesh.single(kpoint) if kmesh is None else Mesh.gamma_centred(kmesh, self.is_reversible)
-        )
+        if kmesh is not None:
+            mesh = Mesh.regular(kmesh, kshift, self.is_reversible)
+        elif kshift is None:
+            mesh = Mesh.single(kpoint)
+        else:
+            raise InputError("--kshift moves a mesh. Give --kmesh too, or leave out --kshift.")
+        if any(steps and steps.is_integer() for steps in mesh.shift):
+            run.warn(_WHOLE_STEP)
         self.check_points(run, mesh.points, "--kpoint" if kmesh is None else "--kmesh")
         if kpoint is None and kmesh is None and len(self.hamiltonians[0].cells) > 1:
             run.warn(AT_GAMMA)

@@ -34,8 +34,8 @@ def at(cells, k):
     return sum(block * np.exp(2j * np.pi * np.dot(k, cell)) for cell, block in cells.items())
 
 
-def mesh_points(shape):
-    return np.array(list(itertools.product(*map(range, shape)))) / shape
+def mesh_points(shape, shift=0):
+    return (np.array(list(itertools.product(*map(range, shape)))) + shift) / shape
 
 
 @dataclass
@@ -53,9 +53,9 @@ class Lattice:
         pairs = [[scipy.linalg.eigh(at(h, k), at(self.s, k)) for k in points] for h in self.h]
         return tuple(np.array([[pair[i] for pair in spin] for spin in pairs]) for i in (0, 1))
 
-    def filled(self, shape, electrons, per_state, smearing=None, width=None):
+    def filled(self, shape, electrons, per_state, smearing=None, width=None, shift=0):
         """mu, and the electrons in each of [spin, k, level]."""
-        levels = self.states(mesh_points(shape))[0]
+        levels = self.states(mesh_points(shape, shift))[0]
         states = electrons / per_state * np.prod(shape)
         edge = np.sort(levels, axis=None)[round(states) - 1 : round(states) + 1]
         if width is None:
@@ -71,9 +71,9 @@ class Lattice:
         mu = scipy.optimize.brentq(lambda mu: f(mu).sum() - states, *ends, xtol=1e-15)
         return mu, per_state * f(mu)
 
-    def kernel(self, shape, weights):
+    def kernel(self, shape, weights, shift=0):
         """{R: [spin, i, j]}, for a weight of each of [spin, k, level]."""
-        points = mesh_points(shape)
+        points = mesh_points(shape, shift)
         c = self.states(points)[1]
         by_k = np.einsum("skil,skl,skjl->skij", c, weights, c.conj()) / len(points)
         return {
@@ -81,9 +81,9 @@ class Lattice:
             for cell in self.s
         }
 
-    def density(self, shape, energies, width, functions=slice(None)):
+    def density(self, shape, energies, width, functions=slice(None), shift=0):
         """States a cell and unit of energy, as [spin, energy]."""
-        points = mesh_points(shape)
+        points = mesh_points(shape, shift)
         levels, c = self.states(points)
         shares = (c.conj() * (np.array([at(self.s, k) for k in points]) @ c)).real
         peaks = np.exp(-(((energies - levels[..., None]) / width) ** 2)) / (width * np.pi**0.5)
