@@ -70,6 +70,10 @@ class EigenvalueResult(Result):
     rows: np.ndarray | None = field(default=None, repr=False)
     #: With two spins, the channel of each eigenvalue: 1 for up and 2 for down.
     spins: np.ndarray | None = None
+    #: Each level's Mulliken weight on each projection, by label.
+    weights: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    #: With projections and known atoms, over how many atoms each level is spread.
+    participation: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass
@@ -106,6 +110,8 @@ class BandsResult(Result):
     kpoints: np.ndarray | None = field(default=None, repr=False)
     labels: list[str] | None = field(default=None, repr=False)
     distances: np.ndarray | None = field(default=None, repr=False)
+    #: The Mulliken weights on each projection, by label, as [k-point, band].
+    weights: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def mu(self) -> Any:

@@ -209,6 +209,8 @@ class Solver:
         width: float | None = None,
         refine: bool = False,
         vectors: bool = False,
+        projections: Mapping[str, Iterable[int]] | None = None,
+        atoms: np.ndarray | Iterable[int] | str | PathLike[str] | None = None,
         kpoint: KPoint | None = None,
         overlap_threshold: float | None = None,
         **keywords: Unpack[Keywords],
@@ -220,13 +222,19 @@ class Solver:
         on its own. The tolerance is relative to the spectral width and is 5e-5 by default; `refine`
         makes it 1e-8, and so does `vectors`, which adds the eigenvectors. A `width` asks for the
         paper's half occupation with that smearing.
+
+        `projections` maps labels to basis functions, counted from 0. It implies `refine`, and gives
+        each level's Mulliken `weights`; the members of a degenerate level all get their mean. If
+        the files or `atoms` (as in `density_matrix`) tell the atoms, it also gives each level's
+        `participation` and the report's `leading_atoms`. For those alone, give `projections={}`.
         """
         from ..levels.eigs import eigenvalues
         from ..levels.selection import DEFAULT_TOLERANCE, Question
 
         cells = kpoint is not None
+        path, atoms = (atoms, None) if is_path(atoms) else (None, atoms)
         run, system = self._start(
-            "eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells
+            "eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells, path
         )
         with run:
             electrons = system.electrons if electrons is None else electrons
@@ -234,7 +242,10 @@ class Solver:
             question = Question(indices, interval, electrons, *how)
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh = crystal.mesh(run, kpoint, None)
-            return eigenvalues(run, crystal, mesh, question, overlap_threshold, self._warm)
+            groups = None if projections is None else Projections(projections, crystal.n)
+            atoms = system.structure.atoms if atoms is None else np.asarray(atoms)
+            wanted = question, overlap_threshold, self._warm, groups, atoms
+            return eigenvalues(run, crystal, mesh, *wanted)
 
     def density_of_states(
         self,
@@ -321,6 +332,7 @@ class Solver:
         indices: str | int | Iterable[int] | None = None,
         *,
         points: int | None = None,
+        projections: Mapping[str, Iterable[int]] | None = None,
         electrons: float | None = None,
         mu: float | None = None,
         moment: float | None = None,
@@ -339,7 +351,7 @@ class Solver:
         or rows of k-points. `indices` are as in `eigenvalues`: by default "homo-9:lumo+9", or all
         without `electrons`. The Fermi level is `mu` if that is given; else it is found as in
         `fermi_level`, on `kmesh` or on the path. The tolerance is by default 1e-8 of the spectral
-        width.
+        width. `projections` give `weights` as in `eigenvalues`, and allow no looser tolerance.
         """
         from ..formats.kpath import as_kpath
         from ..levels import bands
@@ -358,4 +370,4 @@ class Solver:
                 request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
             wanted = path, indices, request, mu, kmesh, kshift, overlap_threshold
-            return bands.band_structure(run, crystal, *wanted)
+            return bands.band_structure(run, crystal, *wanted, Projections(projections, crystal.n))

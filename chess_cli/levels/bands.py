@@ -12,13 +12,14 @@ from ..kpoints import KPath, Mesh
 from ..problem.crystal import Crystal, no_cells
 from ..problem.filling import Request
 from ..problem.occupation import DEGENERATE
+from ..problem.projections import Projections
 from ..results import BandsResult
 from ..runtime.run import Run
 from . import fermi
 from .diagonalise import Diagonalised
 from .finder import Finder
 from .job import Job
-from .selection import Numbers, Selection, flattened, occupied_states
+from .selection import REFINED, Numbers, Selection, flattened, occupied_states
 from .solve import Answer, solve
 
 #: As `eigs --refine`.
@@ -47,6 +48,7 @@ def band_structure(
     kmesh: Any,
     kshift: Any,
     threshold: float | None,
+    projections: Projections,
 ) -> BandsResult:
     """`request` is None without an electron count. A given `mu` is only drawn."""
     mu = None if mu is None else number(mu, "--mu")
@@ -88,7 +90,10 @@ def band_structure(
         error = max(finder.largest_error(numbers), *(each.error for each in filled))
         return Answer(finder, (numbers, facts), error, span)
 
-    method, answer = solve(Job(run, crystal, points, likely, run.tolerance, threshold), ask)
+    if projections.count:
+        run.tolerance = min(run.tolerance, REFINED)
+    job = Job(run, crystal, points, likely, run.tolerance, threshold, projections=projections)
+    method, answer = solve(job, ask)
     if answer is None:
         return BandsResult(run.report({"method": method}))
     numbers, facts = answer.value
@@ -101,8 +106,11 @@ def band_structure(
     distances = path.distances(crystal.hamiltonians[0].structure.lattice)
     facts |= {"indices": indices, "spins": spins, "bands": levels, "kpoints": path.points}
     facts |= {"labels": path.labels, "distances": distances, "method": method}
+    if projections.count:
+        facts["weights"] = projections.by_label(answer.finder.weights_table(numbers)[where])
     report = run.report(answer.describe(), facts)
     result = BandsResult(report, levels, indices, spins, path.points, path.labels, distances)
+    result.weights = facts.get("weights", {})
     answer.require_tolerance(result)
     return result
 

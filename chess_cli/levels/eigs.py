@@ -13,7 +13,8 @@ from ..k_loop import sampling
 from ..kpoints import Mesh
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
-from ..problem.filling import Request, checked_electrons, electrons_per_state
+from ..problem.filling import Request, checked_atoms, checked_electrons, electrons_per_state
+from ..problem.projections import Projections
 from ..results import EigenvalueResult
 from ..runtime.run import Run
 from .diagonalise import Diagonalised
@@ -23,6 +24,7 @@ from .job import Job
 from .polynomials import foreseen
 from .selection import REFINED, Numbers, Question, Selection, flattened, occupied_states
 from .solve import Answer, solve
+from .weights import localisation
 
 # Up to this size, half occupation at the default width takes about a second. It cannot meet a finer
 # tolerance than the second figure, even for an isolated level.
@@ -40,7 +42,10 @@ def eigenvalues(
     question: Question,
     overlap_threshold: float | None,
     warm: WarmStart,
+    projections: Projections | None = None,
+    atoms: np.ndarray | None = None,
 ) -> EigenvalueResult:
+    """With `projections`, even empty ones, `atoms` also give the atoms that each level lives on."""
     if (question.indices is None) == (question.interval is None):
         raise InputError("Give either --indices or --interval, and not both.")
     interval = None if question.interval is None else ordered_pair(question.interval, "--interval")
@@ -50,7 +55,9 @@ def eigenvalues(
     if not (interval or _shares_mu(selection, crystal)):
         selection.check(crystal.n, [occupied])
 
-    if refine := question.refine or question.vectors:
+    if projections and atoms is not None:
+        projections = projections.with_atoms(checked_atoms(atoms, crystal.n))
+    if refine := question.refine or question.vectors or bool(projections and projections.count):
         run.tolerance = min(run.tolerance, REFINED)
     # A width or the series, when asked for, is the user's choice of accuracy.
     wants_moments = width is not None or run.options.follows_paper
@@ -65,6 +72,7 @@ def eigenvalues(
         run.tolerance,
         overlap_threshold,
         warm,
+        projections=projections,
         interval=Interval(*interval) if interval else None,
         vectors=question.vectors,
         by_moments=not refine and (wants_moments or (moments_suffice and run.options.is_auto)),
@@ -151,6 +159,10 @@ def _result(answer: Answer[Numbers], facts: dict[str, Any]) -> EigenvalueResult:
         residuals = np.concatenate([finder.residuals(*each) for each in enumerate(numbers)])
     facts |= answer.describe() | {"indices": indices, "eigenvalues": values, "spins": spins}
     facts["residuals"] = None if facts["width"] else residuals
+    if job.projections and job.groups:
+        (by_group,), labelled = finder.weights_table(numbers), len(job.projections.labels)
+        facts["weights"] = job.projections.by_label(by_group)
+        facts |= localisation(by_group[:, labelled:]) if job.groups > labelled else {}
     errors = {"tolerance": job.tolerance if job.is_held_to_tolerance else None}
     if job.run.options.verify:
         errors |= verify.not_measured("lapack") | finder.round_trip()
@@ -160,7 +172,8 @@ def _result(answer: Answer[Numbers], facts: dict[str, Any]) -> EigenvalueResult:
         errors["lapack"] = differences.max(initial=0)
         errors["lapack_mean"] = differences.sum() / max(len(values), 1)
     report = job.run.report(facts, {"errors": errors})
-    return EigenvalueResult(report, values, indices, vectors, rows, spins)
+    weighed = facts.get("weights", {}), facts.get("participation")
+    return EigenvalueResult(report, values, indices, vectors, rows, spins, *weighed)
 
 
 def _eigenvectors(finder: Finder, numbers: Numbers) -> Vectors:

@@ -128,6 +128,10 @@ class Finder(ABC):
         """Those on the job's projections, as [k, index, group]."""
         return self._levels(spin, indices, 3 + self.job.groups)[..., 3:]
 
+    def weights_table(self, by_spin: Sequence[Sequence[int]]) -> np.ndarray:
+        """The weights as [k, index, group], in the order of `table`."""
+        return np.hstack([self.weights(*each) for each in enumerate(by_spin)])
+
     def _levels(self, spin: int, indices: Sequence[int], fields: int = 3) -> np.ndarray:
         if missing := [int(index) for index in indices if (spin, index) not in self._known]:
             found = self._find(spin, missing)

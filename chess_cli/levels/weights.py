@@ -7,8 +7,12 @@ weights has a meaning. Each member gets the mean over all g, whether or not all 
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+
+# The report names this many atoms for each level.
+_LEADING = 5
 
 
 def _starts(values: np.ndarray, errors: np.ndarray, close: float) -> np.ndarray:
@@ -52,3 +56,17 @@ def with_weights(
         ends, step = members[~np.isin(beside, known).all(axis=1)], 2 * step
     weights = averaged(weigh(known.tolist()), levels[:, 0], levels[:, 1], close)
     return np.hstack((levels, weights))[asked]
+
+
+def localisation(by_atom: np.ndarray) -> dict[str, Any]:
+    """What the report says of where the levels live, from their weights as [level, atom].
+
+    The participation 1 / sum w^2 is N for a level that is spread evenly over N atoms (Bell and
+    Dean, Discuss. Faraday Soc. 50, 55).
+    """
+    leading = []
+    for weights in by_atom:
+        # Rounding leaves atoms that symmetry makes equal in the order of their numbers.
+        atoms = np.argsort(-weights.round(7), kind="stable")[:_LEADING]
+        leading.append({"atoms": atoms + 1, "weights": weights[atoms]})
+    return {"participation": 1 / (by_atom**2).sum(axis=1), "leading_atoms": leading}

@@ -1,6 +1,7 @@
 """Mulliken's weights of eigenvectors on groups of basis functions."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,18 @@ class Projections:
     def count(self) -> int:
         """How many groups there are."""
         return int(self.groups.shape[0])
+
+    def with_atoms(self, atoms: np.ndarray) -> "Projections":
+        """With a group for each atom after the labelled ones. `atoms` has each function's atom."""
+        functions, joined = np.arange(len(atoms)), copy(self)
+        by_atom = scipy.sparse.csr_array((np.ones(len(atoms)), (atoms, functions)))
+        joined.groups = scipy.sparse.vstack((self.groups, by_atom), format="csr")
+        joined.digest = hash((self.digest, *atoms.tolist()))
+        return joined
+
+    def by_label(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """From [..., group]."""
+        return {label: weights[..., i].copy() for i, label in enumerate(self.labels)}
 
     def weights(self, c: np.ndarray, overlap: Any) -> np.ndarray:
         """[..., level, curve], of eigenvectors as [..., function, level]. S may be None.
