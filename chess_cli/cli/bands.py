@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from chess_cli.cli import options, tables
+from chess_cli.cli.projections import projection_options, projections_of
 from chess_cli.cli.solver_job import SolverJob
 from chess_cli.cli.summary import UNIT_SYMBOLS
 from chess_cli.cli.systems import read_cells
@@ -38,6 +39,7 @@ from chess_cli.cli.systems import read_cells
 )
 @options.mesh_option("Find the Fermi level on this mesh.  [default: on the path's k-points]")
 @options.occupation
+@projection_options
 @options.file_option(
     "-o",
     "--output",
@@ -45,7 +47,7 @@ from chess_cli.cli.systems import read_cells
     show_default=True,
     help="Where to write the table, as CSV.",
 )
-@options.plot("the bands")
+@options.plot("the bands, with a panel of fat bands for each projection")
 @options.solver("The largest error, relative to the spectral width.  [default: 1e-8]", kpoint=False)
 @SolverJob.command
 def bands(
@@ -56,6 +58,8 @@ def bands(
     kpath: str,
     points: int | None,
     electrons: float | None,
+    project: tuple[str, ...],
+    fragments: str | None,
     output: str,
     plot: str | None,
     **others: Any,
@@ -66,13 +70,14 @@ def bands(
     Examples:
       chess bands --hamiltonian hamiltonian.h5 --kpath K_PATH --plot bands.png
       chess bands --hamiltonian si_hr.dat --kpath 'L 1/2 1/2 1/2, G 0 0 0' --indices 1-8
+      chess bands --hamiltonian hamiltonian.h5 --kpath K_PATH --project Mo:d --plot fat.png
     """
     from chess_cli.formats.kpath import is_inline, read_kpath
 
     options.refuse_together(width=others["width"], temperature=others["temperature"])
     job.outputs.add("output", output, "csv")
     job.outputs.add_plot(plot)
-    job.check_files(*hamiltonian, overlap, metadata, None if is_inline(kpath) else kpath)
+    job.check_files(*hamiltonian, overlap, metadata, fragments, None if is_inline(kpath) else kpath)
     with job.comm.together():
         path = job.comm.broadcast(read_kpath(kpath, points) if job.comm.rank == 0 else None)
     system = read_cells(job, hamiltonian, overlap, metadata, "bands")
@@ -94,5 +99,6 @@ def bands(
         overlap=system.overlap,
         kpath=path,
         electrons=system.electrons if electrons is None else electrons,
+        projections=projections_of(job, project, fragments),
         **others,
     )

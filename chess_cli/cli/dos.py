@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from chess_cli.cli import options, tables
-from chess_cli.cli.projections import parse_projections
+from chess_cli.cli.projections import projection_options, projections_of
 from chess_cli.cli.solver_job import SolverJob
 from chess_cli.cli.summary import UNIT_SYMBOLS
 from chess_cli.cli.systems import read_system
@@ -26,13 +26,7 @@ from chess_cli.cli.systems import read_system
 )
 @click.option("--points", type=click.IntRange(min=2), metavar="N", help="How many energies.")
 @options.range_option("--interval", "The range of energies.  [default: the whole spectrum]")
-@click.option(
-    "--project",
-    multiple=True,
-    metavar="WHAT",
-    help="Add the part on some basis functions: 1-4,9 or LABEL=1-4,9. Where the atoms are "
-    "known also atom:3, element:O, or every one of the atoms or elements. May be repeated.",
-)
+@projection_options
 @options.file_option(
     "-o", "--output", default="dos.csv", show_default=True, help="Where to write the table, as CSV."
 )
@@ -46,6 +40,7 @@ def dos(
     metadata: str | None,
     electrons: float | None,
     project: tuple[str, ...],
+    fragments: str | None,
     output: str,
     plot: str | None,
     **others: Any,
@@ -63,9 +58,9 @@ def dos(
     options.refuse_together(electrons=electrons, mu=others["mu"])
     job.outputs.add("output", output, "csv")
     job.outputs.add_plot(plot)
-    job.check_files(*hamiltonian, overlap, metadata)
+    job.check_files(*hamiltonian, overlap, metadata, fragments)
     system = read_system(job, hamiltonian, overlap, metadata, others["kmesh"])
-    projections = parse_projections(project, job.inputs.n, system.metadata)
+    projections = projections_of(job, project, fragments)
     # Finding the Fermi level takes time in a large cell, so the file's count is only for a plot.
     if plot is not None and electrons is None and others["mu"] is None:
         electrons = system.electrons
@@ -85,6 +80,6 @@ def dos(
         hamiltonian=system.hamiltonian,
         overlap=system.overlap,
         electrons=electrons,
-        projections=projections or None,
+        projections=projections,
         **others,
     )

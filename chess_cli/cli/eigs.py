@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from chess_cli.cli import options
+from chess_cli.cli.projections import projection_options, projections_of
 from chess_cli.cli.solver_job import SolverJob
 from chess_cli.errors import InputError
 
@@ -28,6 +29,7 @@ from chess_cli.errors import InputError
 @options.file_option(
     "--vectors", help="Refine, and write the eigenvectors as .h5, .npy, .npz or .mtx."
 )
+@projection_options
 @options.solver("The largest error, relative to the spectral width.  [default: 5e-5]")
 @SolverJob.command
 def eigs(
@@ -40,6 +42,8 @@ def eigs(
     electrons: float | None,
     refine: bool,
     vectors: str | None,
+    project: tuple[str, ...],
+    fragments: str | None,
     **others: Any,
 ) -> None:
     """Find selected eigenvalues of H c = e S c, without finding the rest.
@@ -48,12 +52,13 @@ def eigs(
     Examples:
       chess eigs --overlap S.h5 --hamiltonian H.h5 --indices 151-156
       chess eigs --overlap S.h5 --hamiltonian H.h5 --indices homo-2:lumo+2 --refine
+      chess eigs --hamiltonian hamiltonian.h5 --indices homo:lumo --project elements
     """
     options.refuse_together(indices=indices, interval=interval)
     if indices is None and interval is None:
         raise InputError("Say which eigenvalues to find, with --indices or --interval LO HI.")
     job.outputs.add_vectors(vectors)
-    job.check_files(*hamiltonian, overlap, metadata)
+    job.check_files(*hamiltonian, overlap, metadata, fragments)
     system = job.inputs.system(hamiltonian, overlap, metadata)
 
     from chess_cli import eigenvalues
@@ -69,5 +74,6 @@ def eigs(
         electrons=system.electrons if electrons is None else electrons,
         refine=refine or vectors is not None,
         vectors=vectors is not None,
+        projections=projections_of(job, project, fragments),
         **others,
     )

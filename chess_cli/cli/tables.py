@@ -39,14 +39,23 @@ def density_of_states(result: Any) -> Iterator[list[Any]]:
 
 
 def bands(result: Any) -> Iterator[list[Any]]:
-    """A row for each k-point, and a column for each band. A dropped level is left empty."""
+    """A row for each k-point, and a column for each band. A dropped level is left empty.
+
+    Each projection adds a column for each band, with its weights.
+    """
     spins = [0] * len(result.indices) if result.spins is None else result.spins
     pairs = zip(result.indices, spins, strict=True)
-    names = [f"band_{index}{('', '_up', '_down')[spin]}" for index, spin in pairs]
+    numbers = [f"{index}{('', '_up', '_down')[spin]}" for index, spin in pairs]
+    weights = {f"weight_{label}": values for label, values in (result.weights or {}).items()}
+    blocks = {"band": result.eigenvalues, **weights}
+    # With a semicolon in its heading, the table would not read back as a path.
+    names = [
+        as_cell(f"{start}_{number}".replace(";", ",")) for start in blocks for number in numbers
+    ]
     yield ["distance", "kx", "ky", "kz", "label", *names]
-    columns = result.distances.tolist(), result.kpoints.tolist(), result.eigenvalues.tolist()
-    for distance, point, levels, label in zip(*columns, result.labels, strict=True):
-        cells = ("" if math.isnan(level) else level for level in levels)
+    columns = result.distances.tolist(), result.kpoints.tolist(), result.labels, *blocks.values()
+    for distance, point, label, *rows in zip(*columns, strict=True):
+        cells = ("" if math.isnan(value) else value for row in rows for value in row.tolist())
         yield [distance, *point, as_cell(label), *cells]
 
 

@@ -11,6 +11,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from chess_cli.plain_text import printable
+
 PANEL_INCHES = (6.2, 5.2)
 DOTS_AN_INCH = 150
 # Elements this far below the largest share the palest colour: they are at the level of rounding.
@@ -22,6 +24,10 @@ LINE_STYLES = ("-", "--", "-.")
 WIDTHS_SHOWN = 240
 # A path of fewer k-points shows each as a dot, so that a straight line is not taken for a band.
 FEW_POINTS = 20
+# Fat bands have a panel for each projection. A page holds this many, in rows of three.
+MOST_FAT_PANELS, FAT_PANELS_A_ROW = 12, 3
+# The diameter of the dot of the largest weight, in points.
+FATTEST = 9
 GAMMA_NAMES = ("g", "gm", "gamma")
 
 
@@ -136,8 +142,58 @@ def _by_panel(parts: Mapping[str, np.ndarray]) -> list[list[str]]:
 
 def bands_figure(result: Any, unit: str) -> Figure:
     """Bands along a path, with its labelled points and the Fermi level."""
+    title = f"Bands {result.indices.min()} to {result.indices.max()}"
+    if result.weights:
+        return _fat_bands_figure(result, unit, title)
     figure, (axes,) = _panels(1)
     figure.set_size_inches(7, 5)
+    _draw_bands(axes, result, is_faint=False)
+    axes.set_ylabel(f"Energy ({unit})")
+    axes.set_title(title, loc="left")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=3, frameon=False)
+    return figure
+
+
+def _fat_bands_figure(result: Any, unit: str, title: str) -> Figure:
+    """A panel for each projection, with dots as wide as its weights. All have the same scale."""
+    weights = {label: np.nan_to_num(each).clip(0) for label, each in result.weights.items()}
+    largest = sorted(weights, key=lambda label: -weights[label].sum())[:MOST_FAT_PANELS]
+    labels = [label for label in weights if label in largest]
+    rows = math.ceil(len(labels) / FAT_PANELS_A_ROW)
+    columns = math.ceil(len(labels) / rows)
+    inches = max(7, 1 + 3.6 * columns), 1.8 + 3.2 * rows
+    figure = Figure(inches, dpi=DOTS_AN_INCH, layout="constrained")
+    # The key is a round number, and weights that are only rounding errors are not magnified.
+    key = float(f"{np.clip(max(weights[label].max() for label in labels), 1e-4, 1):.1g}")
+    x = np.broadcast_to(result.distances[:, None], result.eigenvalues.shape)
+    dots: dict[str, Any] = {"linewidths": 0, "alpha": 0.55}
+    for number, label in enumerate(labels):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        _draw_bands(axes, result, is_faint=True)
+        colours: Any = f"C{number}"
+        if result.spins is not None:
+            colours = np.tile(np.where(result.spins == 1, "C0", "C3"), len(x))
+        areas = (FATTEST * weights[label].ravel() / key) ** 2
+        axes.scatter(x, result.eigenvalues, areas, colours, **dots)
+        axes.set_title(printable(label), parse_math=False)
+        axes.tick_params(labelleft=number % columns == 0)
+    for weight in (key, key / 2):
+        axes.scatter(
+            [], [], (FATTEST * weight / key) ** 2, "0.3", label=f"weight {weight:g}", **dots
+        )
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+    if len(labels) < len(weights):
+        title += f". The {len(labels)} largest of {len(weights):,} projections; the table has all."
+    figure.suptitle(title, x=0.01, horizontalalignment="left")
+    figure.supylabel(f"Energy ({unit})", fontsize="medium")
+    return figure
+
+
+def _draw_bands(axes: Axes, result: Any, is_faint: bool) -> None:
+    """Faint lines only guide the eye between the dots of fat bands."""
     distances, spins = result.distances, result.spins
     # A line is broken where the distance stands still, since the path may jump there.
     breaks = np.flatnonzero(np.diff(distances) == 0) + 1
@@ -146,7 +202,10 @@ def bands_figure(result: Any, unit: str) -> Figure:
     for spin, label in [(0, None)] if spins is None else [(1, "spin up"), (2, "spin down")]:
         columns = energies if spins is None else energies[:, spins == spin]
         style = "C3--" if spin == 2 else "C0-"
-        for line in axes.plot(x, columns, style, linewidth=1, marker=marker)[:1]:
+        look: dict[str, Any] = (
+            {"linewidth": 0.5} if is_faint else {"linewidth": 1, "marker": marker}
+        )
+        for line in axes.plot(x, columns, "k-" if is_faint and not spin else style, **look)[:1]:
             line.set_label(label)
     for number, mu in enumerate(mu for mu in np.atleast_1d(result.mu) if mu is not None):
         axes.axhline(mu, color="0.2", linestyle=":", label=None if number else "Fermi level")
@@ -162,11 +221,6 @@ def bands_figure(result: Any, unit: str) -> Figure:
     else:
         axes.set_xlabel("Distance along the path")
     axes.margins(x=0)
-    axes.set_ylabel(f"Energy ({unit})")
-    axes.set_title(f"Bands {result.indices.min()} to {result.indices.max()}", loc="left")
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.99), ncols=3, frameon=False)
-    return figure
 
 
 def _symbol(label: str) -> str:
