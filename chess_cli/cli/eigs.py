@@ -75,5 +75,6 @@ def eigs(
         refine=refine or vectors is not None,
         vectors=vectors is not None,
         projections=projections_of(job, project, fragments),
+        atoms=system.structure.atoms,
         **others,
     )

@@ -28,4 +28,6 @@ def projections_of(job: SolverJob, project: tuple[str, ...], fragments: str | No
     from chess_cli.system.projections import named_projections
 
     assert job.inputs.joined is not None
-    return named_projections(job.inputs, job.inputs.joined, job.inputs.n, project, fragments)
+    return named_projections(
+        job.inputs, job.inputs.joined, job.inputs.n, project or None, fragments
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from chess_cli.plain_text import printable
 from chess_cli.quantities import duration, size_text
 
 UNIT_SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
@@ -10,6 +11,9 @@ SPIN_NAMES = {1: " up", 2: " down"}
 # A screenful. The report has them all.
 EIGENVALUES_SHOWN = 30
 FRAGMENTS_SHOWN = 15
+# A line has room for this many columns of weights. Of more projections, and of the atoms, it shows
+# a level's few largest.
+WEIGHT_COLUMNS, LARGEST_SHOWN = 6, 2
 #: Their errors are energies.
 LEVEL_COMMANDS = ("eigs", "fermi", "bands")
 
@@ -149,13 +153,40 @@ def _gap(edges: dict[str, Any], unit: str, digits: int) -> str:
 
 def _eigenvalues(report: dict[str, Any], unit: str) -> Rows:
     count = len(report["indices"])
-    for k, index in enumerate(report["indices"][:EIGENVALUES_SHOWN]):
+    shown = range(min(count, EIGENVALUES_SHOWN))
+    energies = [f"{report['eigenvalues'][k]: #.10g} {unit}" for k in shown]
+    columns = [[" energy", *energies], *_weight_columns(report, shown)]
+    padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in columns)
+    heading, *lines = ("  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
+    if lines and len(columns) > 1:
+        yield "", heading
+    for k, line in enumerate(lines):
         spin = SPIN_NAMES[report["spins"][k]] if report["spins"] else ""
-        yield f"Eigenvalue {index}{spin}", f"{report['eigenvalues'][k]: #.10g} {unit}"
+        yield f"Eigenvalue {report['indices'][k]}{spin}", line
     if count > EIGENVALUES_SHOWN:
         yield "", f"and {count - EIGENVALUES_SHOWN:,} more in the report"
     if not count:
         yield "Eigenvalues", "none in the interval"
+
+
+def _weight_columns(report: dict[str, Any], shown: range) -> Iterator[list[str]]:
+    """Where the levels live. Each column has its heading, and then a cell for each level."""
+
+    def largest(parts: Iterable[tuple[Any, float]]) -> str:
+        parts = sorted(parts, key=lambda part: -round(part[1], 6))[:LARGEST_SHOWN]
+        return ", ".join(f"{name} ({weight:z.2f})" for name, weight in parts)
+
+    weights = [(printable(label), each) for label, each in (report.get("weights") or {}).items()]
+    if len(weights) > WEIGHT_COLUMNS:
+        cells = (largest((label, each[k]) for label, each in weights) for k in shown)
+        yield [f"largest of {len(weights):,} weights", *cells]
+    else:
+        yield from ([label, *(f"{each[k]:z.3f}" for k in shown)] for label, each in weights)
+    if report.get("participation"):
+        yield ["participation", *(f"{report['participation'][k]:,.1f} atoms" for k in shown)]
+        leading = (report["leading_atoms"][k] for k in shown)
+        pairs = (zip(each["atoms"], each["weights"], strict=True) for each in leading)
+        yield ["leading atoms", *map(largest, pairs)]
 
 
 def _errors(errors: dict[str, Any], unit: str | None) -> Rows:

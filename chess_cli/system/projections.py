@@ -30,11 +30,13 @@ Groups = dict[str, np.ndarray]
 
 
 def named_projections(files: Files, system: System, n: int, requests: Any, fragments: Any) -> Any:
-    """Collective. Each label with its basis functions, counted from 0, or None if there are none.
+    """Collective. Each label with its basis functions, counted from 0.
 
     `requests` are texts, or map labels to texts or to functions. Anything else is handed on as it
     is, for the solver to judge. Fragments that no request names are all taken.
     """
+    if requests is None and fragments is None:
+        return None
     requests = [requests] if isinstance(requests, str) else () if requests is None else requests
     if isinstance(requests, Mapping):
         pairs = list(requests.items())
@@ -63,7 +65,7 @@ def named_projections(files: Files, system: System, n: int, requests: Any, fragm
         except ValueError as error:
             request = f"{label}={what}" if label else what
             raise InputError(f"Cannot project on '{request}': {error}") from None
-    return projections or None
+    return projections
 
 
 def _label_and_rest(request: str) -> tuple[str, str]:
