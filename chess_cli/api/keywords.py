@@ -1,7 +1,7 @@
 """The types of the public functions' arguments."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
@@ -25,6 +25,8 @@ KPoint: TypeAlias = Sequence[float] | np.ndarray
 KMesh: TypeAlias = Sequence[int] | np.ndarray
 #: A file, typed corners, or rows of k-points.
 Path: TypeAlias = str | os.PathLike[str] | Sequence[KPoint] | np.ndarray
+#: Texts as for --project, or labels with such a text or with basis functions.
+Groups: TypeAlias = str | Sequence[str] | Mapping[str, str | Iterable[int]]
 
 
 class Keywords(TypedDict, total=False):

@@ -1,6 +1,6 @@
 """`Solver`, the entry point for every job on H and S."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from os import PathLike
 from typing import Any, Literal, Unpack
 
@@ -10,7 +10,7 @@ from ..analysis.question import Question as Analysis
 from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
-from ..problem.filling import Request, electrons_per_state
+from ..problem.filling import Request, checked_atoms, electrons_per_state
 from ..problem.projections import Projections
 from ..results import (
     BandsResult,
@@ -23,8 +23,9 @@ from ..structure import Structure
 from ..system.files import is_path
 from ..system.fragments import fragment_labels
 from ..system.joining import Given, System, join
+from ..system.projections import named_projections
 from .calls import Call, check_keywords, reading
-from .keywords import Array, Keywords, KMesh, KPoint, Matrices, Path
+from .keywords import Array, Groups, Keywords, KMesh, KPoint, Matrices, Path
 
 
 class Solver:
@@ -209,7 +210,8 @@ class Solver:
         width: float | None = None,
         refine: bool = False,
         vectors: bool = False,
-        projections: Mapping[str, Iterable[int]] | None = None,
+        projections: Groups | None = None,
+        fragments: Iterable[str | int] | str | PathLike[str] | None = None,
         atoms: np.ndarray | Iterable[int] | str | PathLike[str] | None = None,
         kpoint: KPoint | None = None,
         overlap_threshold: float | None = None,
@@ -223,7 +225,9 @@ class Solver:
         makes it 1e-8, and so does `vectors`, which adds the eigenvectors. A `width` asks for the
         paper's half occupation with that smearing.
 
-        `projections` maps labels to basis functions, counted from 0. It implies `refine`, and gives
+        `projections` are texts as for --project, such as ["Mo:d", "z>5"], or map labels to such
+        texts or to basis functions, counted from 0. `fragments`, a label for each atom or the path
+        of a file as for --fragments, adds one for each label. Projections imply `refine`, and give
         each level's Mulliken `weights`; the members of a degenerate level all get their mean. If
         the files or `atoms` (as in `density_matrix`) tell the atoms, it also gives each level's
         `participation` and the report's `leading_atoms`. For those alone, give `projections={}`.
@@ -242,9 +246,12 @@ class Solver:
             question = Question(indices, interval, electrons, *how)
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh = crystal.mesh(run, kpoint, None)
-            groups = None if projections is None else Projections(projections, crystal.n)
-            atoms = system.structure.atoms if atoms is None else np.asarray(atoms)
-            wanted = question, overlap_threshold, self._warm, groups, atoms
+            if atoms is not None and (projections is not None or fragments is not None):
+                given = Structure(atom_of_row=checked_atoms(np.asarray(atoms), crystal.n))
+                system.structure = system.structure.with_atoms(given)
+            named = named_projections(run._files, system, crystal.n, projections, fragments)
+            groups = None if named is None else Projections(named, crystal.n)
+            wanted = question, overlap_threshold, self._warm, groups, system.structure.atoms
             return eigenvalues(run, crystal, mesh, *wanted)
 
     def density_of_states(
@@ -254,7 +261,8 @@ class Solver:
         width: float | None = None,
         points: int | None = None,
         interval: tuple[float, float] | None = None,
-        projections: Mapping[str, Iterable[int]] | None = None,
+        projections: Groups | None = None,
+        fragments: Iterable[str | int] | str | PathLike[str] | None = None,
         electrons: float | None = None,
         mu: float | None = None,
         spin_degeneracy: int | None = None,
@@ -266,8 +274,8 @@ class Solver:
     ) -> DensityOfStatesResult:
         """Electrons a unit of energy, at `points` energies over `interval` or the whole spectrum.
 
-        Each level is broadened to exp(-((e - E) / width)^2) / (width sqrt(pi)). `projections` maps
-        labels to basis functions, counted from 0, and gives their Mulliken parts. With `electrons`
+        Each level is broadened to exp(-((e - E) / width)^2) / (width sqrt(pi)). `projections` and
+        `fragments` are as in `eigenvalues`, and give the Mulliken parts. With `electrons`
         or `mu`, the report has the Fermi level and the band edges, and the default width leaves the
         gap open. The tolerance is relative to the highest peak and is 1e-2 by default.
         """
@@ -282,7 +290,8 @@ class Solver:
             grid = Grid.checked(width, points, interval)
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh = crystal.mesh(run, kpoint, kmesh, kshift)
-            groups = Projections(projections, crystal.n)
+            named = named_projections(run._files, system, crystal.n, projections, fragments)
+            groups = Projections(named, crystal.n)
             per_state = electrons_per_state(system.spin_degeneracy, crystal.spins)
             wanted = grid, groups, per_state, overlap_threshold
             return solve(run, crystal, mesh, *wanted, self._warm, electrons, mu)
@@ -332,7 +341,8 @@ class Solver:
         indices: str | int | Iterable[int] | None = None,
         *,
         points: int | None = None,
-        projections: Mapping[str, Iterable[int]] | None = None,
+        projections: Groups | None = None,
+        fragments: Iterable[str | int] | str | PathLike[str] | None = None,
         electrons: float | None = None,
         mu: float | None = None,
         moment: float | None = None,
@@ -370,4 +380,5 @@ class Solver:
                 request = Request(electrons, None, moment, system.spin_degeneracy, *smeared)
                 request = request.checked(crystal.n, crystal.spins, run.options.units)
             wanted = path, indices, request, mu, kmesh, kshift, overlap_threshold
-            return bands.band_structure(run, crystal, *wanted, Projections(projections, crystal.n))
+            named = named_projections(run._files, system, crystal.n, projections, fragments)
+            return bands.band_structure(run, crystal, *wanted, Projections(named, crystal.n))

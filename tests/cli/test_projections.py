@@ -88,7 +88,7 @@ def test_every_name_selects_its_rows(chess, spinors):
         assert list(weights) == list(wanted)
         for name, rows in wanted.items():
             np.testing.assert_allclose(weights[name], exact[rows].sum(0), atol=1e-8)
-    assert f"{exact[wanted['S:p'], 0].sum():.3f}" in printed
+    assert f"({max(exact[rows, 0].sum() for rows in wanted.values()):.2f})" in printed
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -146,7 +146,7 @@ def test_the_dots_of_fat_bands_are_as_wide_as_the_weights(chess, monkeypatch):
     assert [axes.get_title() for axes in saved[0].axes] == ["S", "Mo"]
     for axes in saved[0].axes:
         dots = axes.collections[0]
-        np.testing.assert_allclose(dots.get_offsets()[:, 1], np.ravel(report["eigenvalues"]))
+        np.testing.assert_allclose(dots.get_offsets()[:, 1], np.ravel(report["bands"]))
         scales += list(dots.get_sizes() ** 0.5 / np.ravel(report["weights"][axes.get_title()]))
     np.testing.assert_allclose(scales, scales[0])
 
