@@ -174,7 +174,7 @@ def _weight_columns(report: dict[str, Any], shown: range) -> Iterator[list[str]]
 
     def largest(parts: Iterable[tuple[Any, float]]) -> str:
         parts = sorted(parts, key=lambda part: -round(part[1], 6))[:LARGEST_SHOWN]
-        return ", ".join(f"{name} ({weight:z.2f})" for name, weight in parts)
+        return ", ".join(f"{name} ({weight:#.2g})" for name, weight in parts if weight > 1e-6)
 
     weights = [(printable(label), each) for label, each in (report.get("weights") or {}).items()]
     if len(weights) > WEIGHT_COLUMNS:

@@ -175,7 +175,7 @@ def _fat_bands_figure(result: Any, unit: str, title: str) -> Figure:
         if result.spins is not None:
             colours = np.tile(np.where(result.spins == 1, "C0", "C3"), len(x))
         areas = (FATTEST * weights[label].ravel() / key) ** 2
-        axes.scatter(x, result.eigenvalues, areas, colours, **dots)
+        axes.scatter(x, result.eigenvalues, areas, colours, zorder=1.9, **dots)
         axes.set_title(printable(label), parse_math=False)
         axes.tick_params(labelleft=number % columns == 0)
     for weight in (key, key / 2):

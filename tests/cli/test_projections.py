@@ -88,7 +88,7 @@ def test_every_name_selects_its_rows(chess, spinors):
         assert list(weights) == list(wanted)
         for name, rows in wanted.items():
             np.testing.assert_allclose(weights[name], exact[rows].sum(0), atol=1e-8)
-    assert f"({max(exact[rows, 0].sum() for rows in wanted.values()):.2f})" in printed
+    assert f"({max(exact[rows, 0].sum() for rows in wanted.values()):#.2g})" in printed
 
 
 @pytest.mark.parametrize("seed", range(4))
