@@ -223,12 +223,12 @@ def solver(tolerance_help: str, kpoint: bool = True) -> Decorator:
         click.option("--tolerance", type=POSITIVE, metavar="T", help=tolerance_help),
         click.option(
             "--method",
-            type=click.Choice(["auto", "series", "nested", "direct", "lapack"]),
+            type=click.Choice(["auto", "series", "nested", "direct", "subspace", "lapack"]),
             default="auto",
             show_default=True,
             help="series is one expansion, nested composes low-degree ones, direct factorises "
-            "(for levels, and for the powers -1, -1/2 and 1/2), and "
-            "lapack diagonalises. auto takes the cheaper of the first "
+            "(for levels, and for the powers -1, -1/2 and 1/2), subspace serves many k-points of a "
+            "large cell from one basis, and lapack diagonalises. auto takes the cheaper of the first "
             "two, unless that needs over 5 s and another is clearly faster.",
         ),
         units,

@@ -24,7 +24,7 @@ from ..linalg.basis import ILL_CONDITIONED
 from ..linalg.purification import expected_folds
 from ..problem.space import SMALL
 from ..quantities import duration
-from . import factorisation
+from . import factorisation, shared
 from .direct import Factorisations
 from .filter import MOST_LEVELS, WIDE, reach_in_states, stretches
 from .job import Job
@@ -51,6 +51,13 @@ _ANALYSIS_BYTES, _ANALYSIS_TRAFFIC = 50, 1500
 _OVER_ANALYSIS = 4
 # Every method keeps as much of each k-point as LAPACK does of a cell of this size.
 _KEPT_LEVELS = 100
+# A shared subspace has some hundreds of vectors, which has to be a small part of all.
+_LEAST_TO_SHARE = 1000
+# It gains this many vectors for each wanted level, in this many steps at each of its first points.
+_VECTORS_A_LEVEL, _GROWING = 12, 10
+# Its sparse products run at this part of the rate of BLAS, and making H(k) moves so many bytes for
+# each entry.
+_SPARSE_EFFICIENCY, _GAUGE_TRAFFIC = 0.2, 800
 
 
 def of_lapack(job: Job) -> Cost | None:
@@ -87,6 +94,40 @@ def of_direct(job: Job) -> Cost | None:
         run.note(f"With a faster library, factorising would take about {time}. {library.ADVICE}")
     memory = one.memory * (1 + (spins - 1) / 4) + _kept_bytes(job)
     return replace(one, seconds=max(seconds, least), memory=memory)
+
+
+def least_of_subspace(job: Job) -> float:
+    return least_of_direct(job) / _own_points(job) if _may_share(job) else 0.0
+
+
+def of_subspace(job: Job) -> Cost | None:
+    """The levels at Gamma and the counts that confirm a basis cost about two k-points by `direct`.
+    Each k-point then takes a projection, as does each step of growing the basis."""
+    if not (_may_share(job) and (direct := of_direct(job))):
+        return None
+    run, n, spins, points = job.run, job.crystal.n, job.crystal.spins, _own_points(job)
+    one = direct.seconds / points
+    # If the quick test fails, its time is lost, and that has to be little beside LAPACK's too.
+    lapack = of_lapack(job)
+    if run.options.is_auto and lapack and lapack.seconds < shared.POINTS_A_MARGIN * one:
+        return None
+    bases = math.ceil(len(job.indices) / shared.MOST_WANTED)
+    size = 2 * shared.MARGINS[0] + _VECTORS_A_LEVEL * min(len(job.indices) + 4, shared.MOST_WANTED)
+    entries, copies = sum(job.entries) / spins, 1 if job.crystal.is_real else 4
+    dense = copies * n * size**2 * (3 + 2 * (job.crystal.overlap is not None)) + 40 * size**3
+    rates = forecast.rates(run)
+    each = (dense + 2 * (copies + 1) * entries * size / _SPARSE_EFFICIENCY) / rates.float64
+    each = run.comm.size * (each + _GAUGE_TRAFFIC * entries / rates.bandwidth)
+    seconds = 2 * one + spins * bases * (points + _GROWING * shared.OUTERMOST) * each
+    # The matrices at Gamma and their factors are held besides those of `direct`.
+    memory = 1.5 * direct.memory + 16 * copies**0.5 * n * size + 20 * shared.OUTERMOST * entries
+    return Cost(seconds, memory)
+
+
+def _may_share(job: Job) -> bool:
+    fewest = shared.POINTS_A_MARGIN if job.run.options.is_auto else 1
+    is_large = job.crystal.n >= _LEAST_TO_SHARE
+    return is_large and job.crystal.periodic and not job.is_single and _own_points(job) >= fewest
 
 
 def least_of_polynomials(job: Job) -> float:

@@ -113,7 +113,9 @@ class Factorised(Finder):
         return self._factors.ask(spin, lambda slicer: slicer.count(energy))
 
     def within(self, spin: int, interval: Interval) -> tuple[list[int], float]:
-        """The counts at its ends prove that no level is missing."""
+        """At one k-point, the counts at its ends prove that no level is missing."""
+        if not self.job.is_single:
+            return super().within(spin, interval)
         return list(self._factors.ask(spin, lambda slicer: slicer.between(*interval))), 0.0
 
     def _find(self, spin: int, indices: list[int]) -> np.ndarray:

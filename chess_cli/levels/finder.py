@@ -81,6 +81,10 @@ class Finder(ABC):
         """For `--verify`, the errors of Z^T S Z = I. A factorisation has none but rounding."""
         return {"round_trip": 0.0, "round_trip_mean": 0.0}
 
+    def inferred(self) -> list[int]:
+        """The k-points at which a level's number was inferred from other points, and not proven."""
+        return []
+
     @property
     def size(self) -> int:
         """How many levels a spin has."""
@@ -121,8 +125,8 @@ class Finder(ABC):
         return max(self.error(*each) for each in enumerate(by_spin))
 
     def residuals(self, spin: int, indices: Sequence[int]) -> np.ndarray:
-        """The lengths of H c - e S c at the first k-point."""
-        return self._levels(spin, indices)[0, :, 2]
+        """The lengths of H c - e S c, each at the k-point where it is largest."""
+        return np.asarray(self._levels(spin, indices)[..., 2].max(axis=0))
 
     def weights(self, spin: int, indices: Sequence[int]) -> np.ndarray:
         """Those on the job's projections, as [k, index, group]."""
@@ -153,22 +157,23 @@ class Finder(ABC):
         return range(first, last + 1)
 
     def within(self, spin: int, interval: Interval) -> tuple[list[int], float]:
-        """The levels in an interval at one k-point, and how far others' error bars reach into it.
+        """The levels in an interval at any k-point, and how far others' error bars reach into it.
 
         The next level on each side is found too, which proves that none is missing.
         """
         low, high = (self.likely_count(spin, end) for end in interval)
-        first, last, step = max(low, 1), min(high + 1, self.size), NEAR
+        more = 0 if self.job.is_single else NEAR  # Other bands may enter at other k-points.
+        first, last, step = max(low - more, 1), min(high + 1 + more, self.size), NEAR
         while True:
-            values, errors, _ = self._levels(spin, indices := range(first, last + 1))[0].T
-            too_high = first > 1 and values[0] >= interval.low
-            too_low = last < self.size and values[-1] <= interval.high
+            values, errors, _ = self._levels(spin, indices := range(first, last + 1)).T
+            too_high = first > 1 and values[0].max() >= interval.low
+            too_low = last < self.size and values[-1].min() <= interval.high
             if not (too_high or too_low):
                 break
             first, last = max(first - step * too_high, 1), min(last + step * too_low, self.size)
             step *= 2
         outside = np.maximum(interval.low - values, values - interval.high)
-        inside = outside <= 1e-13 * max(map(abs, self.ends))
+        inside = outside.min(axis=1) <= 1e-13 * max(map(abs, self.ends))
         intrusion = (errors - outside)[~inside].max(initial=0)
         return np.array(indices)[inside].tolist(), float(intrusion)
 

@@ -35,6 +35,8 @@ _PROBES, _POWER_STEPS = 2, 10
 # A step adds the directions that hold at least this part of the largest residual.
 _LEADING = 0.15
 _MOST_STEPS = 25
+# The rows of so many vectors stay in the cache during a sparse product.
+_COLUMNS = 128
 #: The basis may hold this many vectors, or a third of all.
 MOST_VECTORS = 1000
 
@@ -55,8 +57,7 @@ class Found:
     #: No other level is taken to lie in this range.
     clear: Interval
     is_converged: bool
-    #: S(k) times the vectors.
-    overlap: Action
+    overlap: csr_array | None
 
     @property
     def errors(self) -> np.ndarray:
@@ -90,7 +91,7 @@ class ReducedBasis:
     ) -> None:
         """`gamma` has found the levels `core`, at these `values`. They are all that lie within
         `margin` of the `wanted` ones."""
-        self._gamma, self._core, self._wanted, self._target = gamma, core, wanted, target
+        self._gamma, self._core, self.wanted, self._target = gamma, core, wanted, target
         self._pencil, self._margin, self._factorise = gamma.pencil, margin, factorise
         self._layout = Layout.on_one_rank(self._pencil.n, Team(self._pencil.threads))
         values = values[wanted.start - core.start : wanted.stop - core.start]
@@ -116,9 +117,8 @@ class ReducedBasis:
         """A real linear map takes the real and the imaginary parts as vectors of their own."""
         if self._pencil.dtype.kind == "c" or block.dtype.kind != "c":
             return action(block)
-        return np.ascontiguousarray(action(np.ascontiguousarray(block).view(float)), float).view(
-            complex
-        )
+        parts = action(np.ascontiguousarray(block).view(float))
+        return np.ascontiguousarray(parts, float).view(complex)
 
     def _preconditioned(self, residuals: np.ndarray) -> np.ndarray:
         """(H(0) - shift S(0))^-1 residuals, outside the core."""
@@ -144,6 +144,10 @@ class ReducedBasis:
             ratios.append(np.linalg.norm(block, axis=0))
         # The eigenvalues often come with both signs, and then only an even number of steps tells.
         return float(np.prod(ratios[-4:], axis=0).max() ** 0.25)
+
+    def holds(self, found: Found) -> bool:
+        """Whether the wanted levels are still among the energies that the core covers."""
+        return found.ends == found.ends.cut_to(self._widened(self.ends, 1))
 
     def converge(self, points: Sequence[Matrices]) -> list[Found] | None:
         """Grow until the levels at these k-points meet the target; None if they never do."""
@@ -178,14 +182,17 @@ class ReducedBasis:
         basis = self.vectors
         if matrix is None:
             return None
-        if basis.dtype.kind == "c":
-            return self._layout.gram(basis, self._product(matrix)(basis))
-        parts = matrix.data.real + matrix.data.imag, matrix.indices, matrix.indptr
-        both = self._layout.gram(basis, self._product(csr_array(parts, matrix.shape))(basis))
-        return np.asarray((both + both.T + 1j * (both - both.T)) / 2)
+        if is_real := basis.dtype.kind != "c":
+            parts = matrix.data.real + matrix.data.imag, matrix.indices, matrix.indptr
+            matrix = csr_array(parts, matrix.shape)
+        product, starts = self._product(matrix), range(0, basis.shape[1], _COLUMNS)
+        b = np.hstack(
+            [self._layout.gram(basis, product(basis[:, j : j + _COLUMNS])) for j in starts]
+        )
+        return (b + b.T + 1j * (b - b.T)) / 2 if is_real else b
 
     def _levels(self, matrices: Matrices) -> Found:
-        core, wanted, layout = self._core, self._wanted, self._layout
+        core, wanted, layout = self._core, self.wanted, self._layout
         values, u = scipy.linalg.eigh(*map(self._projected, matrices), check_finite=False)
         in_core = u[: len(core)]
         # The weights on the core count the levels roughly, which places the wanted ones.
@@ -193,7 +200,7 @@ class ReducedBasis:
         places = counts.searchsorted([wanted.start + 0.5, wanted.stop - 0.5])
         near = self._widened(Interval(*values[places.clip(max=len(values) - 1)]), 0.4)
         is_near = (near.low < values) & (values < near.high)
-        pairs, whitened, overlap = self._genuine(matrices, values[is_near], u[:, is_near])
+        pairs, whitened = self._genuine(matrices, values[is_near], u[:, is_near])
 
         # As many directions of the core lie below an energy as it has levels there.
         cut = _in_widest_gap(values[is_near], near)
@@ -219,12 +226,12 @@ class ReducedBasis:
         is_converged = is_numbered and bool(errors[is_wanted].max() <= tolerance)
         bounds, clear = (numbers, lower, upper), Interval.about(ends.centre, ends.radius + gap)
         excess = np.ascontiguousarray(whitened / allowed)
-        return Found(pairs, *bounds, is_wanted, excess, allowed, clear, is_converged, overlap)
+        return Found(pairs, *bounds, is_wanted, excess, allowed, clear, is_converged, matrices[1])
 
     def _genuine(
         self, matrices: Matrices, values: np.ndarray, u: np.ndarray
-    ) -> tuple[RitzPairs, np.ndarray, Action]:
-        """The Ritz pairs without the spurious ones, S^-1/2 times their residuals, and S(k).
+    ) -> tuple[RitzPairs, np.ndarray]:
+        """The Ritz pairs without the spurious ones, and S^-1/2 times their residuals.
 
         Inside a spectrum, a mixture of far levels from both sides can have any Ritz value, and
         spoils a true level beside it. Its residual is large. So an imaginary part that follows
@@ -243,7 +250,7 @@ class ReducedBasis:
         pairs = rayleigh_ritz(
             lambda _: images[0], lambda _: images[1], layout.mixed(block, kept), layout
         )
-        return pairs, self._by_parts(whiten, pairs.residuals), s
+        return pairs, self._by_parts(whiten, pairs.residuals)
 
 
 def _in_widest_gap(values: np.ndarray, within: Interval) -> float:

@@ -105,7 +105,7 @@ class Slicer:
     def count(self, energy: float, direction: int = -1) -> int:
         """The levels below an energy, which moves in `direction` if it lies on a level."""
         if energy not in self.counts:
-            return self._factorise(energy, self._single, direction)[1].negative
+            return self.factorise(energy, self._single, direction)[1].negative
         return self.counts[energy]
 
     def between(self, low: float, high: float) -> range:
@@ -159,7 +159,7 @@ class Slicer:
             shift = self._next_shift(window, may_guess=not halves)
             room = min(energy for energy in self.counts if energy > shift) - shift
             leeway = min(_LEEWAY * self.pencil.largest, room / 100)
-            shift, factor = self._factorise(shift, self._single, leeway=leeway)
+            shift, factor = self.factorise(shift, self._single, leeway=leeway)
             if self._prove(window):
                 return None
             self._explore(window, shift, factor)
@@ -167,7 +167,7 @@ class Slicer:
 
     # Counting
 
-    def _factorise(
+    def factorise(
         self, shift: float, single: bool, direction: int = 1, leeway: float = 0
     ) -> tuple[float, Factor]:
         """A factor with the right inertia, and its shift, which moves if a level lies too near.
@@ -226,7 +226,7 @@ class Slicer:
             if self.counts[high] - self.counts[low] <= crowd or high - low <= window.resolution:
                 return
             crowd, self._has_crowds = _NEIGHBOURS, True
-            shift, _ = self._factorise(self._halfway(low, high), single=False)
+            shift, _ = self.factorise(self._halfway(low, high), single=False)
             if not low < shift < high:  # Rounding has moved it out, so this can get no narrower.
                 window.resolution = high - low
 
@@ -349,7 +349,7 @@ class Slicer:
     def _keep_pinned(self, first: int, last: int, bracket: Interval) -> None:
         """Keep those of these levels that lie in a bracket, with vectors from inverse iteration."""
         pencil, last = self.pencil, min(self.counts[bracket.high], last)
-        _, factor = self._factorise(bracket.high, single=False)
+        _, factor = self.factorise(bracket.high, single=False)
         block = self.cholesky.random_states(last - first + 1, seed=first)
         for _ in range(_INVERSE_ITERATIONS):
             block = np.linalg.qr(factor.solve(pencil.overlap(block)))[0]

@@ -18,6 +18,7 @@ from .direct import Factorised
 from .finder import Finder
 from .job import Job
 from .polynomials import ByPolynomials
+from .shared import SharedSubspace
 
 Value = TypeVar("Value")
 
@@ -27,6 +28,9 @@ METHODS: dict[str, Method[Job, Any]] = {
         cost.of_polynomials, ByPolynomials, least=cost.least_of_polynomials, aliases=("nested",)
     ),
     "direct": Method(cost.of_direct, Factorised, is_chebyshev=False, least=cost.least_of_direct),
+    "subspace": Method(
+        cost.of_subspace, SharedSubspace, is_chebyshev=False, least=cost.least_of_subspace
+    ),
     "lapack": Method(cost.of_lapack, Diagonalised.of, is_chebyshev=False),
 }
 _REMEDY = "Use a node with more memory or more nodes, or ask for fewer levels."
@@ -55,6 +59,8 @@ class Answer(Generic[Value]):
         """Collective. What the report says of the method and of the error."""
         facts = self.finder.describe()
         errors = facts.get("errors", {}) | {"estimate": self.error}
+        if self.finder.crystal.periodic:
+            facts = facts | {"inferred_kpoints": self.finder.points[self.finder.inferred()]}
         return facts | {"converged": self.excess <= 1, "errors": errors}
 
     def require_tolerance(self, result: Any) -> None:

@@ -8,7 +8,8 @@ naming_flags = ContextVar("naming_flags", default=False)
 
 _FLAG = re.compile(
     r"(?<![\w-])--(?!mpi)([a-z]+(?:-[a-z]+)*)"
-    r"(?: (?:(auto|series|nested|direct|lapack|erf|fermi|mp1|cold|identity|hartree|rydberg|ev)"
+    r"(?: (?:(auto|series|nested|direct|subspace|lapack|erf|fermi|mp1|cold|identity"
+    r"|hartree|rydberg|ev)"
     r"|(\d[\d.]*(?:e-?\d+)?(?<!\.)))\b)?"
 )
 
