@@ -228,8 +228,8 @@ def solver(tolerance_help: str, kpoint: bool = True) -> Decorator:
             show_default=True,
             help="series is one expansion, nested composes low-degree ones, direct factorises "
             "(for levels, and for the powers -1, -1/2 and 1/2), subspace serves many k-points of a "
-            "large cell from one basis, and lapack diagonalises. auto takes the cheaper of the first "
-            "two, unless that needs over 5 s and another is clearly faster.",
+            "large cell from one basis, and lapack diagonalises. auto takes the cheaper of the "
+            "first two, unless that needs over 5 s and another is clearly faster.",
         ),
         units,
         range_option("--bounds", "A guess at the ends of the spectrum. It is checked."),

@@ -15,6 +15,7 @@ from .. import choose
 from ..choose import Method, missed_tolerance
 from ..k_loop import check_overlap_threshold, sampling
 from ..kpoints import Mesh
+from ..levels.solve import METHODS as LEVELS
 from ..linalg import stacks
 from ..linalg.warm_start import WarmStart
 from ..problem.accuracy import Accuracy
@@ -29,7 +30,8 @@ from .job import Job
 
 METHODS: dict[str, Method[Job, Curves]] = {
     "series": Method(cost.of_series, series.solve, least=cost.least_of_series),
-    "direct": Method(few_levels.cost, few_levels.solve, is_chebyshev=False, least=few_levels.least),
+    "direct": few_levels.found_by(LEVELS["direct"]),
+    "subspace": few_levels.found_by(LEVELS["subspace"]),
     "lapack": Method(diagonalise.cost, diagonalise.solve, is_chebyshev=False),
 }
 #: What the eye can tell apart in a plot.

@@ -112,7 +112,7 @@ class Search:
         """The `options` replace those of the job's `run`."""
         self._run = PartRun(run, "fermi", verify=False, dry_run=False, **options)
         self.job = _job(self._run, crystal, mesh, request, overlap_threshold)
-        self._ask = partial(_answer, mesh, request)
+        self._ask, self._remarks = partial(_answer, mesh, request), run.remarks
 
     def cost(self) -> Cost:
         return cost_of_choice(self._run, METHODS, self.job, not self.job.is_single)
@@ -124,6 +124,8 @@ class Search:
         with self._run:
             _, answer = solve(self.job, self._ask)
         assert answer is not None
+        if answer.finder.inferred:
+            self._remarks["mu_inferred"] = True
         return answer
 
 

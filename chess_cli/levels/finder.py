@@ -51,6 +51,8 @@ class Finder(ABC):
         self.cause = "Rounding sets the limit."
         #: Whether a tighter accuracy would give better levels.
         self.can_improve = False
+        #: The k-points at which a level's number was inferred from other points, and not proven.
+        self.inferred: list[int] = []
         #: By spin and index, [k, field], as `_find` gives them.
         self._known: dict[tuple[int, int], np.ndarray] = {}
 
@@ -80,10 +82,6 @@ class Finder(ABC):
     def round_trip(self) -> dict[str, Any]:
         """For `--verify`, the errors of Z^T S Z = I. A factorisation has none but rounding."""
         return {"round_trip": 0.0, "round_trip_mean": 0.0}
-
-    def inferred(self) -> list[int]:
-        """The k-points at which a level's number was inferred from other points, and not proven."""
-        return []
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -57,14 +58,15 @@ class SharedSubspace(Factorised):
         own = self.points[self._own]
         self._outermost = [self._own[k] for k in self._gauge.outermost(own, OUTERMOST)]
         self._at_gamma: dict[int, Slicer] = {}
-        #: This rank's k-points at which a number was inferred, and its largest basis.
-        self._inferred, self._largest = set[int](), 0
+        #: The size of this rank's largest basis.
+        self._largest = 0
 
-    def inferred(self) -> list[int]:
-        return sorted(set().union(*self.run.comm.allgather(self._inferred)))
-
-    def describe(self) -> dict[str, object]:
-        return super().describe() | {"subspace_size": self.run.comm.max(self._largest)}
+    def describe(self) -> dict[str, Any]:
+        inferred, size = self.points[self.inferred], self.run.comm.max(self._largest)
+        return super().describe() | {
+            "inferred_kpoints": inferred,
+            "subspace_size": size,
+        }
 
     def _at_points(self, spin: int, indices: list[int]) -> np.ndarray:
         run, comm = self.run, self.run.comm
@@ -78,6 +80,7 @@ class SharedSubspace(Factorised):
                 wanted = [index for index in indices if index in bases[0].wanted]
                 parts.append(self._from_basis(bases.pop(0), spin, wanted))
         run.progress(label(indices), 1)
+        self.inferred = sorted(set().union(*comm.allgather(self.inferred)))
         return np.concatenate([each for each in comm.allgather(np.hstack(parts)) if len(each)])
 
     def _matrices(self, k: int, spin: int) -> Matrices:
@@ -129,7 +132,7 @@ class SharedSubspace(Factorised):
             with run.timed("subspace"):
                 found = basis.converge([self._matrices(k, spin)]) if proven else None
             if found and basis.holds(found[0]):
-                self._inferred.add(k)
+                self.inferred.append(k)
                 rows.append(self._fields(found[0], indices))
             else:
                 rows.append(self._at_point(k, spin, indices))

@@ -59,8 +59,6 @@ class Answer(Generic[Value]):
         """Collective. What the report says of the method and of the error."""
         facts = self.finder.describe()
         errors = facts.get("errors", {}) | {"estimate": self.error}
-        if self.finder.crystal.periodic:
-            facts = facts | {"inferred_kpoints": self.finder.points[self.finder.inferred()]}
         return facts | {"converged": self.excess <= 1, "errors": errors}
 
     def require_tolerance(self, result: Any) -> None:

@@ -24,7 +24,7 @@ class Gauge:
     def __init__(self, crystal: Crystal) -> None:
         self._crystal, h = crystal, crystal.hamiltonians[0]
         cell, rows, columns = h.entries()
-        sizes = np.abs(h.values) * ((rows != columns) | h.cells.any(axis=1)[cell])
+        sizes = np.abs(h.values) * ((rows != columns) | (np.abs(h.cells).sum(axis=1)[cell] > 0))
         strong = sizes > _WEAK * sizes.max(initial=0)
         shifts, rows, columns = h.cells[cell[strong]], rows[strong], columns[strong]
         weights = (sizes[strong] / sizes.max(initial=0)) ** 2

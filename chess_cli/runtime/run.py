@@ -35,6 +35,8 @@ class Run:
         self.n: int | None = None
         self.prediction: dict[str, Any] | None = None
         self.attempts = 0
+        #: What a step of the job has to say in the report.
+        self.remarks: dict[str, Any] = {}
         self._warnings: list[str] = []
         self._timings: dict[str, float] = {}
         self._timed = 0.0
@@ -108,7 +110,7 @@ class Run:
         report["errors"]["tolerance"] = self.tolerance
         timings = {**report["timings"], **self._timings, "total": time.perf_counter() - self._start}
         report.update(warnings=self._warnings, timings=timings, attempts=self.attempts)
-        report.update(prediction=self.prediction, peak_memory_bytes=memory)
+        report.update(self.remarks, prediction=self.prediction, peak_memory_bytes=memory)
         for key, value in (item for each in facts for item in each.items()):
             report[key] = {**report.get(key, {}), **value} if key in ("errors", "work") else value
         return plain(report)
