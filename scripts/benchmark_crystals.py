@@ -7,7 +7,8 @@
 A cell is given by name or by path, as for supercell.py. The first three rows tile it. They time
 `chess` as a whole process, against Pardiso with ARPACK for 40 levels when told mu: at Gamma, and
 for each further k-point of a path at a complex k. Their results are checked by Bloch's theorem. The
-row `mesh` samples the cell itself on that mesh, in memory, against a loop over SciPy's `eigh`.
+row `path` does the same for 8 bands along a whole path, which `auto` may serve from one subspace.
+The row `mesh` samples the cell itself on that mesh, in memory, against a loop over SciPy's `eigh`.
 """
 
 import argparse
@@ -63,15 +64,23 @@ class Benchmark:
             sys.exit(done.stderr)
         return time.perf_counter() - start, json.loads(done.stdout)
 
-    def show(self, row: str, seconds: float, report: dict, error: float, k: np.ndarray) -> None:
+    def show(
+        self,
+        row: str,
+        seconds: float,
+        report: dict,
+        error: float,
+        k: np.ndarray,
+        levels: int = LEVELS,
+    ) -> None:
         text = f"{row}, n = {report['n']}, {report['method']}: {seconds:.1f} s, error {error:.1e}, "
         text += f"{report['peak_memory_bytes'] / 2**30:.1f} GiB"
         if self.with_peer:
-            if tuple(k) not in self._peers:
+            if (*k, levels) not in self._peers:
                 h, s = (matrix.supercell(self.shape).at(k) for matrix in (self.h, self.s))
                 mu = self.exact(k)[self.homo - 1 : self.homo + 1].mean()
-                self._peers[tuple(k)] = peer(h, s, mu, threads=self.threads)[0]
-            theirs = self._peers[tuple(k)]
+                self._peers[*k, levels] = peer(h, s, mu, levels, self.threads)[0]
+            theirs = self._peers[*k, levels]
             text += f"; Pardiso and ARPACK {theirs:.1f} s, ratio {seconds / theirs:.2f}"
         print(text, flush=True)
 
@@ -99,6 +108,15 @@ class Benchmark:
         error = np.abs(exact[:, np.array(report["indices"]) - 1] - report["bands"]).max()
         each = (times[1] - times[0]) / (len(PATH) - 1)
         self.show("bands, a further k-point", each, report, error / np.ptp(exact), PATH[-1])
+
+    def path(self) -> None:
+        """The time of a whole run over its k-points, for 8 bands from K to Gamma to M."""
+        words = "--kpath", "K 1/3 1/3 0, G 0 0 0, M 1/2 0 0", "--points", 16
+        seconds, report = self.chess("bands", *words, "--indices", "homo-3:lumo+3")
+        exact = np.array([self.exact(np.array(k)) for k in report["kpoints"]])
+        error = np.abs(exact[:, np.array(report["indices"]) - 1] - report["bands"]).max()
+        row = f"8 bands, each of {len(exact)} k-points"
+        self.show(row, seconds / len(exact), report, error / np.ptp(exact), PATH[-1], levels=8)
 
     def mesh(self) -> None:
         """The loop is given dense M(R) and the best thread count, and finds no mu or K."""
@@ -144,7 +162,7 @@ def main() -> None:
     parser.add_argument("cell", help="a cell's name or .npz file")
     parser.add_argument("shape", type=int, nargs=3, metavar="N", help="cells along each axis")
     rows = ["fermi", "dos", "bands"]
-    parser.add_argument("--rows", nargs="+", choices=[*rows, "mesh"], default=rows)
+    parser.add_argument("--rows", nargs="+", choices=[*rows, "path", "mesh"], default=rows)
     parser.add_argument("--folder", type=Path, help="where to keep the supercell")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--no-peer", action="store_true")

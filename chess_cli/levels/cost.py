@@ -63,7 +63,8 @@ _SPARSE_EFFICIENCY, _GAUGE_TRAFFIC = 0.2, 800
 def of_lapack(job: Job) -> Cost | None:
     if _keeps_to_polynomials(job):
         return None
-    return Cost(*stacks.cost(job.run, job.crystal, job.points, job.is_eigs))
+    vectors, kept = job.is_eigs or job.needs_vectors, 0 if job.is_single else job.groups
+    return Cost(*stacks.cost(job.run, job.crystal, job.points, vectors, kept))
 
 
 def least_of_direct(job: Job) -> float:
@@ -220,7 +221,7 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
     n, total, width = job.crystal.n, quadrature.weights.sum(), bounds.width
     quartiles = Interval(quadrature.quantile(0.25 * total), quadrature.quantile(0.75 * total))
     # A level's error is the square of its residual, so vectors take twice the digits.
-    digits = 2 if job.vectors or point.space.exact else 1
+    digits = 2 if job.needs_vectors or point.space.exact else 1
     rounds = math.log(n / point.tolerance**digits) / 2 / _GAIN_A_ROUND
     degree = seconds = largest = before = 0.0
     for first, last in stretches(indices := _likely_indices(job), n):
@@ -241,7 +242,7 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
         sides = 2 if is_inner and gap else 1
         seconds += sides * rounds * costs.block_seconds(entries, steps, size)
         degree, largest, before = max(degree, rounds * steps), max(largest, size), last
-    vectors = ARRAYS * largest + 4 * len(indices) * job.vectors
+    vectors = ARRAYS * largest + 4 * len(indices) * job.needs_vectors
     return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
 
 

@@ -37,7 +37,7 @@ _LEADING = 0.15
 _MOST_STEPS = 25
 # The rows of so many vectors stay in the cache during a sparse product.
 _COLUMNS = 128
-#: The basis may hold this many vectors, or a third of all.
+#: The basis may hold this many vectors, or half of all.
 MOST_VECTORS = 1000
 
 
@@ -156,7 +156,7 @@ class ReducedBasis:
             missed = [k for k, each in enumerate(found) if not each.is_converged]
             if not missed:
                 return found
-            if self.vectors.shape[1] > min(MOST_VECTORS, self._pencil.n / 3):
+            if self.vectors.shape[1] > min(MOST_VECTORS, self._pencil.n / 2):
                 break
             self._grow([found[k] for k in missed])
             for k in missed:
