@@ -201,3 +201,13 @@ def test_both_layouts_of_deeph_give_the_same_shells(public):
         np.testing.assert_allclose(old.weights[name], weight, atol=1e-6)
     # In MoTe2 the top of the valence band, at K, is made of the metal's d orbitals.
     assert new.weights["Mo:d"][0] > 0.7
+
+
+@pytest.mark.parametrize(
+    ("name", "shell", "rows"),
+    [("h2o_dipole", "O:p", np.r_[1:4, 18:21]), ("Pt2_xx", "Pt:d", np.r_[18:38, 56:76])],
+)
+def test_the_shells_of_siesta(public, name, shell, rows):
+    path, projections = public / "siesta" / f"{name}.HSX", {"named": shell, "listed": rows}
+    weights = chess_cli.eigenvalues(path, indices="homo-3:lumo", projections=projections).weights
+    np.testing.assert_allclose(weights["named"], weights["listed"], atol=1e-12)

@@ -151,11 +151,14 @@ def _listed_structure(source: Source, atoms: int, frame: int) -> Structure:
 
 
 def _shells(basis: Any) -> list[int]:
-    """`2s1p` counts the shells of each kind; a list such as ['3s', '3p', 'd*'] names each."""
+    """`2s1p` counts the shells of each kind; a list such as ['3s', '3p', 'd*'] names each.
+
+    DeePTB puts an atom's rows in the order of their angular momenta, however they are listed.
+    """
     if not isinstance(basis, str):
-        return [_SHELLS.index(shell.strip("0123456789*")) for shell in basis]
+        return sorted(_SHELLS.index(shell.strip("0123456789*")) for shell in basis)
     counts = re.findall(rf"(\d{{1,2}})([{_SHELLS}])", basis)
-    return [_SHELLS.index(letter) for count, letter in counts for _ in range(int(count))]
+    return sorted(_SHELLS.index(letter) for count, letter in counts for _ in range(int(count)))
 
 
 READERS = [

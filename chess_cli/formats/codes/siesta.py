@@ -130,13 +130,16 @@ def _hsx(source: Source, records: Records) -> Content:
     cells, positions, kinds, last = records.read(
         ("i4", 3 * images), ("f8", 3 * atoms), ("i4", atoms), ("i4", atoms)
     )
-    names, _, valences = _species(records, species)
+    names, counts, valences = _species(records, species)
+    # Each orbital of a species has its n, its l and its zeta.
+    momenta = [_numbers(records, "i4", 3 * count)[1::3] for count in counts]
     structure = structure_of(source, n, lattice, positions, last)
     if 1 <= kinds.min() <= kinds.max() <= species:
         structure = replace(
             structure, symbols=[names[kind - 1] for kind in kinds], valences=valences[kinds - 1]
         )
-    records.skip(species + (version == 2))  # The shells, and the k-mesh.
+        structure = replace(structure, shells=_shells(names, momenta))
+    records.skip(version == 2)  # The k-mesh.
     lengths, neighbours = _pattern(records, n)
     *hamiltonian, overlap = (records.rows(real, lengths) for _ in range(spins + 1))
     cells = cells.reshape(-1, 3)
@@ -185,6 +188,19 @@ def _species(records: Records, species: int) -> tuple[list[str], list[int], np.n
         [int(count[0]) for count in fields[2::3]],
         np.concatenate(fields[1::3], dtype=float),
     )
+
+
+def _shells(names: list[str], momenta: list[list[int]]) -> dict[str, list[int]] | None:
+    """From the l of each orbital of each species, of which 2 l + 1 in a row are a shell."""
+    shells: dict[str, list[int]] = {name: [] for name in names}
+    for name, rest in zip(names, momenta, strict=True):
+        while rest:
+            size = 2 * rest[0] + 1
+            if size < 1 or rest[:size].count(rest[0]) != size:
+                return None
+            shells[name].append(rest[0])
+            rest = rest[size:]
+    return shells if len(shells) == len(names) else None
 
 
 def _tshs(source: Source, records: Records) -> Content:
