@@ -46,7 +46,8 @@ class Solver:
     These keywords hold for every call, and a call may give its own:
 
         tolerance    The largest error of any element, relative to the result's largest element.
-        method       "auto", "series", "nested", "direct" (not for kernels) or "lapack".
+        method       "auto", "series", "nested", "direct" (not for kernels), "subspace" (for levels
+                     at many k-points) or "lapack".
         units        "hartree", "rydberg" or "ev": those of H and of every energy, in and out.
                      By default the file's, else Hartree.
         threads      Threads a rank; by default the rank's part of the cores.

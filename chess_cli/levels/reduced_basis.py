@@ -11,6 +11,7 @@ The levels of H(0) in V are called the core. Numbers are inferred from it: as lo
 outside the core comes near the wanted ones, each level near them lies mostly inside it.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -27,14 +28,17 @@ from .locking import Target
 from .shifts import off_centre
 from .slicing import Slicer
 
+_LOG = logging.getLogger("chess_cli")
+
 #: H(k), and S(k) or None.
 Matrices = tuple[csr_array, csr_array | None]
 
 # Power iteration finds the contraction from this many vectors, in this many steps.
 _PROBES, _POWER_STEPS = 2, 10
-# A step adds the directions that hold at least this part of the largest residual.
-_LEADING = 0.15
-_MOST_STEPS = 25
+# A step adds the directions that hold at least this part of the largest residual. It is
+# expected to cut the errors to the second figure.
+_LEADING, _STEP = 0.15, 0.1
+_MOST_STEPS = 30
 # The rows of so many vectors stay in the cache during a sparse product.
 _COLUMNS = 128
 #: The basis may hold this many vectors, or half of all.
@@ -158,6 +162,8 @@ class ReducedBasis:
                 return found
             if self.vectors.shape[1] > min(MOST_VECTORS, self._pencil.n / 2):
                 break
+            errors = [f"{each.errors[each.is_wanted].max(initial=0):.1e}" for each in found]
+            _LOG.debug(f"{self.vectors.shape[1]} vectors leave errors of {', '.join(errors)}")
             self._grow([found[k] for k in missed])
             for k in missed:
                 found[k] = self._levels(points[k])
@@ -220,9 +226,15 @@ class ReducedBasis:
         errors = np.maximum(upper - pairs.values, pairs.values - lower)
         tolerance, lengths = self._target.tolerance, np.linalg.norm(pairs.residuals, axis=0)
         distances = np.maximum(np.abs(pairs.values - ends.centre) - ends.radius, 0)
-        allowed = np.sqrt(gap * (tolerance + distances)) / 2
+        # While the errors are large, a level's neighbours have to be corrected along with it.
+        aim = max(tolerance, _STEP * errors[is_wanted].max(initial=0))
+        allowed = np.sqrt(gap * (aim + distances)) / 2
         if self._target.with_residual:
-            errors, allowed[is_wanted] = np.maximum(errors, lengths), tolerance / 2
+            errors = np.maximum(errors, lengths)
+            if aim == tolerance:
+                allowed[is_wanted] = (
+                    max(tolerance, _STEP**0.5 * errors[is_wanted].max(initial=0)) / 2
+                )
         is_converged = is_numbered and bool(errors[is_wanted].max() <= tolerance)
         bounds, clear = (numbers, lower, upper), Interval.about(ends.centre, ends.radius + gap)
         excess = np.ascontiguousarray(whitened / allowed)

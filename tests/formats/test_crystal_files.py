@@ -87,6 +87,13 @@ def test_blocks_that_do_not_fit_the_atoms(folder, layout, name, old, new):
         read_file(folder)
 
 
+@pytest.mark.parametrize("carbon", ["'1p1s'", "['2p', '2s']"])
+def test_the_shells_of_deeptb_are_in_the_order_of_their_angular_momenta(folder, carbon):
+    crystals.write_deeptb(folder, *crystal())
+    (folder / "basis.dat").write_text(f"{{'C': {carbon}, 'H': '1s'}}")
+    assert read_file(folder).structure.shells == {"C": [0, 1], "H": [0]}
+
+
 def test_a_predicted_matrix_is_made_hermitian_but_a_wrong_one_is_refused(folder):
     h, s = crystal()
     h[1, 0, 0][0, 5] += 2e-3
