@@ -65,7 +65,7 @@ def test_two_spins_across_a_gap_on_two_ranks(semiconductor, tmp_path):
     chess_cli.write_matrix(tmp_path / "S.h5", s)
     points, middle = POINTS[-4:], up.n // 2
     path = "; ".join(" ".join(map(str, k)) for k in points)
-    words = "--hamiltonian H.h5 --overlap S.h5 --method subspace --report -".split()
+    words = ["--hamiltonian", "H.h5", "--overlap", "S.h5", "--method", "subspace", "--report", "-"]
     words += ["--kpath", path, "--indices", f"{middle - 1}-{middle + 2}"]
     report = json.loads(run_chess("bands", *words, ranks=2, cwd=tmp_path).stdout)
     exact = np.hstack([exact_bands(h, s, points)[:, middle - 2 : middle + 2] for h in (up, down)])
