@@ -17,7 +17,6 @@ import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array, triu
 
 from ..engine.interface import DOUBLE, SINGLE
-from ..engine.mirror_product import mirror_product
 from ..hermitian import whole_columns
 from ..parallel.communicator import Communicator, own_range
 from ..problem.kernel import Kernel
@@ -54,8 +53,10 @@ def of_kernels(
         relative = tolerance / max(kernel.rows.largest(), 1)
         dtype = DOUBLE if space.exact or relative < _SINGLE_ROUNDING else SINGLE
         if pencil.overlap:
-            limits = _SCREENING * relative, 0 if space.exact else _SUMMED * tolerance
-            rows = mirror_product(space.engine, kernel.rows, pencil.overlap.rows, *limits, dtype)
+            engine, threshold = space.engine, _SCREENING * relative
+            least = 0 if space.exact else _SUMMED * tolerance
+            p, s = (engine.load(m, threshold, dtype) for m in (kernel.rows, pencil.overlap.rows))
+            rows = engine.unload(engine.mirror_product(p, s, threshold, least), least).local()
         else:
             rows = kernel.rows.local()
             rows.data **= 2

@@ -285,6 +285,13 @@ class Engine(Meter, ABC, Generic[M]):
     def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> M:
         """C C^T of a block of vectors C, or (C D^T + D C^T) / 2 with another one."""
 
+    @abstractmethod
+    def mirror_product(self, a: M, b: M, threshold: float, least: float) -> M:
+        """X[i, j] X[j, i] for X = a b, which is symmetric even if a and b do not commute.
+
+        Both have just been loaded. Elements of the result below `least` may be left out.
+        """
+
     def orthonormalise(self, block: np.ndarray) -> np.ndarray | None:
         """Orthonormal vectors with the same span, in the same precision.
 

@@ -18,6 +18,7 @@ from .conversion import blocks_to_rows, blocks_to_strips, rows_to_blocks
 from .fixed_point import is_worthwhile, step_with
 from .kernels.storage import add_column_dots, dot_of_halves
 from .matrix import BlockMatrix, Blocks, read_blocks
+from .mirror_product import mirror_product
 from .outer import OuterProduct
 from .panels import Panels, blocks_from_arrays, blocks_to_arrays
 from .rows import SparseRows
@@ -183,6 +184,11 @@ class BlockEngine(ScreeningEngine[BlockMatrix]):
         other = block if other is None else other
         left, right = np.hstack([block, other]), np.hstack([other, block]) / 2
         return self.plus_outer(self._sum((), 0, 0, block.dtype), left, right, 0)
+
+    def mirror_product(
+        self, a: BlockMatrix, b: BlockMatrix, threshold: float, least: float
+    ) -> BlockMatrix:
+        return mirror_product(self.layout, self.panels, a, b, threshold, least)
 
     def inverse_factor(self, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE) -> None:
         return None

@@ -2,18 +2,19 @@
 
 import numpy as np
 
+from ..layout import Layout
 from . import halo
-from .engine import BlockEngine
 from .fixed_point import is_worthwhile, step_with
 from .matrix import BlockMatrix, Blocks
+from .panels import Panels
 from .workspace import Workspace, clear
 
 
 def mirror_product(
-    engine: BlockEngine, a: BlockMatrix, b: BlockMatrix, threshold: float, least: float
+    layout: Layout, panels: Panels, a: BlockMatrix, b: BlockMatrix, threshold: float, least: float
 ) -> BlockMatrix:
     """a and b have just been loaded. Blocks of the result with a norm below `least` are dropped."""
-    layout, panels, steps = engine.layout, engine.panels, np.array([[1, 0, 0, 0, threshold]], float)
+    steps = np.array([[1, 0, 0, 0, threshold]], float)
     products = []
     for left, right in (a, b), (b, a):
         if layout.comm.size > 1:

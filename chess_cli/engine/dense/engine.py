@@ -13,7 +13,7 @@ from ..team import Team
 from .cholesky import CholeskyFactor, cholesky_factor
 from .eigenbasis import GatheredEigenbasis
 from .rows import DenseOperator, DenseRows, row_dots
-from .symmetric import Pairs, passed_round, symmetric_product
+from .symmetric import Pairs, passed_round, rows_of, symmetric_product
 
 
 class DenseEngine(Engine[np.ndarray]):
@@ -100,6 +100,17 @@ class DenseEngine(Engine[np.ndarray]):
     def outer(self, block: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
         pairs = [(block, block)] if other is None else [(block, other), (other, block)]
         return self._symmetric(pairs, 1 / len(pairs))
+
+    def mirror_product(
+        self, a: np.ndarray, b: np.ndarray, threshold: float, least: float
+    ) -> np.ndarray:
+        # Full rows are also a block of vectors. Each rank gets the others' part of its columns.
+        layout, rows = self.layout, self.operator(a, 0) @ b
+        parts = {rank: [rows[:, rows_of(layout, rank)]] for rank in range(layout.comm.size)}
+        result = np.empty_like(rows)
+        for rank, (part,) in layout.comm.exchange(parts).items():
+            np.multiply(parts[rank][0], part.T, out=result[:, rows_of(layout, rank)])
+        return result
 
     def inverse_factor(
         self, rows: Rows, shift: float = 0, dtype: np.dtype = DOUBLE
