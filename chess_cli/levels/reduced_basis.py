@@ -35,9 +35,10 @@ Matrices = tuple[csr_array, csr_array | None]
 
 # Power iteration finds the contraction from this many vectors, in this many steps.
 _PROBES, _POWER_STEPS = 2, 10
-# A step adds the directions that hold at least this part of the largest residual. It is
-# expected to cut the errors to the second figure.
-_LEADING, _STEP = 0.15, 0.1
+# A step adds the directions that hold at least this part of the largest residual.
+_LEADING = 0.15
+# A step is expected to leave this part of the errors.
+_STEP = 0.1
 _MOST_STEPS = 30
 # The rows of so many vectors stay in the cache during a sparse product.
 _COLUMNS = 128
@@ -55,7 +56,7 @@ class Found:
     lower: np.ndarray
     upper: np.ndarray
     is_wanted: np.ndarray
-    #: S^-1/2 times the residuals, each over the length that it may have.
+    #: S^-1/2 times the residuals, each over the length that it may have; and those lengths.
     excess: np.ndarray
     allowed: np.ndarray
     #: No other level is taken to lie in this range.
@@ -155,6 +156,12 @@ class ReducedBasis:
 
     def converge(self, points: Sequence[Matrices]) -> list[Found] | None:
         """Grow until the levels at these k-points meet the target; None if they never do."""
+        try:
+            return self._converged(points)
+        except np.linalg.LinAlgError:  # S(k) is indefinite, which its factorisation will explain.
+            return None
+
+    def _converged(self, points: Sequence[Matrices]) -> list[Found] | None:
         found = [self._levels(each) for each in points]
         for _ in range(_MOST_STEPS):
             missed = [k for k, each in enumerate(found) if not each.is_converged]

@@ -1,7 +1,8 @@
 """The method `subspace`: the bands of a large cell at many k-points, from one basis for all k.
 
-1. The levels about the wanted ones are found at Gamma, by `slicing.py`. Each run of wanted levels
-   that has no wide gap inside it gets a basis of its own (`reduced_basis.py`).
+1. The wanted levels and a margin of others on each side are found at Gamma, by `slicing.py`. Each
+   run of wanted levels with no wide gap inside it gets a basis of its own (`reduced_basis.py`),
+   which starts from the levels about that run, its core.
 2. A quick test shows whether they can serve the k-point that is furthest from Gamma. If not, more
    levels are taken, and in the end the job is handed to another method.
 3. A basis is grown at the outermost k-points, where factorisations confirm the numbers that it
@@ -18,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chebyshev.series import EPSILON
 from ..engine.direct import SparsePencil
 from ..errors import ToleranceError
 from ..k_loop import blaming
@@ -41,13 +43,15 @@ MARGINS = 64, 128
 MOST_WANTED = 24
 #: The k-points at which a basis is first grown.
 OUTERMOST = 3
-# Each of the margins costs up to as much as one k-point by `direct`. There is one for this many of
-# a rank's k-points, which keeps the loss small if all fail.
+# Trying one of the margins costs up to as much as one k-point by `direct`. A rank makes one try for
+# so many of its k-points, which keeps the loss small if all fail.
 POINTS_A_MARGIN = 10
-# The limit is 1, and the rest allows for the error of its estimate.
+# `ReducedBasis.contraction` has to be below 1. It is only an estimate, so this leaves some room.
 _MOST_CONTRACTION = 0.9
 # Weights are of first order in the error of a vector, so their levels are this much more accurate.
 _FOR_WEIGHTS = 1e-2
+# Whatever its residual, a level is known no better than this part of the largest energy.
+_ROUNDING = 32 * EPSILON
 _TOO_FAR = "H(k) is too far from H(0) for one subspace to serve these k-points."
 
 
@@ -56,7 +60,10 @@ class SharedSubspace(Factorised):
         super().__init__(job)
         self._gauge, self._own = Gauge(self.crystal), own_range(len(self.points), self.run.comm)
         own = self.points[self._own]
-        self._outermost = [self._own[k] for k in self._gauge.outermost(own, OUTERMOST)]
+        #: The k-points at which factorisations prove the numbers, and all where a basis grows.
+        self._proving = [self._own[k] for k in self._gauge.spanning(own)]
+        outermost = [self._own[k] for k in self._gauge.outermost(own, OUTERMOST)]
+        self._outermost = list(dict.fromkeys(self._proving + outermost))
         self._at_gamma: dict[int, Slicer] = {}
         #: The size of this rank's largest basis.
         self._largest = 0
@@ -91,11 +98,13 @@ class SharedSubspace(Factorised):
         """Bases for these levels that pass the quick test, or None if there are none."""
         allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
         target = Target(allowed * (_FOR_WEIGHTS if self.job.groups else 1), False)
-        target = Target(allowed, True) if self.job.vectors else target
+        if self.job.vectors:  # A level's error is then the square of this, and far below `allowed`.
+            target = Target(self.job.tolerance * self.span, True)
         if spin not in self._at_gamma:
             hamiltonians, s = self.crystal.at(np.array(GAMMA))
             pencil = SparsePencil(hamiltonians[spin], s, self.run.threads)
-            self._at_gamma = {spin: Slicer(pencil, lambda text: None)}
+            with blaming(self.run, self.crystal, np.array(GAMMA)):
+                self._at_gamma = {spin: Slicer(pencil, lambda text: None)}
         gamma, furthest = self._at_gamma[spin], self._matrices(self._outermost[0], spin)
         for margin in MARGINS[: max(len(self._own) // POINTS_A_MARGIN, 1)]:
             steps = np.arange(-margin, margin + 1)
@@ -107,9 +116,9 @@ class SharedSubspace(Factorised):
             factorise = functools.lru_cache(1)(lambda shift: gamma.factorise(shift, True)[1])
             bases = []
             for wanted, core, reach in _runs(levels, indices, margin, self.size, allowed):
-                values = np.array([levels[index] for index in core])
                 if not reach > 0:  # A degenerate level has more copies than were taken.
                     break
+                values = np.array([levels[index] for index in core])
                 bases.append(ReducedBasis(gamma, core, values, wanted, reach, target, factorise))
                 contraction = bases[-1].contraction(furthest, bases[-1].ends)
                 _LOG.debug(f"{label(wanted)}, core {len(core)}: contraction {contraction:.2f}")
@@ -148,16 +157,19 @@ class SharedSubspace(Factorised):
             basis.holds(each) and basis.contraction(m, each.ends) < 1 for m, each in pairs
         ):
             del matrices, pairs
-            k, furthest = self._outermost[0], found[0]
-            with self._factors.at(k, spin) as slicer:
-                if all(slicer.count(energy) == count for energy, count in furthest.counts()):
-                    return {k: self._fields(furthest, indices)}
+            to_prove = dict(zip(self._proving, found, strict=False))
+            if all(self._is_confirmed(each, k, spin) for k, each in to_prove.items()):
+                return {k: self._fields(each, indices) for k, each in to_prove.items()}
         self.run.note(f"{label(indices)} are factorised at each k-point, as no subspace serves.")
         return {}
 
+    def _is_confirmed(self, found: Found, k: int, spin: int) -> bool:
+        with self._factors.at(k, spin) as slicer:
+            return all(slicer.count(energy) == count for energy, count in found.counts())
+
     def _fields(self, found: Found, indices: list[int]) -> np.ndarray:
         """[index, field]"""
-        pairs, errors = found.pairs, found.errors
+        pairs, errors = found.pairs, np.maximum(found.errors, _ROUNDING * max(map(abs, self.ends)))
         fields = [pairs.values, errors, np.linalg.norm(pairs.residuals, axis=0)]
         if self.job.projections and self.job.groups:
             weights = self.job.projections.weights(pairs.vectors, found.overlap)[:, 1:]

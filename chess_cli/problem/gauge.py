@@ -17,6 +17,8 @@ from .crystal import Crystal
 
 # Hoppings below this part of the largest say nothing more about where the orbitals are.
 _WEAK = 1e-3
+# A k-point stands for an axis if it goes at least this part of the way along it.
+_FAR = 0.4
 _NEIGHBOURING_CELLS = np.array(list(itertools.product((0, -1, 1), repeat=3)))
 
 
@@ -28,7 +30,7 @@ class Gauge:
         strong = sizes > _WEAK * sizes.max(initial=0)
         shifts, rows, columns = h.cells[cell[strong]], rows[strong], columns[strong]
         weights = (sizes[strong] / sizes.max(initial=0)) ** 2
-        #: In fractions of the lattice vectors.
+        #: Where the orbitals are, in fractions of the lattice vectors.
         self._positions = _of_atoms(h)
         if self._positions is None:
             self._positions = _of_shortest_hops(h.n, shifts, rows, columns, weights)
@@ -46,12 +48,24 @@ class Gauge:
 
     def outermost(self, points: np.ndarray, count: int) -> list[int]:
         """Some of the points, each as far as may be from Gamma and from those before it."""
-        folded = np.array([self.folded(point) for point in points])
+        folded = np.reshape([self.folded(point) for point in points], (-1, 3))
         distances, chosen = self._squares(folded), list[int]()
-        while len(chosen) < count and (not chosen or distances.max() > 0):
+        while len(chosen) < min(count, len(points)) and (not chosen or distances.max() > 0):
             chosen.append(int(distances.argmax()))
             for sign in (1, -1) if self._crystal.is_real else (1,):
                 distances = np.minimum(distances, self._squares(folded - sign * folded[chosen[-1]]))
+        return chosen
+
+    def spanning(self, points: np.ndarray) -> list[int]:
+        """The point furthest from Gamma, and the last one along each axis that it leaves out.
+
+        A few orbitals, such as a wire through a layered cell, add little to the distance along
+        their axis, and yet their band may cross all others there.
+        """
+        chosen = self.outermost(points, 1)
+        for along in np.abs([self.folded(point) for point in points]).T:
+            if along[chosen].max() < _FAR * along.max():
+                chosen.append(int(along.argmax()))
         return chosen
 
     def at(self, matrix: PeriodicMatrix, point: np.ndarray) -> scipy.sparse.csr_array:

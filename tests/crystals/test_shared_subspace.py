@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from large_cells import exact_bands, honeycomb, trial, twisted_bilayer
 from launch import run_chess
 
@@ -92,6 +93,23 @@ def test_a_band_that_enters_an_interval_halfway_and_the_fermi_level(bilayer):
     np.testing.assert_allclose((edges.homo, edges.lumo), wanted, atol=1e-6)
 
 
+def test_a_projected_density_of_states_on_a_shifted_mesh(bilayer):
+    h, on_the_path, _ = bilayer
+    top, width = np.flatnonzero(h.structure.positions[:, 2] > 0)[::2], 0.02
+    low, high = on_the_path[4, h.n // 2] + np.array([-0.3, 0.3])
+    options = {"kmesh": (2, 2, 1), "kshift": (0.5, 0.5, 0), "projections": {"top": top}}
+    result = chess_cli.density_of_states(
+        h, None, interval=(low, high), width=width, method="subspace", **options
+    )
+    expected = 0
+    for k in ([0.25, 0.25, 0], [0.25, 0.75, 0]):  # Time reversal gives the other two.
+        levels, c = scipy.linalg.eigh(h.at(k).toarray(), subset_by_value=(low - 0.2, high + 0.2))
+        peaks = np.exp(-(((result.energies[:, None] - levels) / width) ** 2))
+        expected += peaks @ (abs(c[top]) ** 2).sum(axis=0) / (width * np.pi**0.5)
+    error = np.abs(result.projected["top"] - expected).max() / expected.max()
+    assert error <= result.report["errors"]["estimate"] and result.report["inferred_kpoints"]
+
+
 def test_a_fast_band_among_flat_ones_is_not_missed():
     """At Gamma, many flat bands lie nearer to the wanted ones than the band that crosses them."""
     fast, _ = honeycomb(21, lambda x, side: 0 * side)
@@ -102,6 +120,58 @@ def test_a_fast_band_among_flat_ones_is_not_missed():
     }
     with pytest.raises(chess_cli.ToleranceError, match="too far from H"):
         chess_cli.bands(h, None, POINTS, [fast.n // 2 + 102], method="subspace")
+
+
+def with_more_orbitals(h, blocks):
+    """`blocks` has their hoppings by cell. None of them touches the orbitals of `h`."""
+    own = {tuple(cell): h.in_cell(cell) for cell in h.cells.tolist()}
+    no_own, no_more = 0 * own[0, 0, 0], 0 * blocks[0, 0, 0]
+    return {
+        cell: scipy.sparse.block_diag((own.get(cell, no_own), blocks.get(cell, no_more)), "csc")
+        for cell in {*own, *blocks}
+    }
+
+
+def test_a_wire_through_the_layers_is_not_missed():
+    """Its band is far above the gap in the plane of the sheet, and the LUMO at Z."""
+    sheet, _ = honeycomb(23, lambda x, side: 0.5 * side)
+    hops = {(0, 0, 0): 0.6, (0, 0, 1): 0.15, (0, 0, -1): 0.15}
+    h = with_more_orbitals(sheet, {cell: np.array([[hop]]) for cell, hop in hops.items()})
+    points = np.vstack((POINTS[:6], [0, 0, 0.5]))
+    lumo = chess_cli.bands(h, None, points, [sheet.n // 2 + 1], method="subspace").eigenvalues
+    assert lumo[-1, 0] == pytest.approx(0.3)
+
+
+def test_far_apart_members_of_a_huge_degenerate_level():
+    sheet, _ = honeycomb(19, lambda x, side: 0.5 * side)
+    h, middle = with_more_orbitals(sheet, {(0, 0, 0): np.zeros((400, 400))}), sheet.n // 2
+    with pytest.raises(chess_cli.ToleranceError, match="too far from H"):
+        chess_cli.bands(h, None, POINTS[:2], [middle + 100, middle + 300], method="subspace")
+
+
+def test_more_ranks_than_k_points_which_all_equal_gamma(bilayer, tmp_path):
+    h, exact, bands = bilayer
+    chess_cli.write_matrix(tmp_path / "H.h5", h)
+    words = ["--hamiltonian", "H.h5", "--method", "subspace", "--kpath", "0 0 0; 1 0 0"]
+    words += ["--indices", bands[0], "--report", "-"]
+    report = json.loads(run_chess("bands", *words, ranks=3, cwd=tmp_path).stdout)
+    assert np.abs(report["bands"] - exact[0, bands[0] - 1]).max() <= report["errors"]["estimate"]
+
+
+def test_an_overlap_that_is_indefinite_at_one_k_point_is_named():
+    h, _ = honeycomb(23, lambda x, side: 0.3 * side)
+    hop = scipy.sparse.csc_array(([0.6], ([0], [0])), (h.n, h.n))
+    s = {(0, 0, 0): scipy.sparse.eye_array(h.n), (1, 0, 0): hop, (-1, 0, 0): hop}
+    with pytest.raises(chess_cli.InputError, match=r"not positive definite at k = \(0.5, 0, 0\)"):
+        chess_cli.bands(h, s, [0 * M, K, M], range(528, 532), method="subspace")
+
+
+def test_the_fermi_level_from_gamma_alone(semiconductor):
+    h, s = semiconductor
+    options = {"electrons": h.n, "kmesh": (1, 1, 1), "method": "subspace"}
+    result = chess_cli.bands(h, s, [0 * M, M / 9], "homo:lumo", **options)
+    exact = exact_bands(h, s, [0 * M, M / 9])[:, h.n // 2 - 1 : h.n // 2 + 1]
+    assert result.report["mu"] == pytest.approx((exact[:, 0].max() + exact[:, 1].min()) / 2)
 
 
 def test_auto_goes_on_by_another_method_if_no_subspace_serves(bilayer, monkeypatch, caplog):
