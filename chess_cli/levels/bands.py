@@ -131,11 +131,7 @@ def _filling(
         if warn and any(each.crosses for each in filled):
             path.run.warn(_ROUGH_MU)
         return filled, path.span
-    run, threshold = path.run, path.job.overlap_threshold
-    # A mesh of one k-point has no others to share a subspace with.
-    is_alone = len(mesh.points) == 1 and run.options.method == "subspace"
-    method = "direct" if is_alone else run.options.method
-    found = fermi.Search(run, path.crystal, mesh, request, threshold, method=method).solve()
+    found = fermi.Search(path.run, path.crystal, mesh, request, path.job.overlap_threshold).solve()
     close = DEGENERATE * found.finder.bulk
     return [_with_path(each, path, close, warn) for each in found.value], found.span
 

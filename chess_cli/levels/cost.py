@@ -128,7 +128,7 @@ def of_subspace(job: Job) -> Cost | None:
 def _may_share(job: Job) -> bool:
     fewest = shared.POINTS_A_MARGIN if job.run.options.is_auto else 1
     is_large = job.crystal.n >= _LEAST_TO_SHARE
-    return is_large and job.crystal.periodic and not job.is_single and _own_points(job) >= fewest
+    return is_large and job.crystal.periodic and not job.is_eigs and _own_points(job) >= fewest
 
 
 def least_of_polynomials(job: Job) -> float:
