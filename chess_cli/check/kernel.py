@@ -235,6 +235,7 @@ class _Group:
         change = off * self._widest / self.basis.bounds.low  # No occupation changes by more.
         if change > total.elements[0] / 4:
             actions = (reference.change_with_mu(off) for reference in references)
+            # A measure has a safety factor of 1.25 or more, and `off` has its margin already.
             change = off * max(self._measured(each).largest for each in actions) / 1.25
         reach = abs(claim.level.mu + pencil.shift / pencil.energy_unit) + 2 * width
         has_energy = any(kernel.energy_rows for kernel in self.kernels.values())

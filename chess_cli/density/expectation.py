@@ -62,6 +62,8 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
             estimate = SpectralEstimate.of_pencil(pencil, basis, steps, window.ends.centre)
         estimate.extend(round(_MORE_STEPS * estimate.steps))
     centre = window.ends.centre
+    # The fill is that of a Fermi function which falls across the window, over 12 kT. A sharper one
+    # than these Lanczos steps can follow would only add their ripples.
     occupation = FERMI.about(centre, max(window.ends.width, 0.36 * bounds.width / steps) / 12)
     if filling.width and window.holds is Holds.MANY_LEVELS:
         occupation = filling.smearing.about(centre, filling.width)

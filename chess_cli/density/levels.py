@@ -119,7 +119,11 @@ class Levels:
         return cls(pairs.values, u, pairs.vectors, pairs.residuals)
 
     def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
-        """About what the residuals add to an element of K, once the levels join X = p(A)."""
+        """About what the residuals add to an element of K, once the levels join X = p(A).
+
+        With d the distance to the bands, it is the larger of (f_i - p(e_i)) r_i u_i^T / d and
+        (f_i - f_j) / (e_i - e_j) (r_i . r_j / d) u_i u_j^T.
+        """
         layout, distance, energies = group.job.pencil.layout, group.bounds.width / 4, self.energies
         if not len(energies):
             return 0.0

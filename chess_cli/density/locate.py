@@ -120,7 +120,11 @@ def _widest(
 
 
 def _cold_enough(group: Group, window: Window) -> float:
-    """The temperature of X at which its mu is near enough to the true one, for this window."""
+    """The temperature of X at which its mu is near enough to the true one, for this window.
+
+    That mu is off by about the temperature, and the smearing about it has to stay among the levels
+    that the window resolves.
+    """
     filling, radius = group.filling, window.ends.radius
     if window.holds is Holds.MANY_LEVELS and filling.width:
         return fall(filling) / 10

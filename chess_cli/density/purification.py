@@ -110,6 +110,9 @@ class Purification:
         """X <- a X + b, which moves the means of the two bands to 0 and 1. Returns a and b.
 
         The bands are within `distance` of those, and hold all states but so many `levels`.
+        With N full states of mean 1 - u and M empty ones of mean v, the traces give u and v:
+
+            Tr X = N (1 - u) + M v,      Tr(X - X^2) = N u + M v
         """
         states, total = round(bands.trace), self.group.spectrum.total - levels
         if distance <= self.thresholds.accuracy.threshold / 4 or not 0 < states < total:

@@ -159,6 +159,7 @@ class FoldThresholds:
             own = accuracy.threshold * min(_REAL_BASIS_WORK / work, 1) * gap**_WHILE_NARROW
             return min(across / _EDGE_MAGNIFICATION, own / accuracy.magnification)
         # A narrow window makes X reach far, so that more screened products add up in it.
+        # The power is empirical.
         by_range = accuracy.narrowing**0.9
         by_work = _USUAL_WORK * accuracy.stretch**2 / work
         if self.ends_with_levels:  # What is dropped from an extended level adds up with one sign.

@@ -29,7 +29,7 @@ class GaussRules:
         self, a: Operator, block: np.ndarray, reduction: Reduction, groups: scipy.sparse.csr_array
     ) -> None:
         """`groups` has a row for each group, with ones at this rank's rows of its functions."""
-        self._comm, self._z, self._groups = a.layout.comm, reduction.to_basis, groups
+        self._comm, self._z, self._groups = a.layout.comm, reduction.z_times, groups
         self._norms = np.sqrt(a.layout.dots(block, block))
         self._lanczos, self._parts = Lanczos(a, start=block), list[np.ndarray]()
         if groups.shape[0]:

@@ -139,6 +139,7 @@ class Slicer:
         Each pass factorises at one more shift and locks the levels near it, until the counts prove
         that none is missing. If that takes too long, the first level's bracket is bisected (sooner
         if factors are cheap), and every other pass halves the window and a bracket, in float64.
+        So it ends, at the latest, when that bracket is narrower than the resolution.
         """
         is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):

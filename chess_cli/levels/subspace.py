@@ -187,13 +187,16 @@ class Subspace:
         fresh = layout.random_vectors(self._fresh, seed=(self._size << 32) + size)
         #: The filters that these vectors have been through, and the steps of each.
         self._history: list[tuple[Bandpass, int]] = []
-        self._project(np.hstack((self._x, self._reduction.to_basis(fresh))))
+        self._project(np.hstack((self._x, self._reduction.z_times(fresh))))
 
     def _project(self, block: np.ndarray) -> None:
         """Take the block's span, ordered by distance: the length of (A - centre) x for each x."""
         channel, layout, comm = self._channel, self._channel.layout, self._space.run.comm
         pairs = channel.ritz_pairs(orthonormalised(layout, block, channel.pencil.times_overlap))
-        offsets, outside = pairs.values - self._centre, self._reduction.from_basis(pairs.residuals)
+        offsets, outside = (
+            pairs.values - self._centre,
+            self._reduction.z_transposed_times(pairs.residuals),
+        )
         squares = layout.gram(outside, outside)
         folded = np.diag(offsets**2) + squares
         turn = comm.broadcast(np.linalg.eigh(folded)[1] if comm.rank == 0 else None)
@@ -213,7 +216,7 @@ class Subspace:
         channel, reduction, x = self._channel, self._reduction, self._x
         reduction.charge(self._a, 2 * steps, self._size)
         offsets = np.copysign(self._distances.clip(0, bandpass.edge), self._offsets)
-        residuals = reduction.from_basis(
+        residuals = reduction.z_transposed_times(
             channel.hamiltonian @ x - (self._centre + offsets) * channel.pencil.times_overlap(x)
         )
 
@@ -221,7 +224,7 @@ class Subspace:
             done = (self._degree / 2 + step) / self._planned
             self._space.run.progress("Refining", math.tanh(done / 3))
 
-        x += reduction.to_basis(bandpass.on_residuals(self._a, steps, offsets, residuals, progress))
+        x += reduction.z_times(bandpass.on_residuals(self._a, steps, offsets, residuals, progress))
         self._history.append((bandpass, steps))
         self._degree += 2 * steps
         self._project(x)
@@ -270,7 +273,11 @@ class Subspace:
         """
         channel, pencil, dots = self._channel, self._channel.pencil, self._channel.layout.dots
         pairs = channel.ritz_pairs(self._x[:, :cut])
-        values, x, r = pairs.values, pairs.vectors, self._reduction.from_basis(pairs.residuals)
+        values, x, r = (
+            pairs.values,
+            pairs.vectors,
+            self._reduction.z_transposed_times(pairs.residuals),
+        )
         squares, room = dots(r, r), radius - np.abs(values - self._centre)
         # Rounding H and S moves a level too. A nearly singular S has long vectors.
         size = 1 + abs(pencil.shift / pencil.energy_unit) + np.abs(values)

@@ -42,12 +42,14 @@ class ImplicitReduction(Reduction):
 
     def operator(self, spin: int, threshold: float = 0) -> Operator:
         h = self.pencil.hamiltonians[spin]
-        return Composed(h.layout, lambda vectors: self.from_basis(h @ self.to_basis(vectors)))
+        return Composed(
+            h.layout, lambda vectors: self.z_transposed_times(h @ self.z_times(vectors))
+        )
 
-    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
+    def z_times(self, vectors: np.ndarray) -> np.ndarray:
         return np.divide(self._solved(self._l.upper_solve, vectors), self._scale, dtype=float)
 
-    def from_basis(self, vectors: np.ndarray) -> np.ndarray:
+    def z_transposed_times(self, vectors: np.ndarray) -> np.ndarray:
         return self._solved(self._l.lower_solve, vectors / self._scale).astype(float)
 
     def _solved(self, solve: Action, vectors: np.ndarray) -> np.ndarray:

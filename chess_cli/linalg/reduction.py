@@ -88,11 +88,11 @@ class Reduction:
     def operators(self) -> list[Operator]:
         return [self.operator(spin) for spin in range(len(self.pencil.hamiltonians))]
 
-    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
+    def z_times(self, vectors: np.ndarray) -> np.ndarray:
         """Z vectors"""
         return self.z.times(vectors, self.threshold)
 
-    def from_basis(self, vectors: np.ndarray) -> np.ndarray:
+    def z_transposed_times(self, vectors: np.ndarray) -> np.ndarray:
         """Z^T vectors"""
         return self.z.transpose_times(vectors, self.threshold)
 
@@ -103,9 +103,12 @@ class Reduction:
         """
         pencil, layout = self.pencil, self.pencil.layout
         probes = layout.random_vectors(BUNDLE, 7)
-        mapped = self.to_basis(probes)
-        in_h = self.from_basis(pencil.hamiltonians[spin] @ mapped) - self.operator(spin) @ probes
-        in_s = self.from_basis(pencil.times_overlap(mapped)) - probes
+        mapped = self.z_times(probes)
+        in_h = (
+            self.z_transposed_times(pencil.hamiltonians[spin] @ mapped)
+            - self.operator(spin) @ probes
+        )
+        in_s = self.z_transposed_times(pencil.times_overlap(mapped)) - probes
         defects = (in_h - energy * in_s for energy in energies)
         return math.sqrt(max(layout.dots(d, d).mean() for d in defects) / layout.n)
 
