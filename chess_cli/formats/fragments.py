@@ -66,7 +66,7 @@ def _residues(source: Source, lines: list[str]) -> Fragments:
         raise source.error("it has no ATOM or HETATM lines. Give a PDB file with the atoms.")
     labels: list[str] = []
     symbols: list[str] = []
-    seen: Counter[str] = Counter()
+    seen: Counter[tuple[str, bool]] = Counter()
     # Columns 18 to 27 are the residue's name, its chain, its number and the insertion code.
     pairs = zip(records, chain_ends, strict=True)
     for (residue, _), group in groupby(pairs, lambda pair: (pair[0][17:27], pair[1])):
@@ -76,7 +76,15 @@ def _residues(source: Source, lines: list[str]) -> Fragments:
         atoms = [atom for atom in atoms if atom[16] in (" ", place)]
         name, chain, number = residue[:4].strip(), residue[4].strip(), residue[5:].strip()
         label = printable(f"{chain}{':' * bool(chain)}{name}{'_' * name[-1:].isdigit()}{number}")
-        seen[label] += 1
-        labels += [label if seen[label] == 1 else f"{label}({seen[label]})"] * len(atoms)
+        # Added hydrogens may follow all the other atoms. They are no new residue, so count apart.
+        key = label, all(map(_is_hydrogen, atoms))
+        seen[key] += 1
+        labels += [label if seen[key] == 1 else f"{label}({seen[key]})"] * len(atoms)
         symbols += [usual_symbol(atom[76:78].strip()) for atom in atoms]
     return Fragments(labels, symbols if all(map(str.isalpha, symbols)) else None)
+
+
+def _is_hydrogen(record: str) -> bool:
+    """By the element's columns or, where they hold none, by a name such as HA or 1HB."""
+    element, name = record[76:78].strip(), record[12:16].lstrip(" 0123456789")
+    return (element if element.isalpha() else name[:1]) in ("H", "D")

@@ -64,8 +64,10 @@ class HostSolver:
     def density_matrix(self, h: int, electrons: float, k: int, w: int) -> None:
         self._report = None
         options = {name: value for name, value in self._options.items() if value is not None}
-        spins, verbose, _ = (options.pop(name, 0) for name in ("spins", "verbose", "complex"))
-        spins, count = spins or 1, None if "mu" in options else electrons
+        # These three options are the library's own. The rest go to the solver.
+        spins, verbose = options.pop("spins", 1), options.pop("verbose", False)
+        options.pop("complex", None)
+        count = None if "mu" in options else electrons
         with self._together("density_matrix"), self._speaking(verbose):
             channels = self._matrices(h, spins, "h")
             outputs = [self._values(k, spins, "k")]

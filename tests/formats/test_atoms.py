@@ -117,6 +117,18 @@ def test_fragments_are_the_residues_of_the_first_model():
     assert read_fragments("box.pdb") == (labels, ["O"] * 7 + ["Cl"])
 
 
+@pytest.mark.parametrize("has_elements", [True, False])
+def test_hydrogens_at_the_end_of_a_pdb_file_join_their_residues(has_elements):
+    residues = ["GLY A   1", "HOH     1", "HOH     2", "HOH     1"]
+    lines = [
+        f"ATOM      1 {name} {residue}    {0:8.3f}{0:8.3f}{0:8.3f}{element * has_elements:>24}"
+        for name, element in ((" O  ", "O"), ("1HA ", "H"))
+        for residue in residues
+    ]
+    Path("added.pdb").write_text("\n".join(lines))
+    assert read_fragments("added.pdb").labels == 2 * ["A:GLY1", "HOH1", "HOH2", "HOH1(2)"]
+
+
 @pytest.mark.parametrize(
     ("name", "ranks"), [("copy.h5", 2), ("copy.h5:/H", None), ("copy.mtx", None), ("copy.mpi", 2)]
 )

@@ -23,9 +23,10 @@ def checked_vectors(given: Any, n: int, comm: Communicator) -> np.ndarray:
         if v.dtype.kind not in "biufc":
             raise InputError("--times does not hold numbers. Give a real or complex array.")
         if v.ndim not in (1, 2) or len(v) != n or not v.size:
-            remedy = "Transpose it" if v.ndim == 2 and v.shape[1] == n and v.size else "Give one"
+            has_rows = v.ndim == 2 and v.shape[1] == n and v.size
+            remedy = "Transpose it so that" if has_rows else "Give an array in which"
             raise InputError(
-                f"--times has the shape {v.shape}, but the matrix is {n} x {n}. {remedy} so that "
+                f"--times has the shape {v.shape}, but the matrix is {n} x {n}. {remedy} "
                 f"each vector is a column of {n} numbers."
             )
         v = np.ascontiguousarray(v, complex if v.dtype.kind == "c" else float)

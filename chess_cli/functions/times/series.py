@@ -98,7 +98,7 @@ def _of_spin(
 ) -> SpinSolution:
     operand, columns, run = product.operand, product.columns, product.operand.space.run
     with run.timed("expansion"):
-        block = _summed(product, series, size, "Series")
+        block = _summed(product, series, size)
     with run.timed("check"):
         sizes, is_certain = columns.largest(block), support is product.bounds.certain
         rounding = support.rounding(operand.f(size)) * sizes
@@ -107,7 +107,7 @@ def _of_spin(
         errors = relative(size * limit + rounding, sizes)
         if not is_certain or errors.max() > run.tolerance or run.options.verify:
             better = reference_series(operand, _wider(product, support), size, _REFERENCE * asked)
-            difference = _summed(product, better, size, "Measuring the error")
+            difference = _summed(product, better, size, is_reference=True)
             difference -= block
             measured = columns.largest(difference) / (1 - _REFERENCE)
             measured[measured > 2 * size * limit + rounding] *= _OUT_OF_BOUNDS
@@ -130,9 +130,12 @@ def _wider(product: Product, support: Support) -> Support:
     return support._replace(bounds=wider) if is_finite or support.hole else support
 
 
-def _summed(product: Product, series: Series, size: float, name: str) -> np.ndarray:
-    operand, degree = product.operand, series.degree
-    engine, listed_in = operand.space.engine, None if name == "Series" else list[dict]()
+def _summed(
+    product: Product, series: Series, size: float, is_reference: bool = False
+) -> np.ndarray:
+    operand, engine, degree = product.operand, product.operand.space.engine, series.degree
+    # The reference is not one of the report's stages, so its record goes to a list that is dropped.
+    name, listed_in = ("Measuring the error", list[dict]()) if is_reference else ("Series", None)
 
     def term(k: int) -> Term:
         engine.progress(1 - k / (degree + 1))
