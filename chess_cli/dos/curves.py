@@ -82,6 +82,11 @@ def _round_down(value: float) -> float:
     return max(float(f"{d}e{power}") for d in (0.5, 1, 2, 5) if d * 10.0**power <= value)
 
 
+def with_total(weights: np.ndarray) -> np.ndarray:
+    """From levels' weights as [..., group], [..., curve]. Each counts once in the total."""
+    return np.insert(weights, 0, 1, axis=-1)
+
+
 def broadened(rules: Iterable[Rule], energies: np.ndarray, width: float) -> np.ndarray:
     """[energy, curve]: the sum of weight exp(-((node - energy) / width)^2), at rising energies."""
     nodes, weights = map(np.concatenate, zip(*rules, strict=True))

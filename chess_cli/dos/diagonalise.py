@@ -9,7 +9,7 @@ from ..choose import Budget, Cost
 from ..levels.diagonalise import stack_weights
 from ..linalg import stacks
 from ..problem.accuracy import ROUNDING, Accuracy
-from .curves import SLOPE, Curves, broadened
+from .curves import SLOPE, Curves, broadened, with_total
 from .job import Job
 
 
@@ -33,7 +33,8 @@ def diagonalised(job: Job, like: Curves | None = None) -> Curves:
     projected: dict[int, np.ndarray] = {}
 
     def project(stack: stacks.Stack) -> None:
-        projected[stack.points.start] = stack_weights(job.projections, crystal, mesh.points, stack)
+        weights = stack_weights(job.projections, crystal, mesh.points, stack)
+        projected[stack.points.start] = with_total(weights)
 
     found = loop.all_levels(project if groups else None)
     if like is None:

@@ -17,7 +17,7 @@ from ..levels.fermi import DEFAULT_TOLERANCE
 from ..levels.finder import Finder
 from ..levels.job import Job as LevelsJob
 from ..problem.accuracy import Accuracy
-from .curves import SLOPE, Curves, broadened, peak
+from .curves import SLOPE, Curves, broadened, peak, with_total
 from .job import Job
 
 # The part of the tolerance for the levels that are left out. Those that are found have the rest.
@@ -65,7 +65,7 @@ def _solve(levels: Levels, job: Job, accuracy: Accuracy, budget: Budget) -> Curv
     width = job.grid.narrowed(width, job.find_gap(finder))
     energies, by_spin, level_error = job.grid.energies(job.grid.interval, width), [], 0.0
     for spin, indices in enumerate(bands(width)):
-        weights = np.insert(finder.weights(spin, indices), 0, 1, axis=-1)
+        weights = with_total(finder.weights(spin, indices))
         weights *= job.mesh.weights[:, None, None] / job.mesh.size
         by_spin.append(
             broadened(zip(finder.get(spin, indices), weights, strict=True), energies, width)

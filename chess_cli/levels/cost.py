@@ -55,9 +55,8 @@ _KEPT_LEVELS = 100
 _LEAST_TO_SHARE = 1000
 # It gains this many vectors for each wanted level, in this many steps at each of its first points.
 _VECTORS_A_LEVEL, _GROWING = 12, 10
-# Its sparse products run at this part of the rate of BLAS, and making H(k) moves so many bytes for
-# each entry.
-_SPARSE_EFFICIENCY, _GAUGE_TRAFFIC = 0.2, 800
+# Making H(k) for it moves this many bytes for each entry.
+_GAUGE_TRAFFIC = 800
 
 
 def of_lapack(job: Job) -> Cost | None:
@@ -115,10 +114,13 @@ def of_subspace(job: Job) -> Cost | None:
     bases = math.ceil(len(job.indices) / shared.MOST_WANTED)
     size = 2 * shared.MARGINS[0] + _VECTORS_A_LEVEL * min(len(job.indices) + 4, shared.MOST_WANTED)
     entries, copies = sum(job.entries) / spins, 1 if job.crystal.is_real else 4
+    # The operations of a projection: with the basis, for the small eigenproblem, and with H and S.
     dense = copies * n * size**2 * (3 + 2 * (job.crystal.overlap is not None)) + 40 * size**3
     rates = forecast.rates(run)
-    each = (dense + 2 * (copies + 1) * entries * size / _SPARSE_EFFICIENCY) / rates.float64
-    each = run.comm.size * (each + _GAUGE_TRAFFIC * entries / rates.bandwidth)
+    sparse = 2 * (copies + 1) * entries * size / factorisation.SPARSE_EFFICIENCY
+    each = run.comm.size * (
+        (dense + sparse) / rates.float64 + _GAUGE_TRAFFIC * entries / rates.bandwidth
+    )
     seconds = 2 * one + spins * bases * (points + _GROWING * shared.OUTERMOST) * each
     # The matrices at Gamma and their factors are held besides those of `direct`.
     memory = 1.5 * direct.memory + 16 * copies**0.5 * n * size + 20 * shared.OUTERMOST * entries

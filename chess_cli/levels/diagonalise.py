@@ -19,7 +19,7 @@ from .weights import averaged, with_weights
 def stack_weights(
     projections: Projections, crystal: Crystal, points: np.ndarray, stack: stacks.Stack
 ) -> np.ndarray:
-    """[spin, k, level, curve], as `Projections.weights` gives them."""
+    """[spin, k, level, group], as `Projections.weights` gives them."""
     c = np.array([system.vectors() for system in stack.systems])
     s = crystal.overlap and crystal.overlap.dense_at(points[stack.points])
     return projections.weights(c, s)
@@ -56,8 +56,8 @@ class Diagonalised(Finder):
             if job.is_single:
                 kept.append(stack)
             elif job.projections:
-                weights = stack_weights(job.projections, whole, job.points, stack)
-                weighed[stack.points.start] = weights[..., 1:]
+                first = stack.points.start
+                weighed[first] = stack_weights(job.projections, whole, job.points, stack)
 
         keep = use if job.is_eigs or job.needs_vectors else None
         found = stacks.Stacks(job.run, whole, job.points, job.overlap_threshold).all_levels(keep)
@@ -105,7 +105,7 @@ class Diagonalised(Finder):
         def weigh(some: list[int]) -> np.ndarray:
             assert self.job.projections
             c = self._kept[0].systems[spin].vectors(np.array(some) - 1)[0]
-            return self.job.projections.weights(c, self.crystal.at(self.points[0])[1])[:, 1:]
+            return self.job.projections.weights(c, self.crystal.at(self.points[0])[1])
 
         with self.run.comm.together():
             if self._kept:

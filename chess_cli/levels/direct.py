@@ -126,6 +126,12 @@ class Factorised(Finder):
             self.middle = max(self.middle, middle_half(values))
         return found
 
+    @property
+    def _allowed(self) -> float:
+        """The error that a level may have. Levels have to be told apart to be numbered, and from
+        there on digits cost little."""
+        return min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
+
     def _at_points(self, spin: int, indices: list[int]) -> np.ndarray:
         """[k, index, field]"""
         work = functools.partial(self._at_point, spin=spin, indices=indices)
@@ -133,9 +139,7 @@ class Factorised(Finder):
 
     def _at_point(self, k: int, spin: int, indices: list[int]) -> np.ndarray:
         """[index, field], by this rank alone."""
-        job, close = self.job, DEGENERATE * self.bulk
-        # Levels have to be told apart to be numbered, and from there on digits cost little.
-        allowed = min(job.tolerance * self.span, close / 2)
+        job, allowed, close = self.job, self._allowed, DEGENERATE * self.bulk
         target, resolution = Target(allowed, job.needs_vectors), job.tolerance * self.bulk / 2
         name = f"Spin {spin + 1}, {indices[0]} to {indices[-1]}, {allowed:.1e}"
         name += f", weights {job.projections.digest}" if job.projections and job.groups else ""
@@ -152,7 +156,7 @@ class Factorised(Finder):
             def weigh(some: list[int]) -> np.ndarray:
                 assert job.projections
                 c, s = _ritz_pairs(slicer, some).vectors, self._factors.matrices(k)[1]
-                return job.projections.weights(c, s)[:, 1:]
+                return job.projections.weights(c, s)
 
             if job.groups:
                 levels = with_weights(indices, self.size, close, find, weigh)

@@ -14,8 +14,8 @@ from .slicing import WINDOW
 _FIRST_FACTORISATIONS, _FACTORISATIONS_A_WINDOW = 2, 2.3
 # Blocks of vectors that are solved for, in the same two parts.
 _FIRST_STEPS, _STEPS_A_WINDOW = 20, 36
-# Sparse products with a block wait for memory, and run at this part of the rate of BLAS.
-_SPARSE_EFFICIENCY = 0.2
+#: Sparse products with a block wait for memory, and run at this part of the rate of BLAS.
+SPARSE_EFFICIENCY = 0.2
 # Operations for each row in orthogonalising a vector, in a basis of a typical size.
 _ORTHOGONALISING = 8e3
 # Vectors that are held in float32: Lanczos's basis twice, and the locked ones in float64.
@@ -36,7 +36,7 @@ def cost(pencil: SparsePencil, levels: int, stretches: int) -> tuple[Cost, float
     size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
     one, host = factor_cost(pencil), host_rates(pencil.threads)
     flop_seconds = (4 if dtype.kind == "c" else 1) / host.float32
-    multiplying = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * pencil.n
+    multiplying = 2 * pencil.overlap.rows.nnz / SPARSE_EFFICIENCY + _ORTHOGONALISING * pencil.n
 
     windows = max(math.ceil(levels / WINDOW), stretches)
     factors = _FIRST_FACTORISATIONS + windows * _FACTORISATIONS_A_WINDOW

@@ -164,7 +164,7 @@ class ByPolynomials(Finder):
             block, rows, _ = own.eigenvectors(some)
             c = comm.concatenate(block)[np.argsort(comm.concatenate(rows))]
             s = self.crystal.at(self.points[k])[1]
-            weights = projections.weights(c, s)[:, 1:]
+            weights = projections.weights(c, s)
             # Weights are linear in S, so those from the ranks' shares of it add up.
             return comm.sum(weights.copy()) if self.crystal.in_shares and s is not None else weights
 

@@ -42,8 +42,8 @@ _STEP = 0.1
 _MOST_STEPS = 30
 # The rows of so many vectors stay in the cache during a sparse product.
 _COLUMNS = 128
-#: The basis may hold this many vectors, or half of all.
-MOST_VECTORS = 1000
+# The basis may hold this many vectors, and no more than half of n.
+_MOST_VECTORS = 1000
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class ReducedBasis:
             missed = [k for k, each in enumerate(found) if not each.is_converged]
             if not missed:
                 return found
-            if self.vectors.shape[1] > min(MOST_VECTORS, self._pencil.n / 2):
+            if self.vectors.shape[1] > min(_MOST_VECTORS, self._pencil.n / 2):
                 break
             errors = [f"{each.errors[each.is_wanted].max(initial=0):.1e}" for each in found]
             _LOG.debug(f"{self.vectors.shape[1]} vectors leave errors of {', '.join(errors)}")

@@ -14,6 +14,7 @@ Each rank does this for its own k-points. One that a basis cannot serve is solve
 import functools
 import itertools
 import logging
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,7 +38,7 @@ from .weights import averaged
 
 _LOG = logging.getLogger("chess_cli")
 
-#: The levels at Gamma that are taken on each side of the wanted ones, at first and then.
+#: How many levels at Gamma are taken on each side of the wanted ones, in the first and second try.
 MARGINS = 64, 128
 #: The most wanted levels of one basis. A projection costs the square of its size.
 MOST_WANTED = 24
@@ -96,7 +97,7 @@ class SharedSubspace(Factorised):
 
     def _bases(self, spin: int, indices: list[int]) -> list[ReducedBasis] | None:
         """Bases for these levels that pass the quick test, or None if there are none."""
-        allowed = min(self.job.tolerance * self.span, DEGENERATE / 2 * self.bulk)
+        allowed = self._allowed
         target = Target(allowed * (_FOR_WEIGHTS if self.job.groups else 1), False)
         if self.job.vectors:  # A level's error is then the square of this, and far below `allowed`.
             target = Target(self.job.tolerance * self.span, True)
@@ -135,7 +136,7 @@ class SharedSubspace(Factorised):
             proven = self._grown(basis, spin, indices)
         for done, k in enumerate(self._own):
             run.progress(label(indices), done / len(self._own))
-            if proven and k in proven:
+            if k in proven:
                 rows.append(proven[k])
                 continue
             with run.timed("subspace"):
@@ -172,7 +173,7 @@ class SharedSubspace(Factorised):
         pairs, errors = found.pairs, np.maximum(found.errors, _ROUNDING * max(map(abs, self.ends)))
         fields = [pairs.values, errors, np.linalg.norm(pairs.residuals, axis=0)]
         if self.job.projections and self.job.groups:
-            weights = self.job.projections.weights(pairs.vectors, found.overlap)[:, 1:]
+            weights = self.job.projections.weights(pairs.vectors, found.overlap)
             known = np.minimum(errors, errors[found.is_wanted].max())
             fields.append(averaged(weights, pairs.values, known, DEGENERATE * self.bulk))
         return np.column_stack(fields)[found.numbers.searchsorted(indices)]
@@ -194,7 +195,7 @@ def _runs(
 
     cuts = [i for i, pair in enumerate(itertools.pairwise(indices), 1) if is_parted(*pair)]
     for whole in np.split(np.array(indices), cuts):
-        count = min(-(-(whole[-1] - whole[0] + 1) // MOST_WANTED), len(whole))
+        count = min(math.ceil((whole[-1] - whole[0] + 1) / MOST_WANTED), len(whole))
         for first, last in (part[[0, -1]].tolist() for part in np.array_split(whole, count)):
             distance = reach(first, last)
             low, high = levels[first] - max(distance, 0), levels[last] + max(distance, 0)

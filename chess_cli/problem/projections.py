@@ -49,7 +49,7 @@ class Projections:
         return {label: weights[..., i].copy() for i, label in enumerate(self.labels)}
 
     def weights(self, c: np.ndarray, overlap: Any) -> np.ndarray:
-        """[..., level, curve], of eigenvectors as [..., function, level]. S may be None.
+        """[..., level, group], of eigenvectors as [..., function, level]. S may be None.
 
         Mulliken's weight on a group is Re sum conj(c_i) (S c)_i over its functions i (J. Chem.
         Phys. 23, 1833). One can be negative, but over the whole basis they add up to 1.
@@ -57,5 +57,4 @@ class Projections:
         overlap_times_c = c if overlap is None else overlap @ c
         by_function = np.moveaxis((c.conj() * overlap_times_c).real, -2, 0)
         by_group = self.groups @ by_function.reshape(len(by_function), by_function[0].size)
-        parts = by_group.T.reshape(*by_function.shape[1:], self.count)
-        return np.insert(parts, 0, 1, axis=-1)
+        return np.asarray(by_group.T.reshape(*by_function.shape[1:], self.count))
