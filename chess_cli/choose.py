@@ -27,7 +27,7 @@ SHORT_SECONDS, CLEARLY_FASTER = 5.0, 1.15
 # Starting again on the dense engine has to be this many times faster, and a second besides.
 _WORTH_RESTARTING = 1.3
 # Loading the libraries and the kernels. It is the same for every method, and no part of the choice.
-_START_SECONDS = 0.7
+_START_SECONDS = 0.5
 # A forecast is made again once the job turns out this many times longer.
 _WRONG_FORECAST = 2
 # By the last attempt the thresholds have been tightened a millionfold, and Lanczos has had this

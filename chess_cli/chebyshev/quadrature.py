@@ -3,8 +3,10 @@
 Random vectors see every state, even a lone one in a gap, but count states only roughly.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from .spectrum import Spectrum
 
 # Up to this size NumPy's dense solver takes less time than importing SciPy's tridiagonal one.
 _DENSE_STEPS = 160
+#: Lanczos puts nodes of little weight inside gaps, so a gap may seem to hold this much of a state.
+STRAY = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,20 +79,15 @@ class Quadrature:
     """Gauss quadratures of the spectra of one or more matrices, taken as one spectrum."""
 
     def __init__(self, runs: Sequence[Tridiagonals]) -> None:
-        parts, curves = [], []
+        rules, curves = [], []
         for run in runs:
             nodes, vectors = np.linalg.eigh(run.matrices())
             weights = vectors[:, 0] ** 2 * run.n / len(nodes)
-            # A node's weight lies between its neighbours (Chebyshev, Markov and Stieltjes), and
-            # once it has converged, within about its residual.
-            reach = 2 * np.abs(vectors[:, -1] * run.betas[:, -1:])
-            spacing = np.diff(nodes, prepend=-np.inf, append=np.inf)
-            lowest = nodes - np.minimum(reach, spacing[:, :-1])
-            highest = nodes + np.minimum(reach, spacing[:, 1:])
-            parts.append(np.reshape((nodes, weights, lowest, highest), (4, -1)))
-            curves += _counting_curves(nodes, weights, reach / 2)
-        self.nodes, self.weights, self._lowest, self._highest = np.hstack(parts)
-        self.vectors = len(runs[0].alphas)
+            rules.append(np.reshape((nodes, weights), (2, -1)))
+            curves += _counting_curves(nodes, weights, np.abs(vectors[:, -1] * run.betas[:, -1:]))
+        self.nodes, self.weights = np.hstack(rules)
+        #: The states of all the matrices, and the random vectors that each was sampled with.
+        self.total, self.vectors = sum(run.n for run in runs), len(runs[0].alphas)
         #: The corners of a continuous curve of the count of states.
         self.energies = np.sort(np.concatenate([energies for energies, _ in curves]))
         self._counts = np.sum([np.interp(self.energies, *curve) for curve in curves], axis=0)
@@ -97,64 +96,42 @@ class Quadrature:
     def spectrum(self) -> Spectrum:
         return Spectrum(self.nodes, self.weights)
 
-    def weight(self, interval: Interval) -> float:
-        """About how many states lie in the interval."""
-        return float(self.weights[(self.nodes > interval.low) & (self.nodes < interval.high)].sum())
-
-    def counts_below(self, energies: np.ndarray | float) -> np.ndarray:
-        """About how many states lie below, as a continuous function."""
-        return np.asarray(np.interp(energies, self.energies, self._counts))
+    def counts_below(self, energies: Any) -> Any:
+        """About how many states lie below an energy, or below each of several."""
+        return np.interp(energies, self.energies, self._counts)
 
     def energy_at(self, count: float) -> float:
         """The inverse of `counts_below`."""
         return float(np.interp(count, self._counts, self.energies))
 
-    def gaps(self, low: float, high: float, narrowest: float) -> Iterator[Interval]:
-        """Stretches without a state, with from `low` to `high` states below; the widest first."""
-        counts = np.arange(max(low, 0.5), min(high, self._counts[-1] - 0.5), 0.25)
-        # Nodes of little weight lie inside gaps, and half a state passes them over.
-        lows, highs = (np.interp(counts + s, self._counts, self.energies) for s in (-0.25, 0.25))
-        widths = highs - lows
-        while widths.max(initial=0) > narrowest:
-            best = int(np.argmax(widths))
-            yield Interval(float(lows[best]), float(highs[best]))
-            widths[max(best - 2, 0) : best + 3] = 0
+    def between(self, low: float, high: float) -> Interval:
+        """The energies with from `low` to `high` states below them."""
+        return Interval(self.energy_at(low), self.energy_at(high))
 
-    def highest_peak(self, width: float, within: Interval | None = None) -> float:
-        """About the most states within any `width`. A node's weight is spread over its range."""
-        reach = np.maximum((self._highest - self._lowest) / 2, width)
-        near = np.abs(self.nodes[:, None] - self.nodes) <= reach / 2
-        peaks = near @ (self.weights * width / reach)
-        if within is not None:
-            inside = np.abs(self.nodes - within.centre) <= within.radius + reach / 2
-            peaks = peaks[inside] if inside.any() else peaks
-        return float(peaks.max())
+    @property
+    def middle_half(self) -> Interval:
+        """Unlike the whole spectrum, it is not stretched by core levels or high virtual ones."""
+        return self.between(0.25 * self.total, 0.75 * self.total)
 
-    def quantile(self, states: float) -> float:
-        """About the energy below which that many states lie."""
-        return _crossing(self.nodes, self.weights, states)
-
-    def around(self, energy: float, states: float = 0.3) -> Interval:
-        """An interval that surely has more than `states` on each side of `energy`, if any has."""
-        below, above = self._highest < energy, self._lowest > energy
-        low = -_crossing(-self._lowest[below], self.weights[below], states)
-        return Interval(low, _crossing(self._highest[above], self.weights[above], states))
+    def states_in(self, interval: Interval) -> float:
+        return float(np.ptp(self.counts_below(interval)))
 
     def deviation(self, states: float) -> float:
         """The standard deviation of a count of that many states."""
-        total = self.weights.sum()
-        return float(np.sqrt(2 * max(states * (total - states), 0) / total / self.vectors))
+        return math.sqrt(2 * max(states * (self.total - states), 0) / self.total / self.vectors)
 
-    def around_count(self, states: float) -> Interval:
-        """An interval that probably holds the `states`-th lowest eigenvalue and the next."""
-        margin = 2 * self.deviation(states) + 0.05
-        low = _crossing(self._lowest, self.weights, states - margin)
-        return Interval(low, _crossing(self._highest, self.weights, states + margin))
+    def highest_peak(self, width: float, within: Interval) -> float:
+        """About the most states in any stretch of this `width` whose centre lies `within`."""
+        centres = self.energies.clip(*within)
+        above, below = (self.counts_below(centres + side * width / 2) for side in (1, -1))
+        return float((above - below).max())
 
-    def widest(self, within: Interval, states: float, energy: float | None = None) -> Interval:
-        """The widest stretch that starts `within` and holds no more than so many states.
+    def widest(
+        self, within: Interval, states: float = STRAY, energy: float | None = None
+    ) -> Interval:
+        """The widest stretch that meets `within` and holds no more than so many states.
 
-        With an `energy`, it has to hold that too. It is a single point if there is none.
+        With an `energy`, it has to hold that instead. It is a single point if there is none.
         """
         order = np.argsort(self.nodes)
         nodes, counts = self.nodes[order], np.cumsum(self.weights[order])
@@ -179,10 +156,3 @@ def _counting_curves(
     edges = np.stack((nodes - spread, nodes + spread), axis=2).reshape(len(nodes), -1)
     totals = np.repeat(np.pad(np.cumsum(weights, axis=1), ((0, 0), (1, 0))), 2, axis=1)[:, 1:-1]
     return list(zip(np.sort(edges), totals, strict=True))
-
-
-def _crossing(values: np.ndarray, weights: np.ndarray, total: float) -> float:
-    """The value at which the weights, added from below, pass `total`; infinity if they never do."""
-    order = np.argsort(values)
-    place = np.searchsorted(np.cumsum(weights[order]), total, side="right")
-    return float(values[order[place]]) if place < len(order) else np.inf

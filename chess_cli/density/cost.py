@@ -15,23 +15,20 @@ from ..check.smeared import check_seconds
 from ..choose import Cost
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import BLOCK, BUNDLE
-from ..forecast import SURELY_NEEDED
 from ..linalg.estimate import FEW_STEPS
 from ..linalg.expansion import FULL
 from ..linalg.purification import expected_folds, folds_to_widen
+from ..linalg.reduction import ReductionCost
 from ..linalg.subspace import filter_products
 from ..problem.accuracy import WIDE_GAP
 from ..problem.space import SMALL
 from . import metal
 from .job import Job
-from .limits import FEW
-from .records import Holds
 from .thresholds import Thresholds, for_window
+from .window import FEW, Holds
 
-# Z, Z^T H Z and Z f Z^T together cost this many products: with S^-1/2, and with Cholesky's factor.
-_ROOT_PRODUCTS, _CHOLESKY_PRODUCTS = 7, 1.7
-# The operations of the other stages, and of a fold, over those of an approximate inverse factor.
-_OTHER_STAGES, _ONE_FOLD = 9.0, 0.5
+# In a real basis, the operations of a fold over those of the approximate inverse factor.
+_ONE_FOLD = 0.5
 # Across a narrow gap, the cost of that fold is divided by `Accuracy.narrowing` to this power.
 _NARROW_GAP = 0.7
 # A step of the series multiplies by H where a fold multiplies by the result. For matrices of equal
@@ -156,29 +153,24 @@ class _Work:
         """From a spin's products, the matrices that it holds, and its seconds on vectors."""
         job, costs, basis, fill = self.job, self.job.costs, self.job.basis, self.fill
         dtype = self.dtype
-        product, around = self._product_seconds(dtype)
+        reduction = ReductionCost.of(costs, job.pencil, basis, dtype)
         if costs.screens and basis.corrects_factor:
             fill = min(fill, job.expected.fill * (3 if self.holds is Holds.MANY_LEVELS else 1))
         if dtype == SINGLE and not costs.screens:  # A product in float64 counts twice.
             products += min(folds_to_widen(self.accuracy.gap, self.single_from), products)
         results = job.spins * (1 + job.request.energy_kernel)
-        seconds = job.spins * (around + products * product + on_vectors)
+        seconds = reduction.seconds + job.spins * (products * self._product_seconds() + on_vectors)
         seconds += costs.handling_seconds(sum(job.entries), results * fill)
         memory = (job.spins * (stored + 1) + 2) * costs.matrix_bytes(fill, dtype)
         memory += results * costs.result_bytes(fill * (0.5 if basis.corrects_factor else 1))
-        return Cost(seconds, memory, degree, SURELY_NEEDED if costs.screens else 1)
+        return Cost(seconds, memory, degree, costs.surely)
 
-    def _product_seconds(self, dtype: np.dtype) -> tuple[float, float]:
-        """The time of one product, and that of Z with the two transformations."""
-        job, costs, basis = self.job, self.job.costs, self.job.basis
-        product = costs.product_seconds(self.fill, dtype)
-        if costs.screens and basis.corrects_factor and basis.records and basis.records[0]["gflop"]:
-            # The operations of the approximate inverse factor show how far the basis reaches.
-            factor = costs.seconds_for(1e9 * basis.records[0]["gflop"], dtype)
-            times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.narrowing**-_NARROW_GAP
-            return min(product, _ONE_FOLD * factor * times), _OTHER_STAGES * factor
-        if basis.overlap is None:
-            return product, 0.0
-        if costs.screens or job.space.run.options.follows_paper or costs.n <= SMALL:
-            return product, _ROOT_PRODUCTS * product * math.sqrt(self.sparsity)
-        return product, costs.product_seconds(1, DOUBLE) * 1.4 + _CHOLESKY_PRODUCTS * product
+    def _product_seconds(self) -> float:
+        costs, basis = self.job.costs, self.job.basis
+        product = costs.product_seconds(self.fill, self.dtype)
+        if not (costs.screens and basis.approximate_flop):
+            return product
+        times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.narrowing**-_NARROW_GAP
+        return min(
+            product, costs.seconds_for(_ONE_FOLD * times * basis.approximate_flop, self.dtype)
+        )

@@ -21,8 +21,9 @@ from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill
 from .levels import RESOLVED, Levels, undecided_states
 from .purification import Purification
-from .records import Filled, Holds, Misplaced, Start, Window
+from .records import Filled, Misplaced, Start
 from .reduction import Group
+from .window import Holds, Window
 
 # The levels are drawn out of X once the window's ends are within _MOST_RIPPLE of 0 and 1. Below
 # _LEAST_RIPPLE, a state's x is partly the noise of screening.

@@ -12,9 +12,9 @@ from ..problem.filling import Filling, Groups, Request
 from ..problem.patterns import Patterns
 from ..problem.pencil import Pencil
 from ..problem.space import Space
-from .expectation import expectation
+from .expectation import Expectation, expectation
 from .physics import FilledStates
-from .records import Expectation, Extras, Solution, State
+from .records import Extras, Solution, State
 
 
 @dataclass(frozen=True)

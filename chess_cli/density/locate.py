@@ -16,10 +16,9 @@ from ..chebyshev.series import Interval
 from ..choose import Failure
 from ..engine.interface import SINGLE
 from ..linalg.purification import MOST_FOLDS, apply_fold, normalised
-from .limits import RESOLVED_PART, fall, reach
 from .purification import fill_of
-from .records import Holds, Window
 from .reduction import Group
+from .window import RESOLVED_PART, Holds, Window, fall, reach
 
 # The threshold, in parts of the range of energies over which X falls. It moves the traces of
 # proteins and of a nanotube by a tenth of a state.

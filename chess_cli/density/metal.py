@@ -15,11 +15,11 @@ from ..chebyshev.series import EPSILON, DegreeTooHigh, Interval, Series, fit
 from ..linalg.expansion import expand
 from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
 from ..problem.filling import Filling
-from .limits import reach
 from .moments import Expansions
 from .purification import Purification, fill_of
-from .records import Filled, Holds, Misplaced, Window
+from .records import Filled, Misplaced
 from .reduction import Group
+from .window import Holds, Window, reach
 
 # The bounds of a folded X, whose ripples touch 0 and 1.
 _FOLDED_BOUNDS = Interval(-0.003, 1.003)

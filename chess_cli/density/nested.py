@@ -18,16 +18,15 @@ from ..choose import Budget, Failure
 from ..problem.accuracy import Accuracy
 from .attempt import attempt
 from .deflation import by_deflation
-from .expectation import likely_window
 from .gap import across_a_gap
 from .job import Job
 from .levels import Levels
-from .limits import reach
 from .locate import ESCAPED, locate
 from .metal import DRIFT, by_folded_series
 from .purification import Purification
-from .records import Filled, Holds, Misplaced, Solution, Window
+from .records import Filled, Misplaced, Solution
 from .reduction import Group
+from .window import Holds, Window, likely_window, reach
 
 # A window that misses mu is moved, and at most so many are tried.
 _MOST_WINDOWS = 6
@@ -126,7 +125,7 @@ def _is_near(group: Group, window: Window) -> bool:
     filling, quadrature = group.filling, group.spectrum.quadrature
     if filling.states is None:
         return abs((filling.mu or 0) - window.ends.centre) <= DRIFT * (filling.width or 0)
-    below, above = quadrature.counts_below(np.array(window.ends))
+    below, above = quadrature.counts_below(window.ends)
     margin = 3 * quadrature.deviation(filling.states)
     return bool(below - margin <= filling.states <= above + margin)
 
@@ -134,7 +133,7 @@ def _is_near(group: Group, window: Window) -> bool:
 def _from_lanczos(group: Group) -> Window | None:
     """A gap that is surely the right one, or the window of a metal whose mu was given."""
     filling, expected = group.filling, group.job.expected.window
-    window = likely_window(group.spectrum, filling, group.limits, group.accuracy.threshold)
+    window = likely_window(group.spectrum, filling, group.accuracy.threshold)
     if window.holds is Holds.NO_LEVEL:
         return _confirmed(group, window.ends)
     # The forecast may have taken more Lanczos steps, to resolve a narrow gap.

@@ -14,8 +14,8 @@ from ..chebyshev.series import Interval
 from ..engine.interface import Engine, Matrix
 from ..linalg import purification
 from ..linalg.purification import Idempotency, expected_folds, fold_about
-from .records import Holds, Window
 from .reduction import Group
+from .window import Holds, Window
 
 #: A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
 #: what screening takes from the square of X - X^2 adds up with one sign.

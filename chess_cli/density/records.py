@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from enum import Enum
 
 import numpy as np
 
@@ -12,30 +11,7 @@ from ..chebyshev.spectrum import Spectrum
 from ..check.kernel import Errors
 from ..engine.interface import DOUBLE, Matrix
 from ..problem.kernel import Claim, Kernel
-
-
-class Holds(Enum):
-    """What is expected inside a window, which decides how the purification ends."""
-
-    #: Nothing. The window is a gap, and purification gives the projector itself.
-    NO_LEVEL = 0
-    #: Few enough levels to be found one by one, and filled exactly.
-    FEW_LEVELS = 1
-    #: Those of a metal, which a series fills.
-    MANY_LEVELS = 2
-
-
-@dataclass(frozen=True)
-class Window:
-    """Energies about mu. Purification fills the states below them and empties those above."""
-
-    ends: Interval
-    holds: Holds
-    #: About how many levels lie inside.
-    levels: float = 0.0
-
-    def moved_to(self, centre: float) -> "Window":
-        return Window(Interval.about(centre, self.ends.radius), self.holds, self.levels)
+from .window import Window
 
 
 @dataclass(frozen=True)
@@ -47,16 +23,6 @@ class Misplaced:
     is_crowded: bool = False
     #: Otherwise the next level outside the window, on the side on which mu lies.
     edge: float | None = None
-
-
-@dataclass(frozen=True)
-class Expectation:
-    """What a job is expected to meet, before any matrix has been multiplied."""
-
-    bounds: Interval
-    window: Window
-    #: About the fraction of the blocks of the result that are stored.
-    fill: float
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from ..problem.filling import Filling
 from ..problem.occupation import Scale, span_of
 from ..problem.space import Space
 from .job import Job
-from .limits import Limits
-from .records import Holds, Start, Window
+from .records import Start
 from .thresholds import FoldThresholds, Thresholds, for_window
+from .window import Holds, Limits, Window
 
 # A is made again for a window that is this many times narrower than the one it was made for.
 _NARROWER = 12
@@ -105,8 +105,7 @@ class Group:
 
     @cached_property
     def limits(self) -> Limits:
-        quadrature, threshold = self.spectrum.quadrature, self.accuracy.threshold
-        return Limits.of(quadrature, self.filling, self.bounds, threshold, len(self.spins))
+        return Limits.of(self.spectrum, self.filling, self.accuracy.threshold)
 
     def about(self, window: Window) -> "Group":
         """The group with the accuracy, and if need be the A, that suit this window."""

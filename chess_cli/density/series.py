@@ -22,8 +22,9 @@ from .attempt import attempt
 from .job import Job
 from .locate import ESCAPED, LOCATING
 from .moments import Expansions
-from .records import Filled, Holds, Solution, Window
+from .records import Filled, Solution
 from .reduction import Group
+from .window import Holds, Window, where_mu_lies
 
 # In the search for a gap, counts need only tell one state from none.
 _SEARCH_TOLERANCE = 1e-3
@@ -93,11 +94,7 @@ def _smeared(group: Group) -> Filled | Failure:
         raise DegreeTooHigh(most, "Give a larger --width or --temperature.")
     degree, like = math.ceil(most) + 2, None
     if not group.space.exact:  # That degree is for a mu in the middle, and is generous.
-        quadrature, states = group.spectrum.quadrature, filling.states
-        if states is None:
-            near = quadrature.around(filling.mu or 0)
-        else:
-            near = quadrature.around_count(states)
+        near = where_mu_lies(group.spectrum.quadrature, filling, 2)
         likely = min(max(bounds.centre, near.low - width), near.high + width)
         like = fit(smearing.about(likely, width), bounds, group.accuracy.threshold, most)
         degree = like.degree + 1

@@ -17,8 +17,7 @@ from ..linalg.purification import GENTLE, GENTLEST, SHARP
 from ..problem.accuracy import WIDE_GAP, Accuracy
 from ..problem.filling import Filling
 from ..problem.pencil import Pencil
-from .limits import fall
-from .records import Holds, Window
+from .window import Holds, Window, fall
 
 # Small problems get S^-1/2 this much more accurately than they need, which costs them nothing.
 _EXACT_BONUS = 1e-3

@@ -3,21 +3,18 @@
 from dataclasses import replace
 
 from ..choose import Cost
-from ..engine.interface import DOUBLE
-from ..forecast import SURELY_NEEDED, Costs
+from ..engine.interface import SINGLE
+from ..forecast import Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
+from ..linalg.reduction import ReductionCost
 from . import probing
 from .job import Job
 from .point import Point
 
-# The products of full matrices that Z and Z^T H Z take, by Cholesky's factor and by a series.
-_CHOLESKY_PRODUCTS, _ROOT_PRODUCTS = 3, 12
-# The matrices that are held beside A while it is made, and the blocks of probes in a recurrence.
-_MATRICES, _BLOCKS = 2, 4
+# The blocks of probes that a recurrence holds.
+_BLOCKS = 4
 # The seconds of a tridiagonal's eigenvectors, for each element.
 _TRIDIAGONAL_SECONDS = 7e-8
-# At the default width, A is screened at about this part of the tolerance.
-_TYPICAL_THRESHOLD = 1e-4
 
 
 def least_of_series(job: Job) -> float:
@@ -62,17 +59,12 @@ def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost
         setup, memory = setup + factor.seconds, factor.bytes
         solves = factor.solve_seconds * (1.5 if projects else 1) / costs.ranks
     else:
-        estimate, threshold = point.estimate, _TYPICAL_THRESHOLD * point.run.tolerance
-        with point.run.timed("forecast"):  # Two Lanczos steps give a column of A itself.
-            fill = estimate.fill(lambda e: e, threshold, steps=2)
-        memory = (_MATRICES + spins) * costs.matrix_bytes(fill, DOUBLE)
-        if pencil.overlap:
-            products = _ROOT_PRODUCTS if costs.screens else _CHOLESKY_PRODUCTS
-            setup += products * costs.product_seconds(fill, DOUBLE)
-            # A projection also applies Z, which is about as full as A.
-            entries = max(fill * costs.n**2, entries) * (2 if projects else 1)
+        seconds, memory, entries = ReductionCost.of(costs, pencil, point.basis, SINGLE)
+        setup += seconds
+        if projects and pencil.overlap:  # That also applies Z, which is about as full as A.
+            entries *= 2
     a_probe = costs.block_seconds(entries, steps, batch) / batch + steps * solves
     a_probe += _TRIDIAGONAL_SECONDS * steps**2
     memory += _BLOCKS * 8 * batch * costs.n / costs.ranks
     seconds = setup + spins * (space.n if space.exact else probes) * a_probe
-    return Cost(seconds, memory, 2 * steps, SURELY_NEEDED if costs.screens else 1)
+    return Cost(seconds, memory, 2 * steps, costs.surely)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..choose import Budget, Cost, Method
+from ..levels.cost import likely_numbers
 from ..levels.fermi import DEFAULT_TOLERANCE
 from ..levels.finder import Finder
 from ..levels.job import Job as LevelsJob
@@ -39,11 +40,11 @@ def _least(levels: Levels, job: Job) -> float:
 def _cost(levels: Levels, job: Job) -> Cost | None:
     if not _applies(job):
         return None
-    n, searched = job.crystal.n, np.array(_with_tails(job, job.expected_width()))
+    searched = _with_tails(job, job.expected_width())
     with job.at(0) as point:
-        counts = point.estimate.quadrature.counts_below(point.pencil.from_user(searched))
-    below, above = job.run.comm.broadcast([round(n * c / point.estimate.total) for c in counts])
-    indices = set(range(max(below, 1), min(above + 1, n) + 1))
+        indices = set(
+            job.run.comm.broadcast(likely_numbers(point.pencil, point.estimate, searched))
+        )
     indices.update(job.search.job.indices if job.search else ())
     return levels.cost(_levels_job(job, sorted(indices)))
 

@@ -106,16 +106,14 @@ class Job:
 
     def _shape(self, point: Point) -> Shape:
         pencil, quadrature, grid = point.pencil, point.estimate.quadrature, self.grid
-        states, unit = quadrature.weights.sum(), pencil.energy_unit
-        middle = Interval(quadrature.quantile(0.25 * states), quadrature.quantile(0.75 * states))
-        span = span_of(*map(pencil.to_user, point.estimate.inner))
-        width = grid.width_for(span, unit * middle.width)
+        middle, inner, unit = quadrature.middle_half, point.estimate.inner, pencil.energy_unit
+        width = grid.width_for(span_of(*map(pencil.to_user, inner)), unit * middle.width)
         extent = np.minimum(np.diff(np.sort(quadrature.nodes)), middle.width or math.inf).sum()
-        shown = grid.interval and Interval(*map(pencil.from_user, grid.interval))
+        shown = Interval(*map(pencil.from_user, grid.interval)) if grid.interval else inner
         highest_within = partial(quadrature.highest_peak, math.sqrt(math.pi) * width / unit)
         height = highest_within(shown)
         height *= max(height / (_CORE_PEAK * highest_within(middle)), 1)
-        return Shape(width, unit * extent, height / states)
+        return Shape(width, unit * extent, height / quadrature.total)
 
     @cached_property
     def small_cell_levels(self) -> AllLevels | None:

@@ -12,11 +12,11 @@ from ..chebyshev.series import DegreeTooHigh, Interval, Series, interpolate, pow
 from ..choose import Cost, fits
 from ..engine.interface import DOUBLE
 from ..engine.shapes import BUNDLE
-from ..forecast import SURELY_NEEDED, lapack_cost
+from ..forecast import lapack_cost
 from ..linalg.expansion import FULL
 from ..linalg.inverse_root import LONGEST_SERIES, plan
+from ..linalg.sparsity import Sparsity
 from ..parallel.resources import available_memory
-from .fill import Sparsity
 from .job import Job, Spin
 
 # On full matrices, the products of a preconditioning step, with Q M Q and the multiplying out.
@@ -146,7 +146,7 @@ def _sparse_root_seconds(
     for k, q in enumerate(preconditioners):
         values, degree = values * q(values) ** 2, degree * (2 * q.degree + 1)
         polynomial = Series(interpolate(values)[: degree + 1], bounds)
-        following = Sparsity.of(spin.operand, polynomial) if k < 2 else spin.sparsity
+        following = spin.sparsity_of(polynomial) if k < 2 else spin.sparsity
         seconds += q.degree * _step_seconds(job, matrix, following)
         matrix = following
     return seconds + last.degree * _step_seconds(job, matrix, spin.sparsity)
@@ -186,7 +186,7 @@ def _cost(
     seconds += costs.handling_seconds(job.entries, fill)
     memory = stored * costs.matrix_bytes(fill, dtype) + costs.result_bytes(fill)
     memory += _CHECK_BUNDLES * BUNDLE * DOUBLE.itemsize * costs.n / costs.ranks
-    return Cost(seconds, memory, degree, SURELY_NEEDED if job.screens else 1)
+    return Cost(seconds, memory, degree, costs.surely)
 
 
 def _of_all_spins(job: Job, spins: list[Cost]) -> Cost:

@@ -10,10 +10,10 @@ from ..chebyshev.series import DegreeTooHigh, Interval, Series
 from ..engine.interface import DOUBLE, ExactFactor, Rows
 from ..forecast import Costs
 from ..linalg.estimate import FEW_STEPS, SpectralEstimate
+from ..linalg.sparsity import Sparsity
 from ..problem.accuracy import Accuracy
 from ..problem.patterns import Patterns
 from ..problem.space import Space
-from .fill import Sparsity
 from .operand import Operand
 from .scalar import ScalarFunction
 from .support import Support, find_support
@@ -92,11 +92,17 @@ class Spin:
             series, _ = self.series(Accuracy(self.operand.space.run.tolerance))
         except DegreeTooHigh:
             return Sparsity.uniform(1)
-        return Sparsity.of(self.operand, series)
+        return self.sparsity_of(series)
 
     @cached_property
     def sparsity_of_m(self) -> Sparsity:
-        return Sparsity.of(self.operand, Series(np.array([0.0, 1.0]), Interval(-1, 1)))
+        return self.sparsity_of(Series(np.array([0.0, 1.0]), Interval(-1, 1)))
+
+    def sparsity_of(self, series: Series) -> Sparsity:
+        """That of a series of M, at the first attempt's threshold."""
+        run = self.operand.space.run
+        with run.timed("forecast"):
+            return Sparsity.of(self.operand.rows, series, Accuracy(run.tolerance).threshold)
 
     def series(self, accuracy: Accuracy) -> tuple[Series, np.dtype]:
         """That of the function over `size`, and the precision that it needs."""

@@ -17,19 +17,22 @@ from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import PANEL
 from ..engine.table import forced_screening
-from ..forecast import SURELY_NEEDED, Costs
+from ..forecast import Costs
 from ..k_loop import CALL_SECONDS, hardest, turns
 from ..linalg import stacks
 from ..linalg.basis import ILL_CONDITIONED
+from ..linalg.estimate import SpectralEstimate
 from ..linalg.purification import expected_folds
+from ..linalg.reduction import ReductionCost
+from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from ..quantities import duration
 from . import factorisation, shared
 from .direct import Factorisations
-from .filter import MOST_LEVELS, WIDE, reach_in_states, stretches
+from .filter import MOST_LEVELS, reach_in_states, stretches, widest_gap
 from .job import Job
 from .moments import count_series, stores_polynomials
-from .polynomials import OUTLINE_STEPS, OpenPoint, Outline
+from .polynomials import OpenPoint
 from .subspace import ARRAYS
 
 # Making A and counting take at least the smallest of these operations per column: _FULL_JOB n^2,
@@ -39,8 +42,6 @@ _FULL_JOB, _SPARSE_JOB, _MOST_SPARSE_JOB = 30, 1500, 2e9
 _WITHOUT_A_COUNT = 4
 # A small problem in an ill-conditioned basis is done in float64, in about this many times n^3.
 _SMALL_JOB = 800
-# The products that S^-1/2 and Z^T H Z take, and the entries of that over those of H.
-_ROOT_PRODUCTS, _FILL_IN, _FILL_IN_A_REAL_BASIS = 3, 2, 6
 # A filter's block holds this many vectors besides the wanted ones: beside a gap, and in a band.
 _BUFFER, _BUFFER_IN_A_BAND = 32, 200
 # The logarithm of what a filter gains in a round.
@@ -180,35 +181,37 @@ def _likely_indices(job: Job) -> Sequence[int]:
     """Those of an interval are a mere guess until a point has been opened for polynomials."""
     if not (job.interval and (point := job.opened.get(OpenPoint))):
         return job.indices
-    counts = point.outline.quadrature.counts_below(point.pencil.from_user(np.array(job.interval)))
-    low, high = counts * job.crystal.n / point.outline.quadrature.weights.sum()
-    return range(max(round(low), 1), min(round(high) + 1, job.crystal.n) + 1)
+    return likely_numbers(point.pencil, point.estimate, job.interval)
+
+
+def likely_numbers(pencil: Pencil, estimate: SpectralEstimate, interval: Interval) -> range:
+    """About those of a spin's levels in an interval of the user's energies, and next to it."""
+    counts, n = (
+        estimate.quadrature.counts_below(pencil.from_user(np.array(interval))),
+        pencil.space.n,
+    )
+    low, high = counts * n / estimate.total
+    return range(max(round(low), 1), min(round(high) + 1, n) + 1)
 
 
 def _at_one_point(job: Job, point: OpenPoint) -> Cost:
-    space, basis, fill, spins = point.space, point.basis, point.outline.fill, job.crystal.spins
-    costs, dtype = Costs.of(space), DOUBLE if space.exact else SINGLE
-    entries = space.size**2  # Those of A.
-    if costs.screens:
-        fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN
-        in_h = space.run.comm.sum(point.pencil.hamiltonians[0].entries)
-        entries = min(in_h * (fill_in if basis.overlap else 1), entries)
-    own = _of_moments(point, entries) if job.by_moments else _of_filters(job, point, entries, dtype)
-    seconds = own.seconds
-    if basis.overlap:
-        seconds += _ROOT_PRODUCTS * costs.product_seconds(fill, DOUBLE if basis.is_exact else dtype)
-    if costs.n <= SMALL and basis.condition > ILL_CONDITIONED:
-        seconds = max(seconds, _SMALL_JOB * costs.n**3 / costs.rates.float64)
-    seconds = spins * seconds + costs.handling_seconds(sum(job.entries), 0)
-    memory = own.memory + (3 + spins) * costs.matrix_bytes(fill, dtype)
-    if not costs.screens:
-        return Cost(seconds, memory, own.degree)
-    return Cost(seconds, memory + 24 * entries / costs.ranks, own.degree, SURELY_NEEDED)
+    costs, dtype = Costs.of(point.space), DOUBLE if point.space.exact else SINGLE
+    a = ReductionCost.of(costs, point.pencil, point.basis, dtype)
+    own = (
+        _of_moments(point, a.entries)
+        if job.by_moments
+        else _of_filters(job, point, a.entries, dtype)
+    )
+    seconds = a.seconds + job.crystal.spins * own.seconds
+    if costs.n <= SMALL and point.basis.condition > ILL_CONDITIONED:
+        seconds = max(seconds, job.crystal.spins * _SMALL_JOB * costs.n**3 / costs.rates.float64)
+    seconds += costs.handling_seconds(sum(job.entries), 0)
+    return Cost(seconds, a.memory + own.memory, own.degree, costs.surely)
 
 
 def _of_moments(point: OpenPoint, entries: float) -> Cost:
     space, costs, width = point.space, Costs.of(point.space), point.width / point.pencil.energy_unit
-    degree = count_series(point.outline.bounds, width, space.n).degree
+    degree = count_series(point.estimate.bounds, width, space.n).degree
     if not stores_polynomials(space, degree):
         # The recurrence on panels of columns is four times as fast as on vectors.
         return Cost(costs.block_seconds(entries, degree * space.size / PANEL / 4, PANEL), 0, degree)
@@ -219,24 +222,24 @@ def _of_moments(point: OpenPoint, entries: float) -> Cost:
 def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> Cost:
     """A filter gains a factor of e every width / (2 sqrt(d (d + gap))) degrees, where d is the
     energy range of its buffer of levels. Levels far from all known ones need a count as well."""
-    (quadrature, bounds, fill), costs = point.outline, Costs.of(point.space)
-    n, total, width = job.crystal.n, quadrature.weights.sum(), bounds.width
-    quartiles = Interval(quadrature.quantile(0.25 * total), quadrature.quantile(0.75 * total))
+    estimate, costs, n = point.estimate, Costs.of(point.space), job.crystal.n
+    quartiles, width = estimate.quadrature.middle_half, estimate.bounds.width
     # A level's error is the square of its residual, so vectors take twice the digits.
     digits = 2 if job.needs_vectors or point.space.exact else 1
     rounds = math.log(n / point.tolerance**digits) / 2 / _GAIN_A_ROUND
     degree = seconds = largest = before = 0.0
     for first, last in stretches(indices := _likely_indices(job), n):
-        is_inner = _is_inner(first, last, n)
-        seen = _wide_gap(point.outline, (first + last) / 2 * total / n)
+        is_inner, states = _is_inner(first, last, n), (first + last) / 2 * estimate.total / n
+        seen = widest_gap(estimate.quadrature, states, states)
+        seen = seen if estimate.resolves(seen) else seen.scaled(0)
         gap = seen.width if is_inner else 4 * width
         # Half of the levels lie between the quartiles. A gap there crowds them, which slows a
         # small problem, whose levels are all resolved to the last digits.
         middle = quartiles.width - (seen.cut_to(quartiles).width if point.space.exact else 0)
-        spacing = 2 * (middle if middle > 1e-9 * width else width) / n
+        spacing = 2 * (middle if middle > 1e-6 * width else width) / n
         if is_inner and first - before > reach_in_states(n):
             folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
-            seconds += folds * costs.product_seconds(fill if gap else 1, dtype)
+            seconds += folds * costs.product_seconds(entries / costs.n**2 if gap else 1, dtype)
         size = min(1.5 * (last - first + 1) + (_BUFFER if gap else _BUFFER_IN_A_BAND), n)
         buffer = spacing * size / 2.5
         steps = _GAIN_A_ROUND * width / 2 / math.sqrt(buffer * (buffer + gap))
@@ -246,11 +249,3 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
         degree, largest, before = max(degree, rounds * steps), max(largest, size), last
     vectors = ARRAYS * largest + 4 * len(indices) * job.needs_vectors
     return Cost(seconds, 8 * costs.n * vectors / costs.ranks, degree)
-
-
-def _wide_gap(outline: Outline, states: float) -> Interval:
-    """A wide gap with about so many states below it, or else a single point."""
-    quadrature, bounds, _ = outline
-    seen = quadrature.widest(quadrature.around_count(states), 0.3).cut_to(bounds)
-    is_resolved = bounds.angle(seen.low) - bounds.angle(seen.high) > np.pi / OUTLINE_STEPS
-    return seen if is_resolved and seen.width > WIDE * bounds.width else seen.scaled(0)

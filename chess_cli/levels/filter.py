@@ -7,7 +7,6 @@ anchors, and so are those of each numbered window. A new one (`counting.py`) cos
 density kernel, so only levels far from all others get one. A Lanczos estimate places the windows.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,13 +28,12 @@ from .subspace import UNRESOLVED, Converged, Subspace, Wanted
 
 #: The most wanted levels in a window. Filters cost the same for any number, but projecting grows.
 MOST_LEVELS = 400
-#: A gap is wide from this part of the spectrum's width on.
-WIDE = 0.01
+# A gap is wide from this part of the spectrum's width on.
+_WIDE = 0.01
 # Good enough for the filters and counts beside a wide gap, so that A is most often made once.
 _FIRST_THRESHOLD = 2e-5
-# These steps resolve a hundredth of the spectrum's width, but leave stretches of that size without
-# a Ritz value even inside a band. So a few candidates for a gap are examined more closely.
-_LANCZOS_STEPS, _CANDIDATES = 100, 2
+# These steps resolve a hundredth of the spectrum's width.
+_LANCZOS_STEPS = 100
 # The spectrum's ends count as gaps of this many widths, from which the filter is nearly linear.
 _OUTSIDE = 8.0
 # The filter may reach this far across a gap, and so keeps clear of the levels on the other side.
@@ -60,6 +58,12 @@ def stretches(indices: Sequence[int], n: int) -> list[tuple[int, int]]:
     return [(window[0], window[-1]) for window in windows]
 
 
+def widest_gap(counts: Quadrature, low: float, high: float) -> Interval:
+    """The widest stretch without a Ritz value that may have from `low` to `high` states below."""
+    margin = 4 * counts.deviation((low + high) / 2)
+    return counts.widest(counts.between(low - margin, high + margin))
+
+
 class Filtered:
     """The levels of one spin at one k-point. All methods are collective."""
 
@@ -80,7 +84,7 @@ class Filtered:
         self._counts = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
         self._error = tolerance * span_of(*self.ends) / pencil.energy_unit
         self._keeps_vectors, self._vectors = vectors, dict[int, np.ndarray]()
-        self._wide = WIDE * estimate.bounds.width
+        self._wide = _WIDE * estimate.bounds.width
         (low, high), outside = estimate.bounds, _OUTSIDE * estimate.bounds.width
         self._anchors = [
             Anchor(low, 0, Interval(low - outside, estimate.inner.low)),
@@ -139,14 +143,13 @@ class Filtered:
 
     def _count_in_wide_gap(self, first: int, last: int) -> None:
         """Make an anchor of a wide gap near these levels, if there is one."""
-        margin = reach_in_states(self.n) / 2 + 4 * self._counts.deviation(first)
-        candidates = self._counts.gaps(first - margin, last + margin, self._wide)
-        for candidate in itertools.islice(candidates, _CANDIDATES):
-            gap = self._estimate.gap_around(candidate.centre, self._wide, roughly=True)
-            if self._wide < gap.width < math.inf:
-                if not any(gap.low < anchor.energy < gap.high for anchor in self._anchors):
-                    self._count(gap)
-                return
+        reach = reach_in_states(self.n) / 2
+        seen = widest_gap(self._counts, first - reach, last + reach)
+        if seen.width > self._wide:  # Even inside a band, Ritz values may lie that far apart.
+            gap = self._estimate.gap_around(seen.centre, self._wide, roughly=True)
+            is_known = any(gap.low < anchor.energy < gap.high for anchor in self._anchors)
+            if self._wide < gap.width < math.inf and not is_known:
+                self._count(gap)
 
     def _from_anchor(self, anchor: Anchor, first: int, last: int) -> None:
         """Find all levels from the anchor to the wanted ones, so that no new count is needed."""

@@ -7,14 +7,12 @@ They come from filtered subspaces (`filter.py`), or from the paper's half occupa
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import forecast
-from ..chebyshev.quadrature import Quadrature
 from ..chebyshev.series import Interval
-from ..chebyshev.smearing import ERF
 from ..check import verify
 from ..choose import Budget
 from ..k_loop import PointRun, at_each, merged, turns, works_together
@@ -33,17 +31,8 @@ from .weights import with_weights
 
 # The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
 _WIDTH = 1 / 3000
-#: The Lanczos steps of an `Outline`.
-OUTLINE_STEPS = 40
-
-
-class Outline(NamedTuple):
-    """What a spectral estimate shows before A is made."""
-
-    quadrature: Quadrature
-    bounds: Interval
-    #: About the fraction of their blocks that the matrices of an exact count have.
-    fill: float
+# The Lanczos steps of the spectral estimate that forecasts are made from.
+_ESTIMATE_STEPS = 40
 
 
 class OpenPoint:
@@ -72,18 +61,14 @@ class OpenPoint:
         return job.opened[cls]  # type: ignore[no-any-return]
 
     @cached_property
-    def outline(self) -> Outline:
+    def estimate(self) -> SpectralEstimate:
         threshold = 1e-4 / self.space.size**0.5
-        seen = SpectralEstimate.of_pencil(
-            self.pencil, self.basis, OUTLINE_STEPS, threshold=threshold
-        )
-        smeared_step = ERF.about(seen.bounds.centre, seen.bounds.width / 16)
-        return Outline(seen.quadrature, seen.bounds, seen.fill(smeared_step, threshold=5e-4))
+        return SpectralEstimate.of_pencil(self.pencil, self.basis, _ESTIMATE_STEPS, 0, threshold)
 
     @cached_property
     def width(self) -> float:
         """The smearing of half occupation, in the user's units."""
-        default = _WIDTH * self.outline.bounds.width * self.pencil.energy_unit
+        default = _WIDTH * self.estimate.bounds.width * self.pencil.energy_unit
         return self._width or float(self.space.stages.remember("Width", lambda: default))
 
 

@@ -52,12 +52,13 @@ class Basis:
         if earlier and self._inherited:
             self.records = earlier.records[:1]
         self._lanczos_factor = 1
-        self._any_factor = _any_factor_will_do(space)
+        #: Whether Z may be any inverse factor, and need not be the paper's symmetric S^-1/2.
+        self.any_factor = _any_factor_will_do(space)
         if overlap is None:
             self.latest, self.threshold = InverseRoot(space.engine, [], []), 0.0
         elif space.run.comm.max(int((overlap.rows.diagonal() <= 0).any())):
             _refuse(overlap)
-        elif self._any_factor and not space.engine.screens:
+        elif self.any_factor and not space.engine.screens:
             self._take_exact_factor(space, overlap)
         else:
             self._find_bounds(space, overlap)
@@ -78,11 +79,16 @@ class Basis:
     @property
     def corrects_factor(self) -> bool:
         """Whether Z is an approximate factor with a correction, in the place of S^-1/2."""
-        return self._any_factor and not self.is_exact and self.condition > ILL_CONDITIONED
+        return self.any_factor and not self.is_exact and self.condition > ILL_CONDITIONED
+
+    @property
+    def approximate_flop(self) -> float:
+        """The operations of the approximate factor, which show how far the basis reaches; or 0."""
+        return 0 if self._q is None else 1e9 * self.records[0]["gflop"]
 
     def suits(self, space: Space) -> bool:
         """Whether it was made as it would be for this call."""
-        return self._any_factor == _any_factor_will_do(space)
+        return self.any_factor == _any_factor_will_do(space)
 
     def describe(self) -> dict[str, Any]:
         degree = math.prod(record["degree"] for record in self.records) if self.latest else None
@@ -182,7 +188,6 @@ class Basis:
 
 
 def _any_factor_will_do(space: Space) -> bool:
-    """Whether Z may be any inverse factor, and need not be the paper's symmetric root S^-1/2."""
     paper = space.run.options.follows_paper or space.stages.resumes_version_1
     return space.size > SMALL and not paper
 

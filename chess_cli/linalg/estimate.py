@@ -7,13 +7,14 @@ vectors (Lin, Saad and Yang, SIAM Rev. 58, 34). That gives the bounds, approxima
 and gaps. The matrices of two spins are taken as one spectrum.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from ..chebyshev.quadrature import Quadrature
-from ..chebyshev.series import Function, Interval
+from ..chebyshev.series import Interval
 from ..engine.interface import SINGLE, Matrix, Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..problem.accuracy import WIDE_GAP, Accuracy
@@ -22,7 +23,6 @@ from ..problem.pencil import Pencil
 from ..problem.space import SMALL, Space
 from .basis import Basis
 from .bounds import checked_bounds, padded, steps_for_bounds
-from .decay import expected_fill
 from .lanczos import Lanczos, gap_around, ritz_range
 from .vectors import Composed, Remade
 
@@ -36,13 +36,15 @@ _H_THRESHOLD = 4e-3
 _EDGE_ACCURACY, _MOST_STEPS = 1e-3, 400
 # Rounding to float32 leaves a gap of this part of the spectrum clear.
 _SINGLE_GAP = 3e-4
+# Between two Ritz values lies a gap only if they are this many times their usual spacing apart.
+_RESOLVED = 1.15
 
 
 class SpectralEstimate:
     """All methods are collective."""
 
     def __init__(self, space: Space, operators: Sequence[Operator], steps: int = FEW_STEPS) -> None:
-        self.space, self._operators, self._first_steps = space, operators, steps
+        self.space, self.operators = space, operators
         #: The states of all the operators.
         self.total = space.size * len(operators)
         #: Whether long recurrences cost next to nothing.
@@ -107,7 +109,7 @@ class SpectralEstimate:
             space.run.note(
                 "The bounds that were given do not enclose the spectrum and were widened."
             )
-        check = partial(checked_bounds, self._operators, inner, self.bounds, guess)
+        check = partial(checked_bounds, self.operators, inner, self.bounds, guess)
         self.bounds = Interval(*space.stages.remember("Bounds of H", check))
 
     @cached_property
@@ -116,6 +118,11 @@ class SpectralEstimate:
 
     def quadrature_after(self, steps: int) -> Quadrature:
         return Quadrature([recurrence.extend(steps) for recurrence in self.recurrences])
+
+    def resolves(self, gap: Interval) -> bool:
+        """Whether a gap is wider than the spacing of the Ritz values, which is even in angle."""
+        angle = self.bounds.angle(gap.low) - self.bounds.angle(gap.high)
+        return angle * self.steps / math.pi > _RESOLVED
 
     def ends(self) -> Interval:
         """The lowest and the highest eigenvalue."""
@@ -130,15 +137,9 @@ class SpectralEstimate:
         with self.space.run.timed("gap"):
             return Interval(*self.space.stages.remember(f"Gap around {energy:.9g}", find))
 
-    def fill(self, function: Function, threshold: float, steps: int = 0) -> float:
-        """About the fraction of the blocks of function(A) that the engine will store."""
-        if not self.space.engine.screens:
-            return 1.0
-        return expected_fill(self._operators[-1], steps or self._first_steps, function, threshold)
-
     def release(self) -> None:
         """Make room for products: a sparse matrix's operator is up to twice as large as itself."""
-        for operator in self._operators:
+        for operator in self.operators:
             if isinstance(operator, Remade) and self.space.engine.screens:
                 operator.release()
 

@@ -7,7 +7,7 @@ Z is the paper's S^-1/2, or any other factor of S^-1. All work on A is counted a
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,42 @@ REDUCING = "S^-1/2 H S^-1/2"
 LEAST_THRESHOLD = 1e-13
 # An operator that is screened keeps about this part of the elements in its matrix's blocks.
 _KEPT = 0.4
+# The entries of A over those of H, in a minimal basis and in a real one.
+_FILL_IN, _FILL_IN_A_REAL_BASIS = 2, 6
+# Z and A together take this many products: with S^-1/2, and in float64 with Cholesky's factor.
+_ROOT_PRODUCTS, _CHOLESKY_PRODUCTS = 7, 2.25
+# In a real basis they take this many times the operations of the approximate inverse factor.
+_CORRECTED = 9.0
+# So many matrices are held beside A while it is made.
+_MATRICES = 3
+
+
+class ReductionCost(NamedTuple):
+    """What Z and every spin's A will take."""
+
+    seconds: float
+    memory: float
+    #: Those of one A.
+    entries: float
+
+    @classmethod
+    def of(cls, costs: Costs, pencil: Pencil, basis: Basis, dtype: np.dtype) -> "ReductionCost":
+        """Collective. On the engine that has these `costs`."""
+        entries, spins = float(costs.n**2), len(pencil.hamiltonians)
+        if costs.screens:
+            fill_in = _FILL_IN_A_REAL_BASIS if basis.corrects_factor else _FILL_IN
+            in_h = pencil.layout.comm.sum(pencil.hamiltonians[0].entries)
+            entries = min(in_h * (fill_in if basis.overlap else 1), entries)
+        fill = min(entries / _KEPT / costs.n**2, 1)
+        if basis.overlap is None:
+            seconds = 0.0
+        elif costs.screens and basis.approximate_flop:
+            seconds = costs.seconds_for(_CORRECTED * basis.approximate_flop, dtype)
+        elif costs.screens or not basis.any_factor:
+            seconds = _ROOT_PRODUCTS * costs.product_seconds(fill, dtype)
+        else:
+            seconds = _CHOLESKY_PRODUCTS * costs.product_seconds(1, DOUBLE)
+        return cls(spins * seconds, (_MATRICES + spins) * costs.matrix_bytes(fill, dtype), entries)
 
 
 class Reduction:
