@@ -21,7 +21,7 @@ from ..hermitian import whole_columns
 from ..parallel.communicator import Communicator, own_range
 from ..problem.kernel import Kernel
 from ..problem.pencil import Pencil
-from .question import Question
+from .question import Analysis
 
 # Bond orders above the first are listed, and those above the second join atoms into a molecule.
 _LISTED, _BONDED = 0.01, 0.3
@@ -42,7 +42,7 @@ class Bonding:
 
 
 def of_kernels(
-    pencil: Pencil, kernels: list[Kernel], per_state: int, atoms: np.ndarray, question: Question
+    pencil: Pencil, kernels: list[Kernel], per_state: int, atoms: np.ndarray, question: Analysis
 ) -> Bonding:
     """Collective. The pencil's scaling of the basis changes neither X_ii nor X_ij X_ji."""
     space, layout, tolerance = pencil.space, pencil.layout, pencil.space.run.tolerance
@@ -73,7 +73,7 @@ def of_full_kernels(
     overlap: np.ndarray,
     per_state: int,
     atoms: np.ndarray,
-    question: Question,
+    question: Analysis,
 ) -> Bonding:
     """Collective. The same from each spin's K = per_state P, where every rank has it whole."""
     count, own = question.atom_count(atoms), own_range(len(atoms), comm)
@@ -84,7 +84,7 @@ def of_full_kernels(
 
 
 def _bonding(
-    comm: Communicator, pairs: csc_array, populations: np.ndarray, question: Question
+    comm: Communicator, pairs: csc_array, populations: np.ndarray, question: Analysis
 ) -> Bonding:
     """The ranks' `pairs` add up to B, with its diagonal."""
     bonds = _listed(comm, pairs)

@@ -12,7 +12,7 @@ MOLECULES = "molecules"
 
 
 @dataclass(frozen=True)
-class Question:
+class Analysis:
     bond_orders: bool = False
     #: A label for each atom, MOLECULES or None.
     fragments: Any = None
@@ -29,10 +29,10 @@ class Question:
     def atom_count(self, atoms: np.ndarray) -> int:
         return int(atoms.max()) + 1 if self.valences is None else len(self.valences)
 
-    def checked(self, atoms: np.ndarray | None) -> "Question":
+    def checked(self, atoms: np.ndarray | None) -> "Analysis":
         """With the labels as a list of text, and the valences as an array."""
         if self.option is None:
-            return Question()
+            return Analysis()
         if atoms is None:
             raise InputError(
                 f"{self.option} needs the atom of each basis function, which the inputs do not "

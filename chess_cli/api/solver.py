@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from ..analysis.question import Question as Analysis
+from ..analysis.question import Analysis
 from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
@@ -170,8 +170,8 @@ class Solver:
         `Solver` lists the other keywords. Given as `restart`, a result of the function of this name
         hands on all that a `Solver` would have kept.
         """
-        from ..density.one_point import at_one_point
-        from ..density.records import Extras
+        from ..density.job import Extras
+        from ..density.solve import at_one_point
 
         cells = kpoint is not None or kmesh is not None
         path, atoms = (atoms, None) if is_path(atoms) else (None, atoms)

@@ -42,6 +42,10 @@ class Fold(NamedTuple):
         return (root - self.linear) / (2 * self.square)
 
 
+#: The two steps of SP2, X^2 and 2 X - X^2.
+SP2 = Fold.lowering(0.0), Fold.raising(1.0)
+
+
 class Quintic(NamedTuple):
     """x -> x + (2 x - 1) (linear d + square d^2) with d = x - x^2: a step, near 0 and 1."""
 

@@ -6,7 +6,7 @@ c_0 is not halved, unlike in equation 1 of the paper (Mohr et al., the CheSS lib
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -62,6 +62,11 @@ class Interval(NamedTuple):
 
     def angle(self, energy: float) -> float:
         return math.acos(min(max((energy - self.centre) / self.radius, -1), 1))
+
+
+def hull(*intervals: Sequence[float]) -> Interval:
+    lows, highs = zip(*intervals, strict=True)
+    return Interval(float(min(lows)), float(max(highs)))
 
 
 class DegreeTooHigh(ToleranceError):

@@ -39,9 +39,6 @@ class Spectrum:
     def count(self, smearing: Smearing, mu: float, width: float) -> float:
         return self.trace(smearing.about(mu, width))
 
-    def entropy(self, smearing: Smearing, mu: float, width: float) -> float:
-        return self.trace(lambda e: smearing.entropy((e - mu) / width))
-
     def chemical_potential(
         self, smearing: Smearing, width: float, states: float, noise: float
     ) -> float:

@@ -20,10 +20,9 @@ from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import fill_window
 from .back_transformation import back_transformed
-from .job import Job
+from .group import Group, WindowReduction
+from .job import Filled, Job, Solution, Start
 from .physics import PLOT_STEPS, warn_of_filling
-from .records import Filled, Solution, Start
-from .reduction import Group, WindowReduction
 
 Occupy = Callable[[Group], Filled | Failure]
 
@@ -61,7 +60,7 @@ def attempt(
                 own.append(back_transformed(reduction, filled, spin))
         kernels += own if masked else with_exact_count(own, filling, run.tolerance)
     dtype = reduction.thresholds.dtype
-    reduction.affords(0, dtype)
+    reduction.spend(dtype)
     del reduction
 
     with run.timed("check", LABEL):

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..engine.interface import Matrix, Rows
 from ..problem.kernel import Kernel
-from .records import Filled
-from .reduction import WindowReduction
+from .group import WindowReduction
+from .job import Filled
 
 # W is in units of the largest |e|, and may be far below 1. So its threshold is this much finer.
 _FINER_W = 4

@@ -15,14 +15,14 @@ from ..check.smeared import check_seconds
 from ..choose import Cost
 from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import BLOCK, BUNDLE
+from ..linalg.block_filter import filter_products
 from ..linalg.estimate import FEW_STEPS
 from ..linalg.expansion import FULL
 from ..linalg.purification import expected_folds, folds_to_widen
 from ..linalg.reduction import ReductionCost
-from ..linalg.subspace import filter_products
 from ..problem.accuracy import WIDE_GAP
 from ..problem.space import SMALL
-from . import metal
+from . import smeared
 from .job import Job
 from .thresholds import Thresholds, for_window
 from .window import FEW, Holds
@@ -54,8 +54,8 @@ def of_nested(job: Job) -> Cost | None:
         return work.cost(degree=1, products=0, stored=1)
     gap, error = work.accuracy.gap, work.accuracy.threshold
     if work.holds is Holds.MANY_LEVELS:
-        window = metal.window_about(job.expected.window.ends.centre, work.smeared, error)
-        folded = metal.cheapest(job.expected.bounds, window.ends, work.smeared, error)
+        window = smeared.window_about(job.expected.window.ends.centre, work.smeared, error)
+        folded = smeared.cheapest(job.expected.bounds, window.ends, work.smeared, error)
         degree, products = 2 * work.smeared_degree, folded.products(error)
         return work.cost(degree, products, 12, work.check_seconds())
     count, n, screens = job.filling.whole_states, job.costs.n, job.costs.screens
@@ -86,7 +86,7 @@ def of_series(job: Job) -> Cost:
         passes = 1 if search else 1.5  # The moments, which give mu, take half of the steps again.
         products, stored = _SERIES_STEP * degree * work.sparsity * passes, 2.0
     else:
-        products = metal.series_products(degree, max(work.sparsity, _LEAST_SPARSITY))
+        products = smeared.series_products(degree, max(work.sparsity, _LEAST_SPARSITY))
         stored = min(math.sqrt(2 * degree), 30) + 3
         # Each term is read for its moment and added to the sum, which a high degree makes count.
         on_vectors += 4 * degree * work.dtype.itemsize * job.costs.n**2 / job.costs.rates.bandwidth

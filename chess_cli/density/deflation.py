@@ -1,7 +1,7 @@
 """The occupation of a system with a few levels inside its gap.
 
 1. Folds take X = p(A) near 1 below the window and near 0 above it.
-2. The levels inside the window, with vectors U, are drawn out of X (`levels.py`).
+2. The levels inside the window, with vectors U, are drawn out of X (`window_levels.py`).
 3. A few more folds take all other states to 1 or 0.
 4. The trace of X outside U is then a whole number. So mu and the occupations f follow from the few
    levels alone, and f replaces whatever X has made of them:
@@ -19,11 +19,11 @@ from ..engine.interface import Operator
 from ..linalg.purification import Idempotency
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, fill_window, spill
-from .levels import RESOLVED, Levels, undecided_states
-from .purification import Purification
-from .records import Filled, Misplaced, Start
-from .reduction import Group
-from .window import Holds, Window
+from .group import Group
+from .job import Filled, Start
+from .purification import WindowPurification
+from .window import Holds, Misplaced, Window
+from .window_levels import RESOLVED, Levels, undecided_states
 
 # The levels are drawn out of X once the window's ends are within _MOST_RIPPLE of 0 and 1. Below
 # _LEAST_RIPPLE, a state's x is partly the noise of screening.
@@ -34,12 +34,12 @@ _MOST_REFINEMENTS = 6
 _LEVEL_ERROR = 3
 
 
-def by_deflation(x: Purification) -> Filled | Misplaced:
+def by_deflation(x: WindowPurification) -> Filled | Misplaced:
     """Collective. The four steps above."""
     group, window, threshold = x.group, x.window, x.group.accuracy.threshold
-    while x.is_shifted or x.distance > _MOST_RIPPLE:
+    while x.offset or x.distance > _MOST_RIPPLE:
         x.fold()
-    if not abs(sum(map(x.engine.trace, x.matrices))) < 2 * group.spectrum.total:
+    if not abs(x.trace()) < 2 * group.spectrum.total:
         return Misplaced()  # A state outside the bounds has blown up.
 
     ripple = max(x.distance, _LEAST_RIPPLE)
@@ -97,7 +97,7 @@ def by_deflation(x: Purification) -> Filled | Misplaced:
     )
 
 
-def _draw_levels(x: Purification, ripple: float) -> list[Levels] | None:
+def _draw_levels(x: WindowPurification, ripple: float) -> list[Levels] | None:
     """The levels of each spin; None if there are too many."""
     group, levels = x.group, []
     for number, spin in enumerate(group.spins):

@@ -14,9 +14,8 @@ from ..linalg.bounds import padded
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim, Kernel
 from ..problem.occupation import Scale, fill, span_of
-from .job import Job
+from .job import Filled, Job, Solution
 from .physics import warn_of_filling
-from .records import Filled, Solution
 
 
 def cost(job: Job) -> Cost | None:

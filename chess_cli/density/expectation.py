@@ -8,7 +8,7 @@ from ..linalg.basis import Basis
 from ..linalg.estimate import FEW_STEPS, SpectralEstimate
 from ..linalg.inverse_root import BENIGN_CONDITION
 from ..linalg.sparsity import ROUGH, Sparsity
-from ..problem.accuracy import Accuracy
+from ..problem.accuracy import WIDE_GAP, Accuracy
 from ..problem.filling import Filling
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
@@ -58,9 +58,9 @@ def _expectation(pencil: Pencil, basis: Basis, filling: Filling, accuracy: Accur
         estimate.extend(round(_MORE_STEPS * estimate.steps))
     bounds, fill = estimate.bounds, 1.0
     if space.engine.screens:
-        # The fill is that of a Fermi function which falls across the window, over 12 kT. It is no
-        # sharper than a few Lanczos steps resolve, so that its series is as cheap as they were.
-        kt = max(window.ends.width, 0.36 * bounds.width / steps) / 12
+        # The fill is that of a Fermi function which falls across the window, over 12 kT. Where few
+        # states lie near mu, a sharper one than across a wide gap would reach hardly further.
+        kt = max(window.ends.width, WIDE_GAP * bounds.width) / 12
         series = fit(FERMI.about(window.ends.centre, kt), bounds, ROUGH)
         fill = Sparsity.of(estimate.operators[-1], series, threshold).fill
     return Expectation(bounds, window, fill)

@@ -10,14 +10,15 @@ import numpy as np
 
 from ..chebyshev.series import Interval
 from ..engine.interface import SINGLE
+from ..linalg.block_filter import filter_products, filter_subspace
 from ..linalg.purification import MOST_FOLDS, SHARP, Idempotency, fold_about
-from ..linalg.subspace import filter_products, filter_subspace
 from ..problem.accuracy import WIDE_GAP
 from ..problem.kernel import Claim
 from ..problem.occupation import fill_window, spill
-from .purification import QUINTIC_FROM, Purification
-from .records import Filled, Misplaced
+from .job import Filled
+from .purification import QUINTIC_FROM, WindowPurification
 from .thresholds import BAND_WIDTH
+from .window import Misplaced
 
 # Each further quintic about halves the window. So many are tried on a gap that is narrower than
 # Lanczos saw it, before its edges are treated as levels.
@@ -30,7 +31,7 @@ _BLOCK_SAVING = 0.8
 _START_ERROR = 0.01
 
 
-def across_a_gap(x: Purification) -> Filled | Misplaced:
+def across_a_gap(x: WindowPurification) -> Filled | Misplaced:
     """Collective. Fold until the filter is cheaper than more folds, or else to the end."""
     while not x.is_nearly_done:
         if degree := _degree_of_filter(x):
@@ -39,7 +40,7 @@ def across_a_gap(x: Purification) -> Filled | Misplaced:
     return _by_folds(x)
 
 
-def _by_folds(x: Purification) -> Filled | Misplaced:
+def _by_folds(x: WindowPurification) -> Filled | Misplaced:
     distance, bands = x.finish(), x.idempotency()
     for _ in range(_MORE_QUINTICS):
         if not _is_projector(x, bands) and bands.largest < QUINTIC_FROM:
@@ -51,20 +52,20 @@ def _by_folds(x: Purification) -> Filled | Misplaced:
     return _filled(x, round(bands.trace), distance / 2)
 
 
-def _is_projector(x: Purification, bands: Idempotency) -> bool:
+def _is_projector(x: WindowPurification, bands: Idempotency) -> bool:
     """Whether every element is as near a projector's as screening lets it come."""
-    noise = 10 * float(np.finfo(x.matrices[0].dtype).eps) + 1e-12
+    noise = 10 * float(np.finfo(x.dtype).eps) + 1e-12
     is_near = bands.largest <= BAND_WIDTH * x.thresholds.accuracy.threshold + noise
     return is_near and bands.counts_states
 
 
-def _degree_of_filter(x: Purification) -> int | None:
+def _degree_of_filter(x: WindowPurification) -> int | None:
     """None if the filter does not apply, or would take fewer products after some more folds."""
     group = x.group
     count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
-    if x.engine.screens or group.spectrum.small or x.is_shifted or len(x.matrices) > 1 or not count:
+    if x.engine.screens or group.spectrum.small or x.offset or len(x.matrices) > 1 or not count:
         return None
-    if x.matrices[0].dtype != SINGLE and x.thresholds.single_from < WIDE_GAP:
+    if x.dtype != SINGLE and x.thresholds.single_from < WIDE_GAP:
         return None  # A later fold turns to float32.
     start_error = _START_ERROR if group.start and group.start.block is not None else None
     ends = x.ends.scaled(_SURE_PART)
@@ -78,7 +79,7 @@ def _degree_of_filter(x: Purification) -> int | None:
     return max(round(costs[0] * n / count / 2), 1)
 
 
-def _by_filter(x: Purification, degree: int) -> Filled | Misplaced | None:
+def _by_filter(x: WindowPurification, degree: int) -> Filled | Misplaced | None:
     group, matrix, gap = x.group, x.matrices[0], x.ends.scaled(_SURE_PART)
     count, error = group.filling.whole_states or 0, group.accuracy.threshold
     start = group.start.block if group.start else None
@@ -91,7 +92,11 @@ def _by_filter(x: Purification, degree: int) -> Filled | Misplaced | None:
 
 
 def _filled(
-    x: Purification, states: int, error: float, block: np.ndarray | None = None, degree: int = 1
+    x: WindowPurification,
+    states: int,
+    error: float,
+    block: np.ndarray | None = None,
+    degree: int = 1,
 ) -> Filled | Misplaced:
     """The result, if mu lies in the gap above so many states. `degree` is that of the filter."""
     group, gap = x.group, x.window.ends

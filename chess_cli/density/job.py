@@ -1,20 +1,100 @@
-"""A density kernel to be computed for one H and S, with all that its methods need to know."""
+"""A density kernel to be computed, what its methods return, and what a loop keeps of it."""
 
 import copy
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from ..chebyshev.series import Interval
+import numpy as np
+
+from ..analysis.question import Analysis
+from ..chebyshev.series import Interval, hull
+from ..chebyshev.spectrum import Spectrum
+from ..check.kernel import Errors
+from ..engine.interface import DOUBLE, Matrix
 from ..forecast import Costs
 from ..linalg.basis import Basis
 from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling, Groups, Request
+from ..problem.kernel import Claim, Kernel
 from ..problem.patterns import Patterns
 from ..problem.pencil import Pencil
 from ..problem.space import Space
 from .expectation import Expectation, expectation
-from .physics import FilledStates
-from .records import Extras, Solution, State
+from .window import Window
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What is asked for besides, and leaves the kernel as it is."""
+
+    atoms: np.ndarray | None = None
+    spectrum: bool = False
+    question: Analysis = field(default_factory=Analysis)
+
+
+@dataclass(frozen=True)
+class Start:
+    """What the last step found for the spins that share a mu. It is tried first, never trusted.
+
+    Energies are in the user's units, since a pencil's own may change from step to step.
+    """
+
+    window: Window
+    mu: float
+    #: For each spin, the levels in the window and their vectors in the orthonormal basis.
+    energies: list[np.ndarray] = field(default_factory=list)
+    vectors: list[np.ndarray] = field(default_factory=list)
+    #: On full matrices, the occupied subspace.
+    block: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """What one step of a self-consistent loop keeps for the next, at one k-point."""
+
+    #: The filling that it belongs to. A step with another filling does not use it.
+    key: tuple
+    #: As in `Expectation`, in the user's units.
+    bounds: Interval
+    fill: float
+    #: The accuracy that met the tolerance, over the one that a first step starts with.
+    tightening: float
+    starts: list[Start]
+
+
+@dataclass(frozen=True)
+class Filled:
+    """f(A) for the spin channels that share a mu."""
+
+    claim: Claim
+    #: -TS of all their states.
+    entropy_term: float = 0.0
+    #: One for each spin, taken out as they are used; or else a `block` C with f(A) = C C^T.
+    matrices: list[Matrix] = field(default_factory=list)
+    block: np.ndarray | None = None
+    is_projector: bool = False
+    degree: int = 0
+    polynomial_error: float = 0.0
+    #: For the next step of a loop.
+    start: Start | None = None
+    #: A coarse picture of the spectrum, if one was asked for.
+    spectrum: Spectrum | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    #: By spin, and by group of spins.
+    kernels: list[Kernel]
+    filled: list[Filled]
+    errors: Errors
+    #: The largest error over what it is allowed to be.
+    excess: float
+    dtype: np.dtype = DOUBLE
+    #: The tolerance that the thresholds were set for.
+    target: float = math.nan
+    #: The degree of the polynomial, as it is reported.
+    degree: int = 0
 
 
 @dataclass(frozen=True)
@@ -90,8 +170,8 @@ class Job:
         if last is None:
             return expectation(pencil, self.basis, self.filling, self.accuracy)
         window = min((start.window for start in last.starts), key=lambda each: each.ends.width)
-        window = replace(window, ends=Interval(*map(pencil.from_user, window.ends)))
-        return Expectation(Interval(*map(pencil.from_user, last.bounds)), window, last.fill)
+        window = replace(window, ends=pencil.in_own_units(window.ends))
+        return Expectation(pencil.in_own_units(last.bounds), window, last.fill)
 
     def state_after(self, solution: Solution) -> State | None:
         """For the next step. Thresholds that proved far too fine are relaxed again."""
@@ -100,5 +180,5 @@ class Job:
             return None
         relaxed = solution.target * (2 if solution.excess < 0.3 else 1)
         tightening = min(relaxed / self.space.run.tolerance / self.size, 1)
-        bounds = FilledStates.of(self.pencil, solution.filled).bounds
+        bounds = self.pencil.in_users_units(hull(*(each.claim.bounds for each in solution.filled)))
         return State(self._key, bounds, self.expected.fill, tightening, starts)

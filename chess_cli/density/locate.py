@@ -11,13 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..chebyshev.folds import Composition, Fold
+from ..chebyshev.folds import SP2, Composition
 from ..chebyshev.series import Interval
 from ..choose import Failure
 from ..engine.interface import SINGLE
-from ..linalg.purification import MOST_FOLDS, apply_fold, normalised
-from .purification import fill_of
-from .reduction import Group
+from ..linalg.purification import MOST_FOLDS, Purification
+from .group import Group
 from .window import RESOLVED_PART, Holds, Window, fall, reach
 
 # The threshold, in parts of the range of energies over which X falls. It moves the traces of
@@ -65,32 +64,30 @@ def _locate(group: Group) -> Window | None:
     bounds = Interval.about(group.bounds.centre, group.bounds.radius + 2 * limits.narrowest)
     is_single = not group.space.exact and limits.narrowest > _SINGLE_WINDOW * bounds.width
     coarsest = _THRESHOLD / group.accuracy.lanczos_factor**2
-    xs = [normalised(engine, a, bounds, coarsest / 8) for a in group.matrices]
-    xs = [engine.cast(x, SINGLE) for x in xs] if is_single else xs
-    p, trace, temperature = Composition(bounds), sum(map(engine.trace, xs)), bounds.width / 4
+    x = Purification(engine, bounds)
+    x.begin(group.matrices, coarsest / 8, SINGLE if is_single else None)
+    p, trace, temperature = x.polynomial, x.trace(), bounds.width / 4
     undecided: list[float] = []
     while len(undecided) < MOST_FOLDS:
         excess = trace - filling.states if filling.states is not None else p(filling.mu) - 0.5
-        fold, flop = Fold.lowering(0) if excess > 0 else Fold.raising(1), engine.flop
-        threshold = coarsest * min(16 * temperature / bounds.width, 1)
+        flop = engine.flop
         with engine.part_of_progress(0, 0):
-            xs = [apply_fold(engine, x, fold, threshold) for x in xs]
+            x.apply(SP2[int(excess <= 0)], coarsest * min(16 * temperature / bounds.width, 1))
         # Either step changes the trace by Tr(X - X^2), which counts the undecided states.
-        before, trace = trace, sum(map(engine.trace, xs))
-        undecided.append((before - trace) * fold.square)
+        p, before, trace = x.polynomial, trace, x.trace()
+        undecided.append(before - trace if excess > 0 else trace - before)
         if not abs(undecided[-1]) < limits.total:
             break
-        p = p.then(fold)
         temperature = float(p.undo(0.27) - p.undo(0.73)) / 2
-        window = _widest(group, p, undecided, trace, limits.comfortable(fill_of(engine, xs)))
+        window = _widest(group, p, undecided, trace, limits.comfortable(x.fill()))
         cold = _cold_enough(group, window)
         has_settled = abs(undecided[-1]) < _NOISE
         if temperature <= cold or (has_settled and (filling.mu is not None or abs(excess) < 0.3)):
             return window
         engine.progress(math.log(4 * temperature / bounds.width) / math.log(cold / bounds.width))
         flop = _ACCURATE * engine.layout.comm.sum(engine.flop - flop)
-        full = _FULL_PRODUCTS * len(xs) * float(group.space.size) ** 3
-        group.require_budget(min(flop, full), xs[0].dtype)
+        full = _FULL_PRODUCTS * len(group.spins) * float(group.space.size) ** 3
+        group.reduction.require_budget(min(flop, full), x.dtype)
     return None
 
 

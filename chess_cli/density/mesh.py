@@ -25,9 +25,9 @@ from ..problem.filling import Request
 from ..results import DensityResult
 from ..runtime.run import Run
 from . import mesh_diagonalise
+from .job import Extras
 from .mesh_points import at_each_point
 from .mesh_sums import MeshJob, MeshSolution
-from .records import Extras
 from .result import ROUNDING_CAUSE, with_extras
 from .solve import METHODS, checked
 

@@ -28,9 +28,9 @@ from ..problem.filling import Request
 from ..problem.occupation import DEGENERATE, FermiLevel
 from ..results import DensityResult
 from ..runtime.options import AUTO
+from .job import Extras
 from .mesh_sums import MeshJob, MeshSolution, Sums
 from .physics import FilledStates
-from .records import Extras
 from .result import density_result
 from .solve import METHODS, prepare, solve
 

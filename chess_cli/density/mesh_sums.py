@@ -15,8 +15,8 @@ from ..problem.accuracy import ROUNDING, ratio
 from ..problem.crystal import Crystal, one_cell
 from ..problem.filling import Request
 from ..runtime.run import Run
+from .job import Extras
 from .physics import FilledStates
-from .records import Extras
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 1. Place a window about mu. The last step of a loop or a gap that Lanczos has seen may give it.
    Otherwise a coarsely screened purification does (`locate.py`).
 2. Purify as if the window were a gap (`purification.py`).
-3. Fill what it holds: nothing (`gap.py`), a few levels (`deflation.py`), or many (`metal.py`).
+3. Fill what it holds: nothing (`gap.py`), a few levels (`deflation.py`), or many (`smeared.py`).
 
 The exact trace shows whether the window was in the right place. If not, it is moved.
 """
@@ -13,20 +13,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..choose import Budget, Failure
 from ..problem.accuracy import Accuracy
 from .attempt import attempt
 from .deflation import by_deflation
 from .gap import across_a_gap
-from .job import Job
-from .levels import Levels
+from .group import Group
+from .job import Filled, Job, Solution
 from .locate import ESCAPED, locate
-from .metal import DRIFT, by_folded_series
-from .purification import Purification
-from .records import Filled, Misplaced, Solution
-from .reduction import Group
-from .window import Holds, Window, likely_window, reach
+from .purification import WindowPurification
+from .smeared import DRIFT, by_folded_series
+from .window import Holds, Misplaced, Window, likely_window, reach
+from .window_levels import Levels
 
 # A window that misses mu is moved, and at most so many are tried.
 _MOST_WINDOWS = 6
@@ -85,8 +84,7 @@ def _fill(group: Group, window: Window) -> Filled | Misplaced:
         if window.holds is Holds.MANY_LEVELS:
             return by_folded_series(group, window.ends.centre)
         wider = window.ends.scaled(1.02)  # Folds need some room on both sides of the window.
-        bounds = Interval(min(group.bounds.low, wider.low), max(group.bounds.high, wider.high))
-        x = Purification(group, window, bounds)
+        x = WindowPurification(group, window, hull(group.bounds, wider))
         return across_a_gap(x) if x.window.holds is Holds.NO_LEVEL else by_deflation(x)
 
 
@@ -95,7 +93,7 @@ def _from_last_step(group: Group) -> Window | None:
     start, pencil = group.start, group.job.pencil
     if start is None:
         return None
-    window = replace(start.window, ends=Interval(*map(pencil.from_user, start.window.ends)))
+    window = replace(start.window, ends=pencil.in_own_units(start.window.ends))
     if window.holds is Holds.NO_LEVEL:
         return _confirmed(group, window.ends)
     if window.holds is Holds.MANY_LEVELS:

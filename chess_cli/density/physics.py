@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..chebyshev.smearing import COLD, step_width
 from ..chebyshev.spectrum import Spectrum
 from ..problem.accuracy import Accuracy
@@ -14,7 +14,7 @@ from ..problem.filling import Filling, Request, band_edges
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel, span_of
 from ..problem.pencil import Pencil
-from .records import Filled
+from .job import Filled
 
 #: The Lanczos steps behind a plotted spectrum, and the energies at which it is drawn.
 PLOT_STEPS, _PLOT_POINTS = 100, 600
@@ -42,11 +42,10 @@ class FilledStates:
                 level, mu=mu, homo=homo, lumo=lumo, width=level.width and unit * level.width
             )
 
-        ends = to_user(np.array([each.claim.bounds for each in filled]))
         spectra = [each.spectrum for each in filled if each.spectrum]
         return cls(
             [in_users_units(each.claim.level) for each in filled],
-            Interval(ends.min(), ends.max()),
+            pencil.in_users_units(hull(*(each.claim.bounds for each in filled))),
             unit * sum(each.entropy_term for each in filled) / copies,
             [Spectrum(to_user(each.energies), each.weights / copies) for each in spectra],
         )

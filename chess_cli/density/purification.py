@@ -1,20 +1,16 @@
-"""Purification about a window, by scale-and-fold (Rubensson, J. Chem. Theory Comput. 7, 1233).
+"""Scale-and-fold about a window, with its thresholds, its checkpoint and its last steps.
 
-    X_0 = (high - A) / (high - low),      X_k+1 = a_k X_k^2 + b_k X_k + c_k
-
-X_0 has the spectrum in [0, 1], with the occupied states at the top. Each step, a fold, maps that
-range onto itself, and moves the ends of the window towards 0 and 1. The coefficients follow from
-those two ends alone, so the number of products does not depend on where the levels lie.
+The folds follow from the window's two ends alone, so the number of products does not depend on
+where the levels lie. `linalg/purification.py` has the equations.
 """
 
 from dataclasses import replace
 
 from ..chebyshev.folds import Composition, Fold, Quintic
 from ..chebyshev.series import Interval
-from ..engine.interface import Engine, Matrix
 from ..linalg import purification
-from ..linalg.purification import Idempotency, expected_folds, fold_about
-from .reduction import Group
+from ..linalg.purification import Idempotency, Purification, expected_folds, fold_about
+from .group import Group
 from .window import Holds, Window
 
 #: A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
@@ -25,27 +21,23 @@ _FOLDS_AFTER = 3
 _LABEL = "Purifying"
 
 
-def fill_of(engine: Engine, matrices: list[Matrix]) -> float:
-    """Collective. The fraction of their blocks that the matrices have, on average."""
-    full = engine.bytes_for(len(matrices), matrices[0].dtype)
-    return sum(map(engine.size_in_bytes, matrices)) / full
-
-
-class Purification:
-    """X = p(A) for each spin of a group, and the polynomial p. Its methods are collective."""
-
+class WindowPurification(Purification):
     def __init__(self, group: Group, window: Window, bounds: Interval) -> None:
         """It goes on from the checkpoint, if that has folds. `window` is then theirs."""
-        self.group, self.window, self.engine = group, window, group.engine
-        self.thresholds = group.fold_thresholds(window.holds)
-        self.polynomial = Composition(bounds)
-        self.matrices: list[Matrix] = []
-        # The matrices hold X - `_offset` I. `_work` is the last fold's operations per column.
-        self._offset = self._work = 0.0
-        self._name = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
-        self._is_saved = True
-        if not self._resume():
-            self._begin()
+        super().__init__(group.engine, bounds)
+        self.group, self.window, self.thresholds = (
+            group,
+            window,
+            group.fold_thresholds(window.holds),
+        )
+        # The last fold's operations per column.
+        self._work = 0.0
+        # The name in the checkpoint. It is None once the folds are no longer saved.
+        self._name: str | None = "Folds about mu" if window.holds is Holds.MANY_LEVELS else "Folds"
+        if not self._resume(self._name):
+            accuracy, self.offset = self.thresholds.accuracy, self.thresholds.offset(self.ends)
+            dtype = self.thresholds.dtype(self._gap, self.offset) if self.offset else None
+            self.begin(group.matrices, accuracy.threshold_across(accuracy.gap) / 8, dtype)
 
     @property
     def ends(self) -> Interval:
@@ -57,41 +49,31 @@ class Purification:
         """How far the further end is from 0 or 1."""
         return max(self.ends.low, 1 - self.ends.high)
 
-    @property
-    def is_shifted(self) -> bool:
-        return bool(self._offset)
-
     def fold(self, fold: Fold | None = None, total: int | None = None) -> None:
         """One more of about `total` folds: by default, of the side further from its goal."""
-        group, engine, stages = self.group, self.engine, self.group.space.stages
+        group, stages, dtype = self.group, self.group.space.stages, self.dtype
         sharpness = self.thresholds.sharpness(self._work, group.space.size)
         fold = fold or fold_about(self.ends, sharpness)
-        number, threshold = len(self.polynomial.steps) + 1, self.threshold
+        p = self.polynomial.then(fold)
+        number, ends = len(p.steps), p.image(self.window.ends)
         total = total or expected_folds(group.accuracy.gap, group.accuracy.threshold)
         span = ((number - 1) / max(total, number), number / max(total, number + 1))
-        dtype = self.matrices[0].dtype
+        offset = self.thresholds.offset(ends)
+        following = self.thresholds.dtype(self._gap * ends.width / self.ends.width, offset)
         group.spectrum.release()
         with stages.stage(f"Fold {number}", 2, dtype, label=_LABEL, span=span) as record:
-            self.polynomial = self.polynomial.then(fold)
-            before, self._offset = self._offset, self.thresholds.offset(self.ends)
-            shifted = fold.between(before, self._offset)
-            following = self.thresholds.dtype(self._gap, self._offset, dtype)
-            self.matrices = [
-                engine.cast(purification.apply_fold(engine, x, shifted, threshold), following)
-                for x in self.matrices
-            ]
+            self.apply(fold, self.threshold, offset, following)
         self._work = 1e9 * record["gflop"] / group.spectrum.total
-        if self._is_saved:
-            p = self.polynomial
-            notes = dict(bounds=p.bounds, folds=p.steps, offset=self._offset, work=self._work)
+        if self._name:
+            notes = dict(bounds=p.bounds, folds=p.steps, offset=offset, work=self._work)
             stages.save(self._name, self.matrices, notes)
         left = max(total - number, 0) + _FOLDS_AFTER
-        group.require_budget(1e9 * record["gflop"] * left, dtype)
+        group.reduction.require_budget(1e9 * record["gflop"] * left, dtype)
 
     @property
     def is_nearly_done(self) -> bool:
         """Whether a quintic would take the ends from where they are to the goal."""
-        is_near = self.distance <= QUINTIC_FROM and not self._offset
+        is_near = self.distance <= QUINTIC_FROM and not self.offset
         return is_near and Quintic.within(self.distance).error <= self.thresholds.goal
 
     def finish(self) -> float:
@@ -103,7 +85,7 @@ class Purification:
 
     def narrow_to(self, gap: Interval) -> None:
         """Treat `gap`, whose levels are known, as the window. Later folds are not checkpointed."""
-        self.window, self._is_saved = Window(gap, Holds.NO_LEVEL), False
+        self.window, self._name = Window(gap, Holds.NO_LEVEL), None
         self.thresholds = replace(self.thresholds, ends_with_levels=True)
 
     def centre(self, bands: Idempotency, distance: float, levels: int = 0) -> tuple[float, float]:
@@ -125,7 +107,7 @@ class Purification:
 
     def quintic(self, distance: float) -> float:
         """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""
-        quintic, threshold, dtype = Quintic.within(distance), self.threshold, self.matrices[0].dtype
+        quintic, threshold, dtype = Quintic.within(distance), self.threshold, self.dtype
         with self.group.space.stages.stage("Quintic", 5, dtype, label=_LABEL, span=(0.95, 1)):
             self.matrices = [
                 purification.apply_quintic(self.engine, x, quintic, threshold)
@@ -133,9 +115,6 @@ class Purification:
             ]
         self.polynomial = self.polynomial.then(quintic)
         return quintic.error
-
-    def idempotency(self) -> Idempotency:
-        return purification.idempotency(self.engine, self.matrices)
 
     @property
     def threshold(self) -> float:
@@ -147,20 +126,10 @@ class Purification:
         at_first = self.window.ends.width / self.polynomial.bounds.width
         return self.ends.width * min(self.group.accuracy.gap / at_first, 1)
 
-    def _begin(self) -> None:
-        accuracy, self._offset = self.thresholds.accuracy, self.thresholds.offset(self.ends)
-        threshold = accuracy.threshold_across(accuracy.gap) / 8
-        for a in self.group.matrices:
-            x = purification.normalised(
-                self.engine, a, self.polynomial.bounds, threshold, self._offset
-            )
-            dtype = self.thresholds.dtype(self._gap, self._offset, x.dtype)
-            self.matrices.append(self.engine.cast(x, dtype) if self._offset else x)
-
-    def _resume(self) -> bool:
+    def _resume(self, name: str) -> bool:
         """Older checkpoints lack some of the notes, and their window was a guess at the gap."""
         stages = self.group.space.stages
-        if (saved := stages.load(self._name)) is None:
+        if (saved := stages.load(name)) is None:
             return False
         self.matrices, notes = saved
         bounds = Interval(*notes.get("bounds", self.group.bounds))
@@ -168,7 +137,7 @@ class Purification:
             ends = (bounds.high - bounds.width * notes[key] for key in ("first_high", "first_low"))
             self.window = Window(Interval(*ends), Holds.FEW_LEVELS)
         self.polynomial = Composition(bounds, tuple(Fold(*each) for each in notes["folds"]))
-        self._offset, self._work = notes.get("offset", 0.0), notes.get("work", 0.0)
-        degree, dtype = self.polynomial.degree, self.matrices[0].dtype
+        self.offset, self._work = notes.get("offset", 0.0), notes.get("work", 0.0)
+        degree, dtype = self.polynomial.degree, self.dtype
         with stages.stage("Folds from the checkpoint", degree, dtype, label=_LABEL):
             return True

@@ -13,10 +13,9 @@ from ..problem.inputs import Share
 from ..problem.kernel import Kernel
 from ..results import DensityResult
 from .diagonalise import diagonalised
-from .job import Job
+from .job import Extras, Filled, Job, Solution
 from .locate import LOCATING
 from .physics import FilledStates
-from .records import Extras, Filled, Solution
 
 ROUNDING_CAUSE = "Rounding sets the limit, the more so the narrower the gap or the smearing."
 

@@ -6,25 +6,23 @@ A' is A scaled to [-1, 1]. A first pass keeps only the traces of the T_k, which 
 sums the series. At zero temperature the step is smoothed inside the gap.
 """
 
-import math
 from dataclasses import replace
 
-from ..chebyshev.series import MAX_DEGREE, DegreeTooHigh, Interval, fit, gapped_step, step_degree
-from ..chebyshev.smearing import ERF
+from ..chebyshev.folds import Composition
+from ..chebyshev.series import MAX_DEGREE, DegreeTooHigh, Interval, gapped_step, step_degree
 from ..choose import Budget, Failure
-from ..linalg.expansion import expand
+from ..linalg.expansion import Expansion, expand
 from ..linalg.reduction import REDUCING
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel
 from . import nested
 from .attempt import attempt
-from .job import Job
+from .group import Group
+from .job import Filled, Job, Solution
 from .locate import ESCAPED, LOCATING
-from .moments import Expansions
-from .records import Filled, Solution
-from .reduction import Group
-from .window import Holds, Window, where_mu_lies
+from .smeared import Folded, by_series, count_error, summed
+from .window import Holds, Misplaced, Window, where_mu_lies
 
 # In the search for a gap, counts need only tell one state from none.
 _SEARCH_TOLERANCE = 1e-3
@@ -62,9 +60,9 @@ def occupy(group: Group) -> Filled | Failure:
     return replace(filled, claim=replace(filled.claim, level=level), start=found.start)
 
 
-def _expansions(group: Group) -> Expansions:
+def _expansions(group: Group) -> list[Expansion]:
     engine, mask, fill = group.engine, group.reduction.mask, group.job.expected.fill
-    return Expansions(group, [expand(engine, a, group.bounds, mask, fill) for a in group.matrices])
+    return [expand(engine, a, group.bounds, mask, fill) for a in group.matrices]
 
 
 def _step(group: Group, level: FermiLevel) -> Filled:
@@ -76,7 +74,7 @@ def _step(group: Group, level: FermiLevel) -> Filled:
     series = gapped_step(group.bounds, safe, error)
     return Filled(
         Claim(level, group.bounds, gap),
-        matrices=_expansions(group).summed("Series", series),
+        matrices=summed(group, _expansions(group), series, "Series"),
         is_projector=True,
         degree=series.degree,
         polynomial_error=series.error,
@@ -84,22 +82,20 @@ def _step(group: Group, level: FermiLevel) -> Filled:
 
 
 def _smeared(group: Group) -> Filled | Failure:
-    bounds, filling = group.bounds, group.filling
-    smearing, width = filling.smearing, filling.width
-    assert width
+    bounds, filling, width = group.bounds, group.filling, group.filling.smearing_width
     group = group.about(Window(bounds, Holds.MANY_LEVELS))
-    expansions = _expansions(group)
-    most = smearing.degree(bounds, width, expansions.count_error)
-    if most > MAX_DEGREE:
-        raise DegreeTooHigh(most, "Give a larger --width or --temperature.")
-    degree, like = math.ceil(most) + 2, None
-    if not group.space.exact:  # That degree is for a mu in the middle, and is generous.
-        near = where_mu_lies(group.spectrum.quadrature, filling, 2)
-        likely = min(max(bounds.centre, near.low - width), near.high + width)
-        like = fit(smearing.about(likely, width), bounds, group.accuracy.threshold, most)
-        degree = like.degree + 1
-    if (spectrum := expansions.spectrum("Moments", degree, like)) is None:
-        return ESCAPED
-    mu = expansions.mu_in(spectrum)
-    series = fit(smearing.about(mu, width), bounds, expansions.error_for(mu), most)
-    return expansions.filled("Series", series, spectrum, mu, ERF.degree(bounds, 1, 1e-3) / degree)
+    if (degree := filling.smearing.degree(bounds, width, count_error(group))) > MAX_DEGREE:
+        raise DegreeTooHigh(degree, "Give a larger --width or --temperature.")
+    # The degree is highest for a mu in the middle, so the first guess errs on that side.
+    near = where_mu_lies(group.spectrum.quadrature, filling, 2)
+    guess = min(max(bounds.centre, near.low - width), near.high + width)
+    plain = Folded(Composition(bounds), bounds, filling)
+    found = by_series(
+        group,
+        plain,
+        _expansions(group),
+        bounds.centre if group.space.exact else guess,
+        "Moments",
+        "Series",
+    )
+    return ESCAPED if isinstance(found, Misplaced) else found

@@ -165,6 +165,6 @@ class FoldThresholds:
             by_range *= min(by_work, 1)
         return min(across, accuracy.threshold * min(by_range, by_work)) / accuracy.magnification
 
-    def dtype(self, gap: float, offset: float, last: np.dtype) -> np.dtype:
-        """The precision of the next fold."""
-        return SINGLE if gap * (_CENTRED_GAIN if offset else 1) >= self.single_from else last
+    def dtype(self, gap: float, offset: float) -> np.dtype | None:
+        """float32 once the next fold can bear it. Until then X keeps its precision."""
+        return SINGLE if gap * (_CENTRED_GAIN if offset else 1) >= self.single_from else None

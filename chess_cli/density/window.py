@@ -56,6 +56,17 @@ class Window:
         return Window(Interval.about(centre, self.ends.radius), self.holds, self.levels)
 
 
+@dataclass(frozen=True)
+class Misplaced:
+    """The window did not hold mu and its smearing, or held too many levels."""
+
+    #: Where mu is, if the levels have shown that.
+    mu: float | None = None
+    is_crowded: bool = False
+    #: Otherwise the next level outside the window, on the side on which mu lies.
+    edge: float | None = None
+
+
 def reach(filling: Filling, error: float) -> float:
     """How far from mu the occupation differs from a step by more than `error`."""
     return (filling.width or 0) / step_width(filling.smearing, 2, error)

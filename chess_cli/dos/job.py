@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chebyshev.series import Interval
 from ..errors import MachineError, ToleranceError
 from ..k_loop import PointRun, hardest
 from ..kpoints import Mesh
@@ -109,7 +108,7 @@ class Job:
         middle, inner, unit = quadrature.middle_half, point.estimate.inner, pencil.energy_unit
         width = grid.width_for(span_of(*map(pencil.to_user, inner)), unit * middle.width)
         extent = np.minimum(np.diff(np.sort(quadrature.nodes)), middle.width or math.inf).sum()
-        shown = Interval(*map(pencil.from_user, grid.interval)) if grid.interval else inner
+        shown = pencil.in_own_units(grid.interval) if grid.interval else inner
         highest_within = partial(quadrature.highest_peak, math.sqrt(math.pi) * width / unit)
         height = highest_within(shown)
         height *= max(height / (_CORE_PEAK * highest_within(middle)), 1)

@@ -89,7 +89,7 @@ class Point:
     def screening_error(self, reduction: Reduction, ends: Interval, width: float) -> float:
         """What screening and rounding in A may add to a curve, relative to its highest peak."""
         pencil = self.pencil
-        energies = Interval(*map(pencil.from_user, ends))
+        energies = pencil.in_own_units(ends)
         with self.run.timed("check", "Measuring the error"):
             moved = max(reduction.perturbation(spin, energies) for spin in self.spins)
         # A multiple of S in H cancels, and S^-1 amplifies what rounding leaves of it.

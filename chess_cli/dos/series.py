@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..choose import OVERSPENT, Budget, Failure
 from ..k_loop import at_each, works_together
-from ..levels.finder import hull
 from ..problem.accuracy import Accuracy
 from . import cost, probing
 from .curves import Curves, peak

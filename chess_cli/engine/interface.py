@@ -15,10 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from . import tall
-from .cost import ProductCost, matrix_bytes
+from .cost import matrix_bytes
 from .layout import Layout
 from .memory import aligned
-from .rates import Rates
 
 
 class Matrix(Protocol):
@@ -315,10 +314,6 @@ class Engine(Meter, ABC, Generic[M]):
 
         Raises LinAlgError on all ranks if S is not positive definite.
         """
-
-    def product_cost(self, rates: Rates) -> ProductCost:
-        """What products take, if all ranks together have these rates."""
-        return ProductCost(self.layout.n, self.screens, rates)
 
     @abstractmethod
     def diagonal(self, matrix: M) -> np.ndarray:

@@ -6,10 +6,9 @@ The count is Tr X for the projector X that scale-and-fold makes of A (`linalg/pu
 import math
 from dataclasses import dataclass
 
-from ..chebyshev.folds import Composition, Fold
+from ..chebyshev.folds import SP2, Composition
 from ..chebyshev.series import Interval
-from ..engine.interface import Engine, Matrix
-from ..linalg.purification import apply_fold, fold_about, idempotency, normalised
+from ..linalg.purification import Purification, fold_about
 from ..linalg.reduction import Reduction
 
 # A fold's threshold, in parts of the gap that X has by then. Levels move by a few hundredths of it.
@@ -21,7 +20,6 @@ _TRACE_THRESHOLD = 0.02
 _FINER, _MOST_PAIRS = 3.0, 4
 # The limit on Tr(X - X^2), on a pair's change of Tr X, and on its distance from a whole number.
 _UNDECIDED = 0.1
-_PAIR = (Fold.lowering(0.0), Fold.raising(1.0))
 
 
 @dataclass(frozen=True)
@@ -59,30 +57,31 @@ def count_below(reduction: Reduction, spin: int, bounds: Interval, gap: Interval
             space.run.timed("counting"),
             space.stages.stage("Counting states", 2 ** len(folds), a.dtype),
         ):
-            x = normalised(engine, a, bounds, thresholds[0] / 8)
+            x = Purification(engine, bounds)
+            x.begin([a], thresholds[0] / 8)
             for k, (fold, threshold) in enumerate(zip(folds, thresholds, strict=True)):
                 with engine.part_of_progress(k / whole, (k + 1) / whole):
-                    x = apply_fold(engine, x, fold, threshold)
-                reduction.require_budget()
+                    x.apply(fold, threshold)
+                reduction.require_budget(0, x.dtype)
             with engine.part_of_progress(0, 0):
-                return _settled_trace(engine, x, thresholds[-1])
+                return _settled_trace(x, thresholds[-1])
 
     found = space.stages.remember(f"States below {gap.centre:.6g}", compute)
     if not found or found[0] % space.copies:
         return None
     trace, pairs = found
-    energy = Composition(bounds, (*folds, *_PAIR * pairs)).undo(0.5)
+    energy = Composition(bounds, (*folds, *SP2 * pairs)).undo(0.5)
     return Anchor(energy, trace // space.copies, gap)
 
 
-def _settled_trace(engine: Engine, x: Matrix, threshold: float) -> list[int]:
+def _settled_trace(x: Purification, threshold: float) -> list[int]:
     """The whole number at which the trace settles and the pairs that it took, or nothing."""
-    trace = engine.trace(x)
+    trace = x.trace()
     for pairs in range(1, _MOST_PAIRS + 1):
-        for fold in _PAIR:
-            x = apply_fold(engine, x, fold, threshold / _FINER**pairs)
-        before, (trace, undecided, _) = trace, idempotency(engine, [x])
-        if not abs(undecided) < engine.layout.n:  # A state outside of the bounds has run away.
+        for fold in SP2:
+            x.apply(fold, threshold / _FINER**pairs)
+        before, (trace, undecided, _) = trace, x.idempotency()
+        if not abs(undecided) < x.engine.layout.n:  # A state outside of the bounds has run away.
             break
         if max(abs(trace - before) / 2, abs(undecided), abs(trace - round(trace))) < _UNDECIDED:
             return [round(trace), pairs]

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..engine.direct import SparsePencil
 from ..k_loop import at_each, blaming
 from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
@@ -22,7 +22,7 @@ from ..parallel.communicator import Communicator
 from ..parallel.first_rank import node_threads, on_node_cores
 from ..problem.occupation import DEGENERATE
 from ..runtime.checkpoint import Checkpoint, digest
-from .finder import Finder, Vectors, dealt_out, hull, label
+from .finder import Finder, Vectors, dealt_out, label
 from .job import Job
 from .locking import Target
 from .slicing import Slicer

@@ -78,7 +78,7 @@ class Filtered:
                 pencil, [reduction.matrices[spin]], Accuracy(1), _LANCZOS_STEPS
             )
         #: From the lowest level to the highest, in the user's units.
-        self.ends = Interval(*map(pencil.to_user, estimate.inner))
+        self.ends = pencil.in_users_units(estimate.inner)
         self.n, self.degree, self.levels = space.n, 0, dict[int, Level]()
         # The engine has each complex level twice, and these counts have it once.
         self._counts = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
@@ -122,7 +122,7 @@ class Filtered:
         return self._channel.eigenvectors([self._vectors[index] for index in indices])
 
     def describe(self) -> dict[str, Any]:
-        facts = {"npl": self.degree, "bounds": [*map(self._pencil.to_user, self._estimate.bounds)]}
+        facts = {"npl": self.degree, "bounds": self._pencil.in_users_units(self._estimate.bounds)}
         # A filter stands for no function, and so has no error of its own.
         return self._reduction.describe() | facts | {"errors": {"polynomial": 0.0}}
 

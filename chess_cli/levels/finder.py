@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..linalg.stacks import bulk_of
 from ..parallel.communicator import Communicator
 from ..problem.occupation import span_of
@@ -174,11 +174,6 @@ class Finder(ABC):
         inside = outside.min(axis=1) <= 1e-13 * max(map(abs, self.ends))
         intrusion = (errors - outside)[~inside].max(initial=0)
         return np.array(indices)[inside].tolist(), float(intrusion)
-
-
-def hull(*intervals: Sequence[float]) -> Interval:
-    lows, highs = zip(*intervals, strict=True)
-    return Interval(float(min(lows)), float(max(highs)))
 
 
 def label(indices: Sequence[int]) -> str:

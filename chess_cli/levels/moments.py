@@ -60,7 +60,7 @@ class HalfOccupation:
                 pencil, [reduction.matrices[spin]], Accuracy(1), _LANCZOS_STEPS
             )
         #: From the lowest level to the highest, in the user's units.
-        self.ends, self.n = Interval(*map(pencil.to_user, seen.inner)), space.n
+        self.ends, self.n = pencil.in_users_units(seen.inner), space.n
         narrowest = ERF.degree(seen.bounds, 1, _COUNT_ERROR / space.n) / MAX_DEGREE
         self._width = max(narrowing * self._width, min(narrowest, self._width))
         self._series = count_series(seen.bounds, self._width, space.n)
@@ -105,7 +105,7 @@ class HalfOccupation:
         pencil, series = self._pencil, self._series
         return self._reduction.describe() | {
             "npl": self.degree,
-            "bounds": [*map(pencil.to_user, series.interval)],
+            "bounds": pencil.in_users_units(series.interval),
             "width": self._width * pencil.energy_unit,
             "errors": {"polynomial": series.error},
         }

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import forecast
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..check import verify
 from ..choose import Budget
 from ..k_loop import PointRun, at_each, merged, turns, works_together
@@ -23,7 +23,7 @@ from ..problem.accuracy import Accuracy
 from ..problem.crystal import accepted_at
 from ..problem.occupation import DEGENERATE, span_of
 from .filter import Filtered
-from .finder import Finder, Vectors, hull, label
+from .finder import Finder, Vectors, label
 from .job import Job
 from .moments import HalfOccupation
 from .selection import REFINED, settings_for

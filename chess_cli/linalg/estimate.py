@@ -14,7 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..chebyshev.quadrature import Quadrature
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..engine.interface import SINGLE, Matrix, Operator, Rows
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
 from ..problem.accuracy import WIDE_GAP, Accuracy
@@ -99,7 +99,7 @@ class SpectralEstimate:
         #: From the lowest Ritz value to the highest. Both lie inside the spectrum.
         self.inner = inner = ritz_range(self.recurrences, steps)
         outer = padded(inner) if inner.width > 1e-12 else Interval(-1.0, 1.0).moved(inner.low)
-        self.bounds = Interval(min(outer.low, self.bounds.low), max(outer.high, self.bounds.high))
+        self.bounds = hull(outer, self.bounds)
         vars(self).pop("quadrature", None)
 
     def confirm_bounds(self, guess: Interval | None) -> None:

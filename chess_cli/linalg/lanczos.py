@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..chebyshev.quadrature import Tridiagonals, ritz_values
-from ..chebyshev.series import Interval
+from ..chebyshev.series import Interval, hull
 from ..engine import vector_blocks
 from ..engine.interface import Operator
 from ..engine.memory import zeros_like
@@ -72,8 +72,7 @@ class Lanczos:
 
 
 def ritz_range(recurrences: Sequence[Lanczos], steps: int) -> Interval:
-    ranges = [recurrence.extend(steps).extremes() for recurrence in recurrences]
-    return Interval(min(each.low for each in ranges), max(each.high for each in ranges))
+    return hull(*(recurrence.extend(steps).extremes() for recurrence in recurrences))
 
 
 def gap_around(

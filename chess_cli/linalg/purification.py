@@ -1,9 +1,13 @@
-"""Purification by folds: X <- a X^2 + b X + c, each a scaled T_2 (scale-and-fold).
+"""Purification: quadratics of X that take its eigenvalues to 0 and 1.
 
-X = (high - H) / (high - low) has the occupied states at the top of [0, 1]. A fold maps that range
-onto itself and widens a window around the Fermi level. States keep their order inside the window
-and their side outside it, so that X tends to the projector below some energy.
-Niklasson, Phys. Rev. B 66, 155115 (2002); Rubensson, J. Chem. Theory Comput. 7, 1233 (2011).
+    X_0 = (high - A) / (high - low),      X_k+1 = a_k X_k^2 + b_k X_k + c_k
+
+X_0 has its spectrum in [0, 1], with the occupied states at the top. Each step, a fold, maps that
+range onto itself and widens a window about mu. States keep their order inside the window and their
+side outside it, so that X tends to the projector onto the states below some energy.
+
+X^2 and 2 X - X^2 are the steps of SP2 (Niklasson, Phys. Rev. B 66, 155115). Steps that are scaled
+to the ends of a window are those of scale-and-fold (Rubensson, J. Chem. Theory Comput. 7, 1233).
 """
 
 import math
@@ -12,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chebyshev.folds import Fold, Quintic
+from ..chebyshev.folds import Composition, Fold, Quintic
 from ..chebyshev.series import EPSILON, Interval
 from ..engine.interface import Engine, Matrix
 
@@ -27,17 +31,6 @@ GENTLEST = 0.42
 MOST_FOLDS = 150
 
 
-def normalised(
-    engine: Engine, h: Matrix, bounds: Interval, threshold: float, offset: float = 0
-) -> Matrix:
-    """X_0 - offset I, where X_0 = (high - H) / (high - low)."""
-    return engine.combine([(-1 / bounds.width, h)], threshold, bounds.high / bounds.width - offset)
-
-
-def apply_fold(engine: Engine, x: Matrix, fold: Fold, threshold: float) -> Matrix:
-    return engine.product(x, x, threshold, fold.square, [(fold.linear, x)], fold.constant)
-
-
 def apply_quintic(engine: Engine, x: Matrix, quintic: Quintic, threshold: float) -> Matrix:
     """X - X^2 is small, so that screening leaves little of the products after the first."""
     with engine.part_of_progress(0, 0.7):
@@ -48,9 +41,9 @@ def apply_quintic(engine: Engine, x: Matrix, quintic: Quintic, threshold: float)
         return engine.product(d, x, threshold, 2, [(1, x), (-1, d)])
 
 
-def fold_about(window: Interval, sharpness: float, lowering: bool | None = None) -> Fold:
-    """The fold of one side of the window: by default, of that which is further from its goal."""
-    lowering = window.low > 1 - window.high if lowering is None else lowering
+def fold_about(window: Interval, sharpness: float) -> Fold:
+    """The fold of that side of the window which is further from its goal."""
+    lowering = window.low > 1 - window.high
     edge = window.low if lowering else 1 - window.high
     edge = max(sharpness * edge, min(SHARP * edge, _SMALL_EDGE))
     return Fold.lowering(edge) if lowering else Fold.raising(1 - edge)
@@ -80,9 +73,49 @@ class Idempotency(NamedTuple):
         return max(abs(self.trace - round(self.trace)), abs(self.undecided) / 2) < 0.3
 
 
-def idempotency(engine: Engine, xs: Sequence[Matrix]) -> Idempotency:
-    """Of the spin channels together."""
-    comm, diagonals = engine.layout.comm, np.array([engine.diagonal(x) for x in xs])
-    defects = diagonals - np.array([engine.diagonal_of_square(x) for x in xs])
-    trace, undecided = comm.sum(np.array([diagonals.sum(), defects.sum()]))
-    return Idempotency(trace, undecided, comm.max(float(np.abs(defects).max(initial=0))))
+class Purification:
+    """X = p(A) for the A of some spins, and the polynomial p. All methods are collective.
+
+    The caller chooses each fold and its threshold. With a `dtype`, the result gets that precision.
+    """
+
+    def __init__(self, engine: Engine, bounds: Interval) -> None:
+        self.engine, self.polynomial = engine, Composition(bounds)
+        #: These hold X - `offset` I.
+        self.matrices: list[Matrix] = []
+        self.offset = 0.0
+
+    def begin(
+        self, matrices: Sequence[Matrix], threshold: float, dtype: np.dtype | None = None
+    ) -> None:
+        engine, bounds = self.engine, self.polynomial.bounds
+        scale, shift = -1 / bounds.width, bounds.high / bounds.width - self.offset
+        first = (engine.combine([(scale, a)], threshold, shift) for a in matrices)
+        self.matrices = [engine.cast(x, dtype or x.dtype) for x in first]
+
+    def apply(
+        self, fold: Fold, threshold: float, offset: float = 0, dtype: np.dtype | None = None
+    ) -> None:
+        engine, (a, b, c) = self.engine, fold.between(self.offset, offset)
+        self.polynomial, self.offset = self.polynomial.then(fold), offset
+        folded = (engine.product(x, x, threshold, a, [(b, x)], c) for x in self.matrices)
+        self.matrices = [engine.cast(x, dtype or x.dtype) for x in folded]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrices[0].dtype
+
+    def trace(self) -> float:
+        return sum(map(self.engine.trace, self.matrices))
+
+    def fill(self) -> float:
+        """The fraction of their blocks that the matrices have, on average."""
+        full = self.engine.bytes_for(len(self.matrices), self.dtype)
+        return sum(map(self.engine.size_in_bytes, self.matrices)) / full
+
+    def idempotency(self) -> Idempotency:
+        engine, comm = self.engine, self.engine.layout.comm
+        diagonals = np.array([engine.diagonal(x) for x in self.matrices])
+        defects = diagonals - np.array([engine.diagonal_of_square(x) for x in self.matrices])
+        trace, undecided = comm.sum(np.array([diagonals.sum(), defects.sum()]))
+        return Idempotency(trace, undecided, comm.max(float(np.abs(defects).max(initial=0))))

@@ -78,6 +78,8 @@ class Reduction:
         #: A for each spin, and the threshold and precision that it was made with.
         self.matrices: dict[int, Matrix] = {}
         self.threshold, self.dtype = math.inf, DOUBLE
+        #: The time of a check that is yet to come, where that may outweigh all the products.
+        self.seconds_after = 0.0
         self._costs, self._flop = Costs.of(pencil.space), pencil.space.engine.flop
 
     def make(
@@ -148,15 +150,19 @@ class Reduction:
         defects = (in_h - energy * in_s for energy in energies)
         return math.sqrt(max(layout.dots(d, d).mean() for d in defects) / layout.n)
 
-    def affords(self, flop: float, dtype: np.dtype) -> bool:
-        """Count the products so far. Returns whether the budget allows so many more operations."""
-        engine = self.pencil.space.engine
-        costs = engine.product_cost(self._costs.rates)
+    def require_budget(self, flop: float, dtype: np.dtype) -> None:
+        """Stop unless the budget allows so many more operations, and what comes after them."""
+        if not self._budget.allows(flop * self.spend(dtype) + self.seconds_after):
+            raise ToleranceError(OVERSPENT.reason)
+
+    def spend(self, dtype: np.dtype) -> float:
+        """Count the products so far against the budget. Returns the time of one operation."""
+        engine, costs = self.pencil.space.engine, self._costs
         done, self._flop = engine.layout.comm.sum(engine.flop - self._flop), engine.flop
         # The work since the last call, which is mostly one product, shows how full it was.
         fill = min(done / len(self.pencil.hamiltonians) / costs.n**3, 1) ** 0.5
         self._budget.spent += costs.seconds_for(done, dtype, fill)
-        return self._budget.allows(costs.seconds_for(flop, dtype, fill))
+        return costs.seconds_for(1, dtype, fill)
 
     def charge(self, a: Operator, products: int, size: int) -> None:
         """Count the products of `a` with `size` vectors that are to come, and a projection."""
@@ -167,13 +173,9 @@ class Reduction:
             fill = engine.size_in_bytes(self.matrices[0]) / engine.bytes_for(1, self.dtype)
             entries = fill * layout.n * len(layout.rows) * (_KEPT if engine.screens else 1)
         self._budget.spent += self._costs.block_seconds(layout.comm.sum(entries), products, size)
-        self.require_budget()
+        self.require_budget(0, self.dtype)
         engine.flop += 2.0 * products * entries * size
         self._flop = engine.flop
-
-    def require_budget(self) -> None:
-        if not self.affords(0, self.dtype):
-            raise ToleranceError(OVERSPENT.reason)
 
     def describe(self) -> dict[str, Any]:
         """For the report."""

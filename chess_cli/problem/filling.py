@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import choice, number, positive
+from ..chebyshev.series import Function
 from ..chebyshev.smearing import SMEARINGS, Smearing
-from ..chebyshev.spectrum import Spectrum
 from ..errors import InputError
 from ..runtime.options import HARTREE
 from .pencil import Pencil
@@ -37,12 +37,14 @@ class Filling:
     def may_have_gap(self) -> bool:
         return self.mu is not None or self.whole_states is not None
 
-    def mu_in(self, spectrum: Spectrum, smearing: Smearing, width: float, noise: float) -> float:
-        """The given mu, or that which fills the states of a spectrum whose counts have `noise`."""
-        if self.states is None:
-            assert self.mu is not None
-            return self.mu
-        return spectrum.chemical_potential(smearing, width, self.states, noise)
+    @property
+    def smearing_width(self) -> float:
+        """The `width`, and 0 at zero temperature."""
+        return self.width or 0
+
+    def about(self, mu: float) -> Function:
+        """The smeared occupation as a function of energy."""
+        return self.smearing.about(mu, self.smearing_width)
 
 
 #: The spin channels that share a mu, each set with what it has to hold.

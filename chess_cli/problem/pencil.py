@@ -1,6 +1,7 @@
 """The problem H c = e S c in an engine, scaled to numbers of order 1."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,12 +52,18 @@ class Pencil:
     def from_user(self, energy: Any) -> Any:
         return (energy - self.shift) / self.energy_unit
 
+    def in_users_units(self, energies: Sequence[float]) -> Interval:
+        return Interval(*map(self.to_user, energies))
+
+    def in_own_units(self, energies: Sequence[float]) -> Interval:
+        return Interval(*map(self.from_user, energies))
+
     def energy_text(self, difference: float) -> str:
         return f"{difference * self.energy_unit:.3g} {self.space.run.options.units}"
 
     def guessed_bounds(self) -> Interval | None:
         guess = self.space.run.options.guessed_bounds
-        return None if guess is None else Interval(*map(self.from_user, guess))
+        return None if guess is None else self.in_own_units(guess)
 
     def times_overlap(self, vectors: np.ndarray) -> np.ndarray:
         return self.overlap.rows @ vectors if self.overlap else vectors

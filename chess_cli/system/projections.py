@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from chess_cli.analysis.question import MOLECULES, Question
+from chess_cli.analysis.question import MOLECULES, Analysis
 from chess_cli.errors import InputError
 from chess_cli.formats.basis_order import spin_rows
 from chess_cli.structure import Structure, usual_symbol
@@ -86,7 +86,7 @@ def _fragment_of_each_atom(files: Files, structure: Structure, fragments: Any) -
             "of `chess foe` lists the atoms of each molecule."
         )
     labels = fragment_labels(files, fragments, structure)
-    return Question(fragments=labels).checked(structure.atoms).fragments
+    return Analysis(fragments=labels).checked(structure.atoms).fragments
 
 
 def _select(what: str, system: System, n: int, fragments: list[str] | None) -> Groups:

@@ -12,7 +12,7 @@ from chess_cli.engine.block.engine import BlockEngine
 from chess_cli.engine.dense import symmetric, triangle
 from chess_cli.engine.dense.engine import DenseEngine
 from chess_cli.engine.team import Team
-from chess_cli.linalg.subspace import filter_products, filter_subspace
+from chess_cli.linalg.block_filter import filter_products, filter_subspace
 from chess_cli.parallel.communicator import Communicator
 
 DTYPES = [np.dtype("float32"), np.dtype("float64")]

@@ -4,21 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from ..chebyshev.series import Interval
 from ..check.smeared import check_seconds
-from ..choose import OVERSPENT, Budget
+from ..choose import Budget
 from ..engine.interface import Engine, Matrix
-from ..errors import ToleranceError
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import REDUCING, Reduction
 from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
 from ..problem.occupation import Scale, span_of
 from ..problem.space import Space
-from .job import Job
-from .records import Start
+from .job import Job, Start
 from .thresholds import FoldThresholds, Thresholds, for_window
 from .window import Holds, Limits, Window
 
@@ -36,13 +32,6 @@ class WindowReduction(Reduction):
         self.job, self._remade, expected = job, 0, job.expected
         planned = for_window(accuracy, job.basis, expected.window, job.filling, expected.bounds)
         self._make_for(planned, range(job.spins))
-        #: The time of a smeared kernel's check, which may outweigh all the products.
-        self.check_seconds = 0.0
-
-    def affords(self, flop: float, dtype: np.dtype) -> bool:
-        """The check is yet to come too. It counts as the operations that would take as long."""
-        check = self.check_seconds / self.job.costs.seconds_for(1, dtype)
-        return super().affords(flop + check, dtype)
 
     def narrow(self, accuracy: Accuracy) -> None:
         """Make Z and A again, if they were screened or rounded for a far wider window."""
@@ -114,7 +103,7 @@ class Group:
         self.reduction.narrow(accuracy)
         if window.holds is Holds.MANY_LEVELS:
             a_spin = check_seconds(job.pencil, job.basis, self.filling, self.bounds)
-            self.reduction.check_seconds = job.spins * a_spin
+            self.reduction.seconds_after = job.spins * a_spin
         return replace(self, accuracy=accuracy)
 
     def smeared(self, width: float) -> "Group":
@@ -131,11 +120,6 @@ class Group:
             least = min(least, accuracy.threshold / 100)
         return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, single_from)
 
-    def require_budget(self, flop: float, dtype: np.dtype) -> None:
-        """Collective. Raise if another method would be faster than `flop` more operations."""
-        if not self.reduction.affords(flop, dtype):
-            raise ToleranceError(OVERSPENT.reason)
-
     def next_start(self, window: Window, mu: float) -> Start:
-        to_user = self.job.pencil.to_user
-        return Start(replace(window, ends=Interval(*map(to_user, window.ends))), to_user(mu))
+        pencil = self.job.pencil
+        return Start(replace(window, ends=pencil.in_users_units(window.ends)), pencil.to_user(mu))

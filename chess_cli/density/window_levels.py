@@ -19,7 +19,7 @@ from ..linalg.estimate import threshold_to_see
 from ..linalg.rayleigh_ritz import orthonormalised, projected_eigenpairs, rayleigh_ritz
 from ..linalg.vectors import Composed, chebyshev_solve, polynomials
 from ..problem.occupation import FermiLevel
-from .reduction import Group
+from .group import Group
 
 #: The ripple is how far from 0 or 1 the eigenvalues x of X may lie outside the window. A state is
 #: resolved if its x is this many ripples away. The others mix with the bands, and get no energy.
