@@ -28,10 +28,6 @@ from .window_levels import RESOLVED, Levels, undecided_states
 # The levels are drawn out of X once the window's ends are within _MOST_RIPPLE of 0 and 1. Below
 # _LEAST_RIPPLE, a state's x is partly the noise of screening.
 _MOST_RIPPLE, _LEAST_RIPPLE = 0.02, 1e-3
-# Each refinement of the levels gains a factor of ten or more.
-_MOST_REFINEMENTS = 6
-# In thresholds, the error that the levels may add to the kernel. The tolerance is 25 of them.
-_LEVEL_ERROR = 3
 
 
 def by_deflation(x: WindowPurification) -> Filled | Misplaced:
@@ -55,7 +51,9 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
     if not whole.largest < 1:
         return Misplaced()
     operators = [x.engine.operator(matrix, threshold / 2) for matrix in x.matrices]
-    bands = _without(whole, list(map(_projected, operators, levels)))
+    held = list(map(_projected, operators, levels))
+    del operators
+    bands = _without(whole, held)
     if not bands.counts_states:
         return Misplaced()
 
@@ -67,16 +65,6 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
             return Misplaced(level.mu)
         edge = clear.high if level.mu > resolved.centre else clear.low
         return Misplaced(edge=edge if math.isfinite(edge) and group.filling.mu is None else None)
-    for _ in range(_MOST_REFINEMENTS):
-        error = max(each.error(group, level, x.polynomial) for each in levels)
-        if error <= _LEVEL_ERROR * threshold:
-            break
-        parts = zip(levels, group.spins, operators, strict=True)
-        with group.space.run.timed("levels"):
-            levels = [each.refined(group, spin, p, resolved) for each, spin, p in parts]
-        level = fill_window(_energies(levels), below, clear, group.filling, group.scale)
-    held = list(map(_projected, operators, levels))
-    del operators
 
     energies = _energies(levels)
     scale, shift = x.centre(bands, distance, len(energies))

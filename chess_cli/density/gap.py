@@ -11,18 +11,15 @@ import numpy as np
 from ..chebyshev.series import Interval
 from ..engine.interface import SINGLE
 from ..linalg.block_filter import filter_products, filter_subspace
-from ..linalg.purification import MOST_FOLDS, SHARP, Idempotency, fold_about
+from ..linalg.purification import MOST_FOLDS, SHARP, fold_about
 from ..problem.accuracy import WIDE_GAP
 from ..problem.kernel import Claim
 from ..problem.occupation import fill_window, spill
 from .job import Filled
-from .purification import QUINTIC_FROM, WindowPurification
+from .purification import WindowPurification
 from .thresholds import BAND_WIDTH
 from .window import Misplaced
 
-# Each further quintic about halves the window. So many are tried on a gap that is narrower than
-# Lanczos saw it, before its edges are treated as levels.
-_MORE_QUINTICS = 2
 # Lanczos approaches a gap's edges from outside, and the filter trusts this part of it.
 _SURE_PART = 0.94
 # Taking a projector back to the user's basis costs this many more products than a block does.
@@ -42,21 +39,12 @@ def across_a_gap(x: WindowPurification) -> Filled | Misplaced:
 
 def _by_folds(x: WindowPurification) -> Filled | Misplaced:
     distance, bands = x.finish(), x.idempotency()
-    for _ in range(_MORE_QUINTICS):
-        if not _is_projector(x, bands) and bands.largest < QUINTIC_FROM:
-            x.quintic(QUINTIC_FROM)
-            bands = x.idempotency()
-    if not _is_projector(x, bands):
+    # Every element has to be as near a projector's as screening and rounding let it come.
+    allowed = BAND_WIDTH * x.thresholds.accuracy.threshold + 10 * np.finfo(x.dtype).eps + 1e-12
+    if not (bands.largest <= allowed and bands.counts_states):
         return Misplaced()
     x.centre(bands, distance)
     return _filled(x, round(bands.trace), distance / 2)
-
-
-def _is_projector(x: WindowPurification, bands: Idempotency) -> bool:
-    """Whether every element is as near a projector's as screening lets it come."""
-    noise = 10 * float(np.finfo(x.dtype).eps) + 1e-12
-    is_near = bands.largest <= BAND_WIDTH * x.thresholds.accuracy.threshold + noise
-    return is_near and bands.counts_states
 
 
 def _degree_of_filter(x: WindowPurification) -> int | None:

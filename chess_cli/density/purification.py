@@ -13,9 +13,9 @@ from ..linalg.purification import Idempotency, Purification, expected_folds, fol
 from .group import Group
 from .window import Holds, Window
 
-#: A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
-#: what screening takes from the square of X - X^2 adds up with one sign.
-QUINTIC_FROM = 0.012
+# A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
+# what screening takes from the square of X - X^2 adds up with one sign.
+_QUINTIC_FROM = 0.012
 # After the last fold, the quintics and the back-transformation cost about this many more.
 _FOLDS_AFTER = 3
 _LABEL = "Purifying"
@@ -73,15 +73,23 @@ class WindowPurification(Purification):
     @property
     def is_nearly_done(self) -> bool:
         """Whether a quintic would take the ends from where they are to the goal."""
-        is_near = self.distance <= QUINTIC_FROM and not self.offset
+        is_near = self.distance <= _QUINTIC_FROM and not self.offset
         return is_near and Quintic.within(self.distance).error <= self.thresholds.goal
 
     def finish(self) -> float:
         """Take the ends to 0 and 1. Returns how near they are."""
         while not self.is_nearly_done:
             self.fold()
-        distance = self.distance
-        return distance if distance <= self.thresholds.goal else self.quintic(distance)
+        if self.distance <= self.thresholds.goal:
+            return self.distance
+        quintic, threshold = Quintic.within(self.distance), self.threshold
+        with self.group.space.stages.stage("Quintic", 5, self.dtype, label=_LABEL, span=(0.95, 1)):
+            self.matrices = [
+                purification.apply_quintic(self.engine, x, quintic, threshold)
+                for x in self.matrices
+            ]
+        self.polynomial = self.polynomial.then(quintic)
+        return quintic.error
 
     def narrow_to(self, gap: Interval) -> None:
         """Treat `gap`, whose levels are known, as the window. Later folds are not checkpointed."""
@@ -104,17 +112,6 @@ class WindowPurification(Purification):
         scale, shift = 1 / (full - empty), -empty / (full - empty)
         self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
         return scale, shift
-
-    def quintic(self, distance: float) -> float:
-        """Sharpen the eigenvalues that are this near 0 or 1. Returns how near they then are."""
-        quintic, threshold, dtype = Quintic.within(distance), self.threshold, self.dtype
-        with self.group.space.stages.stage("Quintic", 5, dtype, label=_LABEL, span=(0.95, 1)):
-            self.matrices = [
-                purification.apply_quintic(self.engine, x, quintic, threshold)
-                for x in self.matrices
-            ]
-        self.polynomial = self.polynomial.then(quintic)
-        return quintic.error
 
     @property
     def threshold(self) -> float:

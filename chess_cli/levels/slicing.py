@@ -52,6 +52,14 @@ _TIGHTER, _MOST_MISSES = 1e-2, 3
 _INVERSE_ITERATIONS = 4
 
 
+def is_pinned_at_once(pencil: SparsePencil, resolution: float) -> bool:
+    """Whether counts are cheap, and most levels are closer than this part of the spectrum's width.
+
+    That is so in a long chain, whose levels Lanczos would take long to tell apart.
+    """
+    return pencil.n * resolution > 1 and steps_for_a_factor(pencil, single=True) < 1
+
+
 @dataclass
 class _Window:
     """The levels `first` to `last`, which are sought together."""
@@ -94,8 +102,6 @@ class Slicer:
         self._target = Target(math.inf, with_residual=False)
         #: Whether factors are still tried in float32.
         self._single = True
-        #: Once a cluster of levels has needed bisection, later ones are bisected before Lanczos.
-        self._has_crowds = False
 
     @functools.cached_property
     def estimate(self) -> RitzSpectrum:
@@ -141,11 +147,13 @@ class Slicer:
         if factors are cheap), and every other pass halves the window and a bracket, in float64.
         So it ends, at the latest, when that bracket is narrower than the resolution.
         """
+        if is_pinned_at_once(self.pencil, window.resolution / (self.estimate.bounds.width)):
+            self._bisect(window, crowd=0)
         is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):
             if attempt >= 4 * _USUAL_SHIFTS:
                 self._bisect(window, crowd=_NEIGHBOURS)
-            elif self._has_crowds or (is_cheap and attempt >= _USUAL_SHIFTS):
+            elif is_cheap and attempt >= _USUAL_SHIFTS:
                 self._bisect(window, crowd=_REACH + WINDOW)
             lowest, highest = (self._bracket(index, index) for index in (window.first, window.last))
             if lowest.width <= window.resolution:
@@ -221,12 +229,12 @@ class Slicer:
         return self.counts[high] - self.counts[low] - int(self.locked.between(low, high).sum())
 
     def _bisect(self, window: _Window, crowd: int) -> None:
-        """Bisect until a first level among more than `crowd` is pinned or nearly alone."""
+        """If over `crowd` levels share the first one's bracket, pin it or leave it nearly alone."""
         while True:
             low, high = self._bracket(window.first, window.first)
             if self.counts[high] - self.counts[low] <= crowd or high - low <= window.resolution:
                 return
-            crowd, self._has_crowds = _NEIGHBOURS, True
+            crowd = min(crowd, _NEIGHBOURS)
             shift, _ = self.factorise(self._halfway(low, high), single=False)
             if not low < shift < high:  # Rounding has moved it out, so this can get no narrower.
                 window.resolution = high - low

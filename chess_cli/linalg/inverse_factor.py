@@ -18,7 +18,6 @@ from .bounds import positive_bounds
 from .expansion import expand
 from .inverse_root import InverseRoot, root_series, tightened
 from .lanczos import Lanczos
-from .sampling import measure
 
 #: For an approximate factor, S may lack elements below this part of its lowest eigenvalue.
 APPROXIMATE_THRESHOLD = 2e-3
@@ -36,10 +35,6 @@ _CUT = 0.016
 _NEAR_IDENTITY = 5.0
 # Screened more loosely than this many thresholds, the terms of a series no longer commute.
 _MOST_SLACK = 10
-# In thresholds: the measured error of R (Q S Q) R that passes, and that which a repeat aims at.
-_PASSING_ERROR, _AIMED_ERROR = 30, 10
-# Above this many operations per column a repeat is expensive, and has to be clearly needed.
-_CHEAP_WORK = 2e7
 
 
 def approximate_factor(
@@ -110,7 +105,7 @@ def corrected_factor(
 
     def finish() -> list[Matrix]:
         if now < _NEAR_IDENTITY:
-            return [_root_near_identity(engine, s, series, threshold)]
+            return [_series_near_identity(engine, s, series, threshold)]
         return [expand(engine, s, bounds[-1]).evaluate(series, tightened(threshold, bounds[-1]))]
 
     factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=records)
@@ -123,27 +118,6 @@ def _bounds(preconditioned: Operator, lanczos_factor: int) -> Interval:
     if outer is None:
         raise ToleranceError("The approximate inverse factor of S is singular.")
     return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
-
-
-def _root_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
-    """R = (I + E)^-1/2, made again more finely if R (I + E) R - I is large, as in some crystals."""
-    before = engine.flop
-    root = _series_near_identity(engine, s, series, threshold)
-    work = engine.layout.comm.sum(engine.flop - before) / engine.layout.n
-    unit = threshold * max(work / _CHEAP_WORK, 1)
-    # The identity is subtracted from both, since sums in float32 would lose small terms beside it.
-    r, e = (engine.operator(engine.combine([(1, m)], 0, -1), unit) for m in (root, s))
-
-    def defect(vectors: np.ndarray) -> np.ndarray:
-        change = r @ vectors
-        change += e @ (vectors + change)
-        return change + r @ (vectors + change)
-
-    error = measure(engine.layout, defect, HALF_BUNDLE).largest
-    if error <= _PASSING_ERROR * unit:
-        return root
-    del root
-    return _series_near_identity(engine, s, series, threshold**2 * _AIMED_ERROR / error)
 
 
 def _series_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
