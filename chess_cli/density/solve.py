@@ -95,7 +95,7 @@ def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: Wa
     """Start on the engine that suits the inputs, and change it if the forecast says so."""
 
     def start(screens: bool) -> Job:
-        has_pattern = inputs.pattern is not None or inputs.buffer_pattern is not None
+        has_pattern = inputs.pattern is not None
         pencil, basis = open_pencil(run, inputs, screens, [request, has_pattern], warm)
         is_fixed = engine_is_fixed(inputs) or pencil.space.stages.resumes_version_1
         patterns, kept = Patterns(pencil.space, inputs), warm.found.get("foe")

@@ -1,11 +1,15 @@
 """The trace of g(A - E) for one spin at one k-point, from probe vectors. Energies are A's.
 
-    Tr g(A) ~ sum over probes v of v^T g(A) v
+    Tr g(A) ~ sum over probes v of v^T g(A) v,      v^T g(A) v ~ |v|^2 sum_j u_1j^2 g(x_j)
 
 A probe has random signs on every `colours`-th row, and a set of probes covers each row once. It
 errs only by the elements that join rows of one colour, which the engine's order keeps far apart
 (Bekas, Kokiopoulou and Saad, Appl. Numer. Math. 57, 1214). With a colour for each row, the trace is
 exact.
+
+Each term is a Gauss rule, whose x and u are the eigenpairs of Lanczos's tridiagonal matrix (Golub
+and Welsch, Math. Comp. 23, 221). Mulliken's part on a basis function is the sum over probes of
+(Z g(A) v) (S Z v) in its row, which has the same nodes x and other weights.
 """
 
 import math
@@ -16,12 +20,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..engine.eigen import tridiagonal_eigenpairs
 from ..engine.interface import Operator
 from ..errors import ToleranceError
+from ..linalg.lanczos import Lanczos
 from ..linalg.reduction import Reduction
 from ..problem.accuracy import ROUNDING
 from .curves import REACH, Rule, broadened, peak
-from .quadrature import GaussRules
 
 #: The most of the tolerance that goes to the polynomial and to screening. The probes' noise has
 #: what they leave.
@@ -38,6 +43,41 @@ _SMOOTHING = 3.0
 _MOST_GROWTH = 4
 # Lanczos goes on by this factor until the curves of the first probes stand still.
 _FIRST_STEPS, _MORE_STEPS = 12, 1.15
+
+
+class GaussRules:
+    """The rules of a block of probes, from Lanczos recurrences that can be taken further.
+
+    m steps hold the Chebyshev moments up to degree 2m, as m of Chebyshev's own would, but need no
+    bounds, and spend few steps on a far outlier. The parts on groups are exact up to degree m.
+    """
+
+    def __init__(
+        self, a: Operator, block: np.ndarray, reduction: Reduction, groups: scipy.sparse.csr_array
+    ) -> None:
+        """`groups` has a row for each group, with ones at this rank's rows of its functions."""
+        self._comm, self._z, self._groups = a.layout.comm, reduction.z_times, groups
+        self._norms = np.sqrt(a.layout.dots(block, block))
+        self._lanczos, self._parts = Lanczos(a, start=block), list[np.ndarray]()
+        if groups.shape[0]:
+            self._left = reduction.pencil.times_overlap(self._z(block))
+
+    def after(self, steps: int) -> list[Rule]:
+        """Collective. That of each probe."""
+        lanczos = self._lanczos
+        while self._groups.shape[0] and lanczos.steps < steps and not lanczos.exhausted:
+            by_row = self._left * self._z(lanczos.vectors)
+            self._parts.append(self._comm.sum(self._groups @ by_row))
+            lanczos.extend(lanczos.steps + 1)
+        found = lanczos.extend(steps)
+        return [self._rule(found.alphas[v], found.betas[v], v) for v in range(len(self._norms))]
+
+    def _rule(self, alphas: np.ndarray, betas: np.ndarray, v: int) -> Rule:
+        size = int(np.append(betas[:-1], 0).argmin()) + 1  # A recurrence may have ended early.
+        nodes, u = tridiagonal_eigenpairs(alphas[:size], betas[: size - 1])
+        first = self._norms[v] * u[0]
+        parts = [u.T @ np.array([step[:, v] for step in self._parts[:size]])] if self._parts else []
+        return nodes, first[:, None] * np.column_stack((first, *parts))
 
 
 class Trace(NamedTuple):

@@ -2,8 +2,8 @@
 
     sum_i g(e_i - E) = Tr g(A - E),      g(x) = exp(-(x / W)^2)
 
-This is stochastic Lanczos quadrature (Lin, Saad and Yang, SIAM Rev. 58, 34). `probing` takes the
-trace, and `quadrature` gives each of its terms.
+This is stochastic Lanczos quadrature (Lin, Saad and Yang, SIAM Rev. 58, 34). `probing.py` takes
+the trace.
 """
 
 import math

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..chebyshev.series import DegreeTooHigh, Interval, Series, interpolate, power_degree
+from ..chebyshev.series import DegreeTooHigh, Interval, power_degree
 from ..choose import Cost, fits
-from ..engine.interface import DOUBLE
+from ..engine.interface import DOUBLE, SINGLE
 from ..engine.shapes import BUNDLE
 from ..forecast import lapack_cost
 from ..linalg.expansion import FULL
@@ -27,8 +27,6 @@ _INVERSE_PRODUCTS = 1.5
 _WORKING_MATRICES = 4
 # The check holds this many bundles of vectors, which outweigh a very sparse result.
 _CHECK_BUNDLES = 8
-# A function that is singular at 0 needs about this degree even for a condition number of 2.
-_LOWEST_DEGREE = 8
 
 
 def of_series(job: Job) -> Cost | None:
@@ -58,7 +56,7 @@ def of_direct(job: Job) -> Cost | None:
         return None if job.is_auto else of_lapack(job)
     if job.screens or (job.is_auto and job.keeps_to_polynomials):
         return None
-    if job.is_auto and any(spin.known.hole or spin.known.inner.low <= 0 for spin in job.spins):
+    if job.is_auto and not all(spin.support().is_positive for spin in job.spins):
         return None
     seconds = _INVERSE_PRODUCTS * job.costs.product_seconds(1, DOUBLE)
     return _of_all_spins(job, [_cost(job, 1, seconds, stored=0.5)] * len(job.spins))
@@ -71,15 +69,6 @@ def of_lapack(job: Job) -> Cost | None:
     if job.space.engine.screens:  # Then the shared price has the matrix itself.
         return cost
     return replace(cost, memory=cost.memory + _operand_bytes(job))
-
-
-def least(job: Job) -> float:
-    """A lower limit of the seconds of any polynomial, which needs no factor of a full matrix."""
-    if job.polynomial_seconds or job.screens or not job.function.is_singular_at_zero:
-        return job.polynomial_seconds
-    steep = sum(0 < 2 * spin.estimate.inner.low < spin.estimate.inner.high for spin in job.spins)
-    seconds = _stored_series(job, _LOWEST_DEGREE, 1, job.accuracy.dtype())[0]
-    return steep * seconds + job.costs.handling_seconds(0, 1)
 
 
 def takes_recurrence(job: Job, spin: Spin, degree: int) -> bool:
@@ -105,7 +94,7 @@ def _of_series(job: Job, spin: Spin) -> Cost:
     series, dtype = spin.series(job.accuracy)
     result, degree = _sparsity(job, spin), series.degree
     if takes_recurrence(job, spin, degree):
-        seconds, stored = degree * _step_seconds(job, spin.sparsity_of_m, result, dtype), 1.0
+        seconds, stored = degree * _step_seconds(job, spin.sparsity_of_m, result), 1.0
     else:
         seconds, stored = _stored_series(job, degree, result.fill, dtype)
     return _cost(job, result.fill, seconds, stored, degree, dtype)
@@ -117,7 +106,11 @@ def _of_nested(job: Job, spin: Spin) -> Cost:
     degree = last.degree * math.prod(2 * q.degree + 1 for q in preconditioners)
     product = job.costs.product_seconds(result.fill, DOUBLE)
     if job.screens:
-        seconds, stored = _sparse_root_seconds(job, spin, preconditioners, last), 2.0
+        # The first recurrence is in M. The later ones are in a Q M Q whose fill is about the
+        # geometric mean of M's and the result's.
+        first, *later = (each.degree for each in (*preconditioners, last))
+        in_m, in_x = (_step_seconds(job, each, result) for each in (spin.sparsity_of_m, result))
+        seconds, stored = first * in_m + sum(later) * math.sqrt(in_m * in_x), 2.0
     else:
         seconds, stored = _stored_series(job, last.degree, 1)
         seconds += _PRECONDITIONING_PRODUCTS * len(preconditioners) * product
@@ -134,32 +127,14 @@ def _of_nested(job: Job, spin: Spin) -> Cost:
     return _cost(job, result.fill, seconds, stored + len(preconditioners), degree)
 
 
-def _sparse_root_seconds(
-    job: Job, spin: Spin, preconditioners: list[Series], last: Series
-) -> float:
-    """Each factor Q is a recurrence in the Q M Q of the one before, which is a polynomial of M.
-
-    After two of them, that is about as full as the result.
-    """
-    bounds, matrix, seconds, degree = spin.support().bounds, spin.sparsity_of_m, 0.0, 1
-    values = bounds.nodes(512)
-    for k, q in enumerate(preconditioners):
-        values, degree = values * q(values) ** 2, degree * (2 * q.degree + 1)
-        polynomial = Series(interpolate(values)[: degree + 1], bounds)
-        following = spin.sparsity_of(polynomial) if k < 2 else spin.sparsity
-        seconds += q.degree * _step_seconds(job, matrix, following)
-        matrix = following
-    return seconds + last.degree * _step_seconds(job, matrix, spin.sparsity)
-
-
-def _step_seconds(job: Job, matrix: Sparsity, result: Sparsity, dtype: np.dtype = DOUBLE) -> float:
+def _step_seconds(job: Job, matrix: Sparsity, result: Sparsity) -> float:
     """The mean step of a recurrence in that matrix.
 
     Its columns grow from nothing, so it has half of the result's blocks; or three quarters, if they
-    soon fill the matrix.
+    soon fill the matrix. Nearly all of their products are small, and so are taken in float32.
     """
     pairs = matrix.multiplied_pairs(result, job.accuracy.threshold) * (2 + result.fill) / 4
-    return job.costs.seconds_for(2 * pairs * job.space.size**3, dtype)
+    return job.costs.seconds_for(2 * pairs * job.space.size**3, SINGLE)
 
 
 def _stored_series(

@@ -1,6 +1,7 @@
 """A function to be applied to each spin of a matrix, and what its methods return."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,8 +21,6 @@ from .support import Support, find_support
 
 # A polynomial's own error, in thresholds.
 _POLYNOMIAL_ERROR = 2.0
-# Each Lanczos step reads the whole matrix, so the spectral estimate of a full one gets few.
-_STEPS_IF_FULL = 4
 
 
 class Spin:
@@ -60,49 +59,35 @@ class Spin:
         return self._supports[lanczos_factor]
 
     @cached_property
-    def estimate(self) -> SpectralEstimate:
-        space, rows = self.operand.space, self.operand.rows
-        steps = FEW_STEPS if space.engine.screens or space.exact else _STEPS_IF_FULL
-        with space.run.timed("forecast"):
-            return SpectralEstimate(space, [rows], steps)
-
-    @property
-    def known(self) -> Support:
-        """The support if it has been found, and else what the estimate shows of it."""
-        return self._supports.get(1) or Support(self.estimate.inner, self.estimate.bounds)
-
-    @cached_property
     def size(self) -> float:
         """About the least that the result's largest element is: the mean of |f| over the states."""
         space, support, f = self.operand.space, self.support(), self.operand.f()
 
         def estimated() -> list[float]:
-            trace = self.estimate.quadrature.spectrum.trace(lambda x: np.abs(f(support.nearest(x))))
+            # Each Lanczos step reads the whole matrix, so a full one gets few.
+            steps = FEW_STEPS if space.engine.screens or space.exact else 4
+            spectrum = SpectralEstimate(space, [self.operand.rows], steps).quadrature.spectrum
+            trace = spectrum.trace(lambda x: np.abs(f(support.nearest(x))))
             return [max(trace, np.abs(f(np.array(support.inner))).max()) / space.size or 1.0]
 
-        with space.stages.part(self.operand.part):
+        with space.run.timed("forecast"), space.stages.part(self.operand.part):
             return float(space.stages.remember("Forecast", estimated)[0])
 
     @cached_property
     def sparsity(self) -> Sparsity:
-        """That of the result."""
-        if not self.operand.space.engine.screens:
-            return Sparsity.uniform(1)
-        try:
-            series, _ = self.series(Accuracy(self.operand.space.run.tolerance))
-        except DegreeTooHigh:
-            return Sparsity.uniform(1)
-        return self.sparsity_of(series)
+        """That of the result, at the first attempt's threshold."""
+        space, accuracy = self.operand.space, Accuracy(self.operand.space.run.tolerance)
+        if space.engine.screens:
+            with suppress(DegreeTooHigh), space.run.timed("forecast"):
+                return Sparsity.of(self.operand.rows, self.series(accuracy)[0], accuracy.threshold)
+        return Sparsity.uniform(1)
 
     @cached_property
     def sparsity_of_m(self) -> Sparsity:
-        return self.sparsity_of(Series(np.array([0.0, 1.0]), Interval(-1, 1)))
-
-    def sparsity_of(self, series: Series) -> Sparsity:
-        """That of a series of M, at the first attempt's threshold."""
-        run = self.operand.space.run
-        with run.timed("forecast"):
-            return Sparsity.of(self.operand.rows, series, Accuracy(run.tolerance).threshold)
+        threshold = Accuracy(self.operand.space.run.tolerance).threshold
+        return Sparsity.of(
+            self.operand.rows, Series(np.array([0.0, 1.0]), Interval(-1, 1)), threshold
+        )
 
     def series(self, accuracy: Accuracy) -> tuple[Series, np.dtype]:
         """That of the function over `size`, and the precision that it needs."""
@@ -125,8 +110,6 @@ class Job:
     keeps_to_polynomials: bool
     #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
     screens: bool
-    #: The time of the fastest Chebyshev method, if it was priced before a change of engine.
-    polynomial_seconds: float = 0.0
 
     @property
     def space(self) -> Space:

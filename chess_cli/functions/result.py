@@ -67,7 +67,7 @@ def dry_run_result(job: Job, facts: dict[str, Any]) -> MatrixResult:
     """Collective. It has bounds if the forecast needed them."""
     found: dict[str, Any] = {"engine": ENGINES[job.screens].name}
     if all(spin.is_distributed for spin in job.spins):
-        found["bounds"] = _users_bounds(job, [spin.known.bounds for spin in job.spins])
+        found["bounds"] = _users_bounds(job, [spin.support().bounds for spin in job.spins])
     return MatrixResult(job.space.run.report(job.space.stages.describe(), facts, found))
 
 

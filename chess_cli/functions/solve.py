@@ -24,8 +24,8 @@ from .result import dry_run_result, matrix_result
 from .scalar import ScalarFunction
 
 METHODS: dict[str, Method[Job, Solution]] = {
-    "nested": Method(cost.of_nested, partial(attempt, nested.power), least=cost.least),
-    "series": Method(cost.of_series, partial(attempt, series.summed), least=cost.least),
+    "nested": Method(cost.of_nested, partial(attempt, nested.power)),
+    "series": Method(cost.of_series, partial(attempt, series.summed)),
     "direct": Method(cost.of_direct, direct.solve, is_chebyshev=False),
     "lapack": Method(cost.of_lapack, diagonalise.solve, is_chebyshev=False),
 }
@@ -56,17 +56,15 @@ def prepare(run: Run, inputs: Inputs, function: ScalarFunction, scale: float) ->
     dense = replace(job, screens=False)
     if not choose.restarts_dense(job.space.stages, METHODS, job, dense):
         return job
-    prices = [cost.of_nested(dense), cost.of_series(dense)] if job.is_auto else []
-    seconds = min((each.seconds for each in prices if each), default=0)
-    if not run.options.dry_run:
-        del job, dense
-        dense = _open(run, inputs, function, scale, screens=False)
-    return replace(dense, polynomial_seconds=seconds)
+    if run.options.dry_run:
+        return dense
+    del job, dense
+    return _open(run, inputs, function, scale, screens=False)
 
 
 def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, screens: bool) -> Job:
-    fixed = inputs.pattern is not None or inputs.buffer_pattern is not None
-    space = open_space(run, inputs, screens, [function.name, function.exponent, scale, fixed])
+    settings = [function.name, function.exponent, scale, inputs.pattern is not None]
+    space = open_space(run, inputs, screens, settings)
     parts = ["Spin 1: ", "Spin 2: "] if len(inputs.channels) > 1 else [""]
     spins = [
         Spin(partial(Operand.of, space, share, function, scale, part))

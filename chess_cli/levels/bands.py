@@ -124,7 +124,7 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _filling(
     path: Finder, mesh: Mesh, request: Request, warn: bool
-) -> tuple[list[fermi.Filled], float]:
+) -> tuple[list[fermi.FilledBands], float]:
     """The filling of a mesh or of the path's own k-points, and the width of their spectrum."""
     if mesh.shape is None:
         filled = fermi.fill_bands(path, mesh, request)
@@ -136,7 +136,9 @@ def _filling(
     return [_with_path(each, path, close, warn) for each in found.value], found.span
 
 
-def _with_path(filled: fermi.Filled, path: Finder, close: float, warn: bool) -> fermi.Filled:
+def _with_path(
+    filled: fermi.FilledBands, path: Finder, close: float, warn: bool
+) -> fermi.FilledBands:
     """The mesh's filling with the band edges of the path too, which often passes nearer to them."""
     if filled.crosses:
         return filled

@@ -7,6 +7,7 @@ Both can take long, so each also has a lower limit from the sparsity of the inpu
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..chebyshev.series import Interval
 from ..choose import SHORT_SECONDS, Cost, fits
 from ..engine.direct import library
 from ..engine.interface import DOUBLE, SINGLE
+from ..engine.rates import host_rates
 from ..engine.shapes import PANEL
 from ..engine.table import forced_screening
 from ..forecast import Costs
@@ -24,16 +26,19 @@ from ..linalg.basis import ILL_CONDITIONED
 from ..linalg.estimate import SpectralEstimate
 from ..linalg.purification import expected_folds
 from ..linalg.reduction import ReductionCost
+from ..linalg.sparse_cholesky import factor_cost
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from ..quantities import duration
-from . import factorisation, shared
+from . import subspace
 from .direct import Factorisations
 from .filter import MOST_LEVELS, reach_in_states, stretches, widest_gap
+from .iteration import ARRAYS
 from .job import Job
+from .locking import BLOCK
 from .moments import count_series, stores_polynomials
 from .polynomials import OpenPoint
-from .subspace import ARRAYS
+from .slicing import WINDOW, Slicer, is_pinned_at_once
 
 # Making A and counting take at least the smallest of these operations per column: _FULL_JOB n^2,
 # _SPARSE_JOB times the square of the inputs' entries per column, and _MOST_SPARSE_JOB.
@@ -50,6 +55,17 @@ _GAIN_A_ROUND = 3
 _ANALYSIS_BYTES, _ANALYSIS_TRAFFIC = 50, 1500
 # Factorising and solving take at least this many times as long as that analysis.
 _OVER_ANALYSIS = 4
+# Slicing factorises S, and H - e S once to see where the levels are. Each window then takes a shift
+# at each end, and now and then one more. Its steps of Lanczos come in the same two parts.
+_FIRST_FACTORS, _FACTORS_A_WINDOW, _FIRST_STEPS, _STEPS_A_WINDOW = 2, 2.3, 20, 36
+# Sparse products with a block wait for memory, and run at this part of the rate of BLAS.
+_SPARSE_EFFICIENCY = 0.2
+# For each row: the operations in orthogonalising a vector, and the numbers that Lanczos holds.
+_ORTHOGONALISING, _LANCZOS_NUMBERS = 8e3, 2500
+# The part of the memory of slicing that is the factors', and so is certain.
+_FACTORS_PART = 0.7
+# The fast library factorises at about this part of the rate of BLAS.
+_FAST_EFFICIENCY = 0.4
 # Every method keeps as much of each k-point as LAPACK does of a cell of this size.
 _KEPT_LEVELS = 100
 # A shared subspace has some hundreds of vectors, which has to be a small part of all.
@@ -75,26 +91,50 @@ def least_of_direct(job: Job) -> float:
 
 
 def of_direct(job: Job) -> Cost | None:
+    """It also tells the user if the fast library would save much of that time."""
+    cost, if_fast = _of_slicing(job)
+    if cost and not library.is_fast() and cost.seconds > max(2 * if_fast, SHORT_SECONDS):
+        time = duration(max(if_fast, 1), 0)
+        job.run.note(
+            f"With a faster library, factorising would take about {time}. {library.ADVICE}"
+        )
+    return cost
+
+
+def _of_slicing(job: Job) -> tuple[Cost | None, float]:
+    """The cost, from the symbolic analysis at one k, and the seconds with the fast library."""
     if job.overlap_threshold is not None or _keeps_to_polynomials(job):
-        return None
-    run, spins, least = job.run, job.crystal.spins, least_of_direct(job)
-    if not fits(run, analysis := _ANALYSIS_BYTES * sum(job.entries) * job.copies):
-        return Cost(least, analysis)
-    indices = _likely_indices(job)
-    how_many = len(indices), len(stretches(indices, job.crystal.n))
-    one, with_fast_library = Factorisations.of(job).ask(
-        0,
-        lambda slicer: factorisation.cost(slicer.pencil, *how_many),
-        hardest(job.crystal, job.points),
+        return None, math.inf
+    spins, least, k = job.crystal.spins, least_of_direct(job), hardest(job.crystal, job.points)
+    if not fits(job.run, analysis := _ANALYSIS_BYTES * sum(job.entries) * job.copies):
+        return Cost(least, analysis), math.inf
+    price = partial(_of_one_pencil, job, _likely_indices(job))
+    seconds, memory, if_fast = Factorisations.of(job).ask(0, price, k)
+    memory, pencils = memory * (1 + (spins - 1) / 4) + _kept_bytes(job), spins * _own_points(job)
+    return Cost(max(pencils * seconds, least), memory, 0, _FACTORS_PART), pencils * if_fast
+
+
+def _of_one_pencil(job: Job, indices: Sequence[int], slicer: Slicer) -> tuple[float, float, float]:
+    """Its seconds, its memory, and its seconds with the fast library."""
+    pencil, n = slicer.pencil, job.crystal.n
+    windows = max(math.ceil(len(indices) / WINDOW), len(stretches(indices, n)))
+    factors, held = _FIRST_FACTORS + windows * _FACTORS_A_WINDOW, _LANCZOS_NUMBERS
+    vectors = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
+    if is_pinned_at_once(pencil, job.tolerance / 2):  # Each count halves a bracket, on both sides.
+        factors, vectors = 2 * windows * math.log2(2 / job.tolerance), BLOCK * _FIRST_STEPS
+        held = _LANCZOS_NUMBERS // 8
+    size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
+    flop_seconds = (4 if dtype.kind == "c" else 1) / host_rates(pencil.threads).float32
+    a_vector = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * n
+    one, besides = factor_cost(pencil), vectors * a_vector * flop_seconds
+    # The upper triangles of H, S and their difference come to eight numbers an entry.
+    numbers = (held + 4 * len(indices)) * n + 8 * len(pencil.pattern.indices)
+    flop = factors * size.operations + vectors * 4 * size.entries
+    return (
+        factors * one.seconds + vectors * one.solve_seconds + besides,
+        (1 + pencil.has_overlap) * size.bytes + numbers * dtype.itemsize,
+        flop * flop_seconds / _FAST_EFFICIENCY + besides,
     )
-    seconds, with_fast_library = (
-        spins * _own_points(job) * each for each in (one.seconds, with_fast_library)
-    )
-    if not library.is_fast() and seconds > max(2 * with_fast_library, SHORT_SECONDS):
-        time = duration(max(with_fast_library, 1), 0)
-        run.note(f"With a faster library, factorising would take about {time}. {library.ADVICE}")
-    memory = one.memory * (1 + (spins - 1) / 4) + _kept_bytes(job)
-    return replace(one, seconds=max(seconds, least), memory=memory)
 
 
 def least_of_subspace(job: Job) -> float:
@@ -104,32 +144,34 @@ def least_of_subspace(job: Job) -> float:
 def of_subspace(job: Job) -> Cost | None:
     """The levels at Gamma and the counts that confirm a basis cost about two k-points by `direct`.
     Each k-point then takes a projection, as does each step of growing the basis."""
-    if not (_may_share(job) and (direct := of_direct(job))):
+    if not (_may_share(job) and (direct := _of_slicing(job)[0])):
         return None
     run, n, spins, points = job.run, job.crystal.n, job.crystal.spins, _own_points(job)
     one = direct.seconds / points
     # If the quick test fails, its time is lost, and that has to be little beside LAPACK's too.
     lapack = of_lapack(job)
-    if run.options.is_auto and lapack and lapack.seconds < shared.POINTS_A_MARGIN * one:
+    if run.options.is_auto and lapack and lapack.seconds < subspace.POINTS_A_MARGIN * one:
         return None
-    bases = math.ceil(len(job.indices) / shared.MOST_WANTED)
-    size = 2 * shared.MARGINS[0] + _VECTORS_A_LEVEL * min(len(job.indices) + 4, shared.MOST_WANTED)
+    bases = math.ceil(len(job.indices) / subspace.MOST_WANTED)
+    size = 2 * subspace.MARGINS[0] + _VECTORS_A_LEVEL * min(
+        len(job.indices) + 4, subspace.MOST_WANTED
+    )
     entries, copies = sum(job.entries) / spins, 1 if job.crystal.is_real else 4
     # The operations of a projection: with the basis, for the small eigenproblem, and with H and S.
     dense = copies * n * size**2 * (3 + 2 * (job.crystal.overlap is not None)) + 40 * size**3
     rates = forecast.rates(run)
-    sparse = 2 * (copies + 1) * entries * size / factorisation.SPARSE_EFFICIENCY
+    sparse = 2 * (copies + 1) * entries * size / _SPARSE_EFFICIENCY
     each = run.comm.size * (
         (dense + sparse) / rates.float64 + _GAUGE_TRAFFIC * entries / rates.bandwidth
     )
-    seconds = 2 * one + spins * bases * (points + _GROWING * shared.OUTERMOST) * each
+    seconds = 2 * one + spins * bases * (points + _GROWING * subspace.OUTERMOST) * each
     # The matrices at Gamma and their factors are held besides those of `direct`.
-    memory = 1.5 * direct.memory + 16 * copies**0.5 * n * size + 20 * shared.OUTERMOST * entries
+    memory = 1.5 * direct.memory + 16 * copies**0.5 * n * size + 20 * subspace.OUTERMOST * entries
     return Cost(seconds, memory)
 
 
 def _may_share(job: Job) -> bool:
-    fewest = shared.POINTS_A_MARGIN if job.run.options.is_auto else 1
+    fewest = subspace.POINTS_A_MARGIN if job.run.options.is_auto else 1
     is_large = job.crystal.n >= _LEAST_TO_SHARE
     return is_large and job.crystal.periodic and not job.is_eigs and _own_points(job) >= fewest
 

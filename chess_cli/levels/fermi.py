@@ -47,7 +47,7 @@ _METALLIC = (
 
 
 @dataclass(frozen=True)
-class Filled:
+class FilledBands:
     """Spin channels that share a mu."""
 
     spins: list[int]
@@ -117,7 +117,7 @@ class Search:
     def cost(self) -> Cost:
         return cost_of_choice(self._run, METHODS, self.job, not self.job.is_single)
 
-    def solve(self, known: AllLevels | Finder | None = None) -> Answer[list[Filled]]:
+    def solve(self, known: AllLevels | Finder | None = None) -> Answer[list[FilledBands]]:
         """From the levels that the other job has `known`, if it has any."""
         if known is not None:
             return self._ask(known if isinstance(known, Finder) else Diagonalised(self.job, known))
@@ -129,12 +129,12 @@ class Search:
         return answer
 
 
-def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[Filled]]:
+def _answer(mesh: Mesh, request: Request, finder: Finder) -> Answer[list[FilledBands]]:
     filled = fill_bands(finder, mesh, request)
     return Answer(finder, filled, max(each.error for each in filled))
 
 
-def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[Filled]:
+def fill_bands(finder: Finder, mesh: Mesh, request: Request) -> list[FilledBands]:
     """Collective. Fill each group of spins that shares a mu."""
     groups = request.groups(finder.crystal.spins, mesh.size)
     return [_fill_group(finder, mesh, spins, wanted) for spins, wanted in groups]
@@ -165,7 +165,7 @@ def likely_homos(finder: Finder, spins: Sequence[int], states: float) -> list[in
     return [ups, whole - ups]
 
 
-class _Window:
+class _Bands:
     """Consecutive bands of one spin, which are found when the window is made."""
 
     def __init__(self, finder: Finder, spin: int, bands: range) -> None:
@@ -184,24 +184,24 @@ class _Window:
         counts = np.array([self.below, *[1] * len(self.bands), self.above])
         return levels[:, counts > 0].ravel(), np.outer(mesh.weights, counts[counts > 0]).ravel()
 
-    def widened(self, finder: Finder, down: bool, up: bool) -> "_Window":
+    def widened(self, finder: Finder, down: bool, up: bool) -> "_Bands":
         step = max(len(self.bands) // 2, _LEAST_GROWTH)
         first = self.bands.start - (min(step, self.below) if down else 0)
         stop = self.bands.stop + (min(step, self.above) if up else 0)
-        return _Window(finder, self.spin, range(first, stop))
+        return _Bands(finder, self.spin, range(first, stop))
 
     def bands_between(self, low: float, high: float) -> list[int]:
         is_between = ((self.levels >= low) & (self.levels <= high)).any(axis=0)
         return list(np.array(self.bands)[is_between])
 
 
-def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> Filled:
+def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -> FilledBands:
     if wanted.mu is None:
         homos = likely_homos(finder, spins, (wanted.states or 0) / mesh.size)
     else:
         homos = [finder.likely_count(spin, wanted.mu) for spin in spins]
     starts = list(zip(spins, homos, strict=True))
-    windows = [_Window(finder, spin, finder.around(spin, homo)) for spin, homo in starts]
+    windows = [_Bands(finder, spin, finder.around(spin, homo)) for spin, homo in starts]
     level_error = max(finder.error(spin, finder.beside(homo)) for spin, homo in starts)
     while True:
         # Levels that are nearer than their errors cannot be told apart.
@@ -223,7 +223,7 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
     errors = [finder.error(w.spin, w.bands_between(*reach)) for w in windows]
 
     share, top = mesh.weights / mesh.size, level.homo if level.has_gap else level.homo + close
-    return Filled(
+    return FilledBands(
         spins,
         level,
         error=from_below + from_above + max(level_error, *errors),
@@ -238,7 +238,7 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
 
 
 def _bracketed(
-    windows: Sequence[_Window], mesh: Mesh, wanted: Filling, scale: Scale
+    windows: Sequence[_Bands], mesh: Mesh, wanted: Filling, scale: Scale
 ) -> tuple[FermiLevel, float, float]:
     """The filling with all unknown levels far away, and how much those below the windows, and those
     above them, could move mu or an edge."""
@@ -265,14 +265,14 @@ def _apart(one: FermiLevel, other: FermiLevel) -> float:
     return max(0.0 if a == b else abs(a - b) for a, b in pairs)
 
 
-def _place_of(energy: float, windows: Sequence[_Window], mesh: Mesh) -> np.ndarray | None:
+def _place_of(energy: float, windows: Sequence[_Bands], mesh: Mesh) -> np.ndarray | None:
     if math.isinf(energy):
         return None
     distances = np.min([np.abs(each.levels - energy).min(axis=1) for each in windows], axis=0)
     return mesh.points[distances.argmin()]
 
 
-def edge_kpoints(filled: Sequence[Filled], crystal: Crystal) -> dict[str, Any]:
+def edge_kpoints(filled: Sequence[FilledBands], crystal: Crystal) -> dict[str, Any]:
     """Where the report's HOMO and LUMO lie. Plain matrices have no k-points."""
     if not crystal.periodic:
         return {}
@@ -282,7 +282,7 @@ def edge_kpoints(filled: Sequence[Filled], crystal: Crystal) -> dict[str, Any]:
     }
 
 
-def describe(filled: Sequence[Filled], request: Request) -> dict[str, Any]:
+def describe(filled: Sequence[FilledBands], request: Request) -> dict[str, Any]:
     """The physics in a report. Energies that do not exist are NaN or infinite."""
     levels = [each.level for each in filled]
     homos, lumos = [level.homo for level in levels], [level.lumo for level in levels]

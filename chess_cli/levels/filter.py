@@ -1,4 +1,4 @@
-"""Levels from filtered subspaces (`subspace.py`), numbered from energies with exact counts.
+"""Levels from filtered subspaces (`iteration.py`), numbered from energies with exact counts.
 
     number of a level = the count below an anchor + the levels between the anchor and itself
 
@@ -23,8 +23,8 @@ from ..problem.accuracy import Accuracy
 from ..problem.occupation import span_of
 from .channel import Channel
 from .counting import Anchor, count_below
-from .finder import Level, Vectors
-from .subspace import UNRESOLVED, Converged, Subspace, Wanted
+from .finder import UNRESOLVED, Level, Vectors
+from .iteration import Converged, SubspaceIteration, Wanted
 
 #: The most wanted levels in a window. Filters cost the same for any number, but projecting grows.
 MOST_LEVELS = 400
@@ -173,7 +173,7 @@ class Filtered:
     def _converge(self, wanted: Wanted, clearance: float = math.inf) -> Converged:
         """The errors have to be less than an anchor's `clearance`, to tell a level's side of it."""
         space, keeps = self._pencil.space, self._keeps_vectors
-        subspace = Subspace(self._channel, self._reduction, self._estimate.bounds, wanted)
+        subspace = SubspaceIteration(self._channel, self._reduction, self._estimate.bounds, wanted)
         # In a small problem, tight residuals cost next to nothing.
         residual = self._error if keeps or space.exact else math.inf
 

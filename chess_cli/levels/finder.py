@@ -16,6 +16,7 @@ from .job import Job
 
 #: A count that misses by this many levels is near enough, since they are found together.
 NEAR = 4
+UNRESOLVED = "The levels could not be told apart well enough to number them."
 
 
 class Level(NamedTuple):

@@ -25,7 +25,7 @@ from ..errors import ToleranceError
 from ..linalg.rayleigh_ritz import RitzPairs, rayleigh_ritz
 from ..linalg.shift_invert import enclosures, gram
 from ..linalg.sparse_cholesky import TRUSTED, OverlapFactor
-from .finder import Level
+from .finder import UNRESOLVED, Level
 from .locking import BLOCK, Locked, Target, steps_for_a_factor
 from .shifts import RitzSpectrum, off_centre
 
@@ -61,7 +61,7 @@ def is_pinned_at_once(pencil: SparsePencil, resolution: float) -> bool:
 
 
 @dataclass
-class _Window:
+class _Slice:
     """The levels `first` to `last`, which are sought together."""
 
     first: int
@@ -132,14 +132,14 @@ class Slicer:
             first, end = int(stretch[0]), int(stretch[-1])
             windows = math.ceil((end - first + 1) / WINDOW)
             last = int(stretch[stretch < first + (end - first + 1) / windows][-1])
-            self._search(_Window(first, last, resolution), end)
+            self._search(_Slice(first, last, resolution), end)
         return [self._found[index] for index in indices]
 
     def vectors(self, indices: Sequence[int]) -> np.ndarray:
         none = np.empty((self.pencil.n, 0), self.pencil.dtype)
         return np.column_stack([none, *(self._vectors[index] for index in indices)])
 
-    def _search(self, window: _Window, stretch_end: int) -> None:
+    def _search(self, window: _Slice, stretch_end: int) -> None:
         """Find the first level of the window, and as many of the others as come with it.
 
         Each pass factorises at one more shift and locks the levels near it, until the counts prove
@@ -147,7 +147,7 @@ class Slicer:
         if factors are cheap), and every other pass halves the window and a bracket, in float64.
         So it ends, at the latest, when that bracket is narrower than the resolution.
         """
-        if is_pinned_at_once(self.pencil, window.resolution / (self.estimate.bounds.width)):
+        if is_pinned_at_once(self.pencil, window.resolution / self.estimate.bounds.width):
             self._bisect(window, crowd=0)
         is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):
@@ -172,7 +172,7 @@ class Slicer:
             if self._prove(window):
                 return None
             self._explore(window, shift, factor)
-        raise _unresolved()
+        raise ToleranceError(UNRESOLVED)
 
     # Counting
 
@@ -195,7 +195,7 @@ class Slicer:
             if factor := self._trusted_factor(shift, single=False):
                 return shift, factor
             shift, nudge = shift + nudge, 10 * nudge
-        raise _unresolved()
+        raise ToleranceError(UNRESOLVED)
 
     def _trusted_factor(self, shift: float, single: bool) -> Factor | None:
         self._progress("Factorising H - e S")
@@ -228,7 +228,7 @@ class Slicer:
         """How many levels between two counts are not locked."""
         return self.counts[high] - self.counts[low] - int(self.locked.between(low, high).sum())
 
-    def _bisect(self, window: _Window, crowd: int) -> None:
+    def _bisect(self, window: _Slice, crowd: int) -> None:
         """If over `crowd` levels share the first one's bracket, pin it or leave it nearly alone."""
         while True:
             low, high = self._bracket(window.first, window.first)
@@ -256,7 +256,7 @@ class Slicer:
             return RitzSpectrum.of_levels({i: level.value for i, level in self._earlier.items()})
         return nearest if nearest and distance < self.pencil.n / 8 + _REACH else self.estimate
 
-    def _next_shift(self, window: _Window, may_guess: bool) -> float:
+    def _next_shift(self, window: _Slice, may_guess: bool) -> float:
         """Beyond an end that has no count near it, or else among the missing levels. The Ritz
         values guess a place, and if the counts rule that out, the bracket is halved."""
         low, high = whole = self._bracket(window.first, window.last, clear=True)
@@ -274,7 +274,7 @@ class Slicer:
         is_new = low < guess < high and guess not in self.counts
         return guess if may_guess and is_new else self._halfway(low, high)
 
-    def _explore(self, window: _Window, shift: float, factor: Factor) -> None:
+    def _explore(self, window: _Slice, shift: float, factor: Factor) -> None:
         """Estimate the levels about a shift, and lock those that it is the nearest shift for."""
         tolerance, ends = self._target.tolerance, (window.first, window.last)
         target = self._target._replace(tolerance=tolerance * _TIGHTER**window.misses)
@@ -306,7 +306,7 @@ class Slicer:
                 self.between(energy - tolerance / 4, energy + tolerance / 4)
         return bool(energies)
 
-    def _wanted(self, window: _Window, shift: float, spectrum: RitzSpectrum, sign: int) -> int:
+    def _wanted(self, window: _Slice, shift: float, spectrum: RitzSpectrum, sign: int) -> int:
         """How many more levels to converge on one side of a shift: all up to the next count, if
         that is near. Otherwise the wanted ones, or only the nearer half if all lie on that side."""
         count, first, last = self.counts[shift], window.first, window.last
@@ -324,7 +324,7 @@ class Slicer:
 
     # Numbering
 
-    def _prove(self, window: _Window) -> bool:
+    def _prove(self, window: _Slice) -> bool:
         """Number the locked levels, if they are as many as lie between the nearest counts."""
         locked, target = self.locked, self._target
         low, high = self._bracket(window.first, window.last, clear=True)
@@ -377,7 +377,3 @@ class Slicer:
         """A nearly singular S has long vectors, which magnify the rounding of H and S."""
         lengths = np.linalg.norm(pairs.vectors / self.pencil.scale[:, None], axis=0)
         return np.asarray(self._rounding(np.abs(pairs.values).max()) * lengths**2)
-
-
-def _unresolved() -> ToleranceError:
-    return ToleranceError("The levels could not be told apart well enough to number them.")

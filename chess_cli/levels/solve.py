@@ -18,7 +18,7 @@ from .direct import Factorised
 from .finder import Finder
 from .job import Job
 from .polynomials import ByPolynomials
-from .shared import SharedSubspace
+from .subspace import SharedSubspace
 
 Value = TypeVar("Value")
 

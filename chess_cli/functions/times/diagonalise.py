@@ -7,7 +7,8 @@ from ...chebyshev.series import EPSILON
 from ...choose import Budget, Cost, fits
 from ...problem.accuracy import Accuracy
 from ..diagonalise import first_order_error, spectrum_of
-from .job import Job, Product, Solution, SpinSolution, relative
+from .job import Job, Solution, SpinSolution, relative
+from .product import Product
 
 # The quick bound sees a single eigenvalue's error poorly, which may be this many roundings of M.
 _UNSEEN = 16

@@ -9,7 +9,8 @@ bounds are certain and this limit, which then holds for every element, is small 
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from ...linalg.vectors import clenshaw
 from ...problem.accuracy import Accuracy
 from ..check import reference_series
 from ..support import Support
-from .job import Job, Product, Solution, SpinSolution, relative
+from .job import Job, Solution, SpinSolution, relative
+from .product import Product
 
 # The series aims at this part of the tolerance, and the reference at this part of that.
 _AIM, _REFERENCE = 0.2, 0.2
@@ -38,16 +40,38 @@ _OUT_OF_BOUNDS = 10
 _BLOCKS = 4
 
 
+class _Plan(NamedTuple):
+    support: Support
+    #: The mean of |f|, the error that is asked of the series of f over that mean, and the series.
+    size: float
+    asked: float
+    series: Series
+
+    @classmethod
+    def of(cls, product: Product, accuracy: Accuracy) -> "_Plan":
+        operand = product.operand
+        certain = product.certain if accuracy.target == operand.space.run.tolerance else None
+        support = certain or product.searched(accuracy.lanczos_factor)
+        values = np.abs(operand.f()(support.nearest(support.inner.nodes(1024))))
+        size = float((values / len(values)).sum()) or 1.0
+        error = max(_AIM * accuracy.target * min(1, product.gain / size), EPSILON / 16)
+        within = partial(operand.function.series, operand.unit, size, support.bounds, support.hole)
+        if certain and (used := product.sizes > 0).any():
+            with suppress(DegreeTooHigh):  # A few more terms save the second pass.
+                finer = error / _BETWEEN_NODES * (product.sizes[used] / product.norms[used]).min()
+                return cls(support, size, finer, within(finer))
+        return cls(support, size, error, within(error))
+
+
 def cost(job: Job) -> Cost | None:
     accuracy, seconds, degree = Accuracy(job.space.run.tolerance), 0.0, 0
     for product in job.products:
         try:
-            support, _, _, series = _plan(product, accuracy)
+            support, _, _, series = _Plan.of(product, accuracy)
         except DegreeTooHigh as error:
             return Cost(_seconds(product, min(error.degree, 1e12)), 0)
-        seconds += _seconds(
-            product, series.degree * (1 if support is product.bounds.certain else 2)
-        )
+        passes = 1 if support is product.certain else 2
+        seconds += _seconds(product, passes * series.degree)
         degree = max(degree, series.degree)
     block = job.space.run.comm.max(job.columns.block.nbytes)
     return Cost(seconds, (_BLOCKS + len(job.products)) * block, degree)
@@ -59,48 +83,22 @@ def _seconds(product: Product, degree: float) -> float:
 
 
 def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
-    plans = [(product, *_plan(product, accuracy)) for product in job.products]
-    seconds = sum(_seconds(plan[0], plan[-1].degree) for plan in plans)
+    plans = {product: _Plan.of(product, accuracy) for product in job.products}
+    seconds = sum(_seconds(product, plan.series.degree) for product, plan in plans.items())
     if accuracy.target < job.space.run.tolerance and not budget.allows(2 * seconds):
         return OVERSPENT
     budget.spent += 2 * seconds
     with np.errstate(over="ignore", invalid="ignore"):  # Wrong bounds overflow, and are noticed.
-        return Solution([_of_spin(*plan) for plan in plans], job.space.run.tolerance)
+        return Solution([_of_spin(*each) for each in plans.items()], job.space.run.tolerance)
 
 
-def _plan(product: Product, accuracy: Accuracy) -> tuple[Support, float, float, Series]:
-    """The support, the mean of |f|, and the error asked of the series of f over that mean."""
-    operand, bounds = product.operand, product.bounds
-    certain = bounds.certain if accuracy.target == operand.space.run.tolerance else None
-    support = certain or bounds.searched(accuracy.lanczos_factor)
-    values = np.abs(operand.f()(support.nearest(support.inner.nodes(1024))))
-    size = float((values / len(values)).sum()) or 1.0
-    error = max(_AIM * accuracy.target * min(1, product.gain / size), EPSILON / 16)
-
-    def within(error: float) -> tuple[Support, float, float, Series]:
-        return (
-            support,
-            size,
-            error,
-            operand.function.series(operand.unit, size, *support[1:], error),
-        )
-
-    if certain and (used := product.sizes > 0).any():
-        with suppress(DegreeTooHigh):  # A few more terms save the second pass.
-            return within(
-                error / _BETWEEN_NODES * (product.sizes[used] / product.norms[used]).min()
-            )
-    return within(error)
-
-
-def _of_spin(
-    product: Product, support: Support, size: float, asked: float, series: Series
-) -> SpinSolution:
+def _of_spin(product: Product, plan: _Plan) -> SpinSolution:
+    support, size, asked, series = plan
     operand, columns, run = product.operand, product.columns, product.operand.space.run
     with run.timed("expansion"):
         block = _summed(product, series, size)
     with run.timed("check"):
-        sizes, is_certain = columns.largest(block), support is product.bounds.certain
+        sizes, is_certain = columns.largest(block), support is product.certain
         rounding = support.rounding(operand.f(size)) * sizes
         limit = _BETWEEN_NODES * series.error * product.norms
         limit += _ROUNDINGS * series.sensitivity * product.sizes
@@ -114,12 +112,11 @@ def _of_spin(
             errors = relative(measured + size * better.error * product.sizes + rounding, sizes)
     used = product.sizes > 0
     product.gain = (sizes[used] / product.sizes[used]).min(initial=product.gain)
-    solution = SpinSolution(block, support, errors, series.degree, size * series.error)
     # More terms cannot help a series that rounding has stopped. Only a small M gets a second try.
     is_rounded = asked < EPSILON * np.abs(series.coefficients).sum()
     is_bounded = np.abs(series.coefficients).sum() * size * product.norms.max() >= sizes.max() / 2
     is_final = is_rounded and is_bounded and not (is_certain or operand.space.exact)
-    return replace(solution, is_final=bool(is_final))
+    return SpinSolution(block, support, errors, series.degree, size * series.error, bool(is_final))
 
 
 def _wider(product: Product, support: Support) -> Support:

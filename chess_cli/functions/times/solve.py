@@ -19,7 +19,8 @@ from ..operand import Operand
 from ..scalar import ScalarFunction
 from . import diagonalise, series
 from .columns import Columns, checked_vectors
-from .job import Job, Product, Solution, relative
+from .job import Job, Solution, relative
+from .product import Product
 
 METHODS: dict[str, Method[Job, Solution]] = {
     "series": Method(series.cost, series.solve),
@@ -47,7 +48,7 @@ def solve(
 
 
 def _open(run: Run, inputs: Inputs, function: ScalarFunction, scale: float, vectors: Any) -> Job:
-    if inputs.pattern is not None or inputs.buffer_pattern is not None:
+    if inputs.pattern is not None:
         raise InputError(
             "--times forms no matrix for --pattern or --buffer-pattern to apply to. Leave them out."
         )

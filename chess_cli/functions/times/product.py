@@ -1,4 +1,4 @@
-"""Bounds of the spectrum that cost little beside a series on a few vectors.
+"""One spin's f(M) V before it is computed: its vectors, and the bounds of the spectrum.
 
 By Gershgorin's theorem, every eigenvalue is within sum_(j != i) |M_ij| of some M_ii. That takes one
 pass over M, and is certain. Lanczos is used where those bounds are too wide.
@@ -15,7 +15,9 @@ from ...errors import InputError
 from ...linalg.bounds import MARGIN, SINGULAR, padded, steps_for_bounds
 from ...linalg.lanczos import Lanczos
 from ..job import Spin
+from ..operand import Operand
 from ..support import Support
+from .columns import Columns
 
 # Bounds by Lanczos, with their check, take as long as about this many terms of a series.
 _SHORT_SERIES = 200
@@ -27,16 +29,39 @@ _TERMS_A_STEP, _MOST_STEPS, _LONGER = 16, 400, 4
 _MOST_GROWTH, _MOST_CARE = 30, 64
 
 
-class Bounds:
-    """All is collective."""
+class Product:
+    """f(M) V for one spin, as D f(D M D) D V with the operand's equilibration D."""
 
-    def __init__(self, spin: Spin) -> None:
-        self._spin = spin
-        self._searched: dict[int, Support] = {}
+    def __init__(self, spin: Spin, columns: Columns) -> None:
+        self._spin, self.columns, self._searched = spin, columns, dict[int, Support]()
+        #: The least ratio of a result's largest element to its vector's that an attempt has shown.
+        self.gain = np.inf
+
+    @property
+    def operand(self) -> Operand:
+        return self._spin.operand
+
+    def times_d(self, block: np.ndarray) -> np.ndarray:
+        d = self.operand.equilibration
+        return block if d is None else block * d[self.operand.rows.layout.own, None]
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """D V"""
+        return self.times_d(self.columns.block)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The largest element of each vector of `start`."""
+        return self.columns.largest(self.start)
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        return self.columns.norms(self.start)
 
     @cached_property
     def _discs(self) -> Interval:
-        rows = self._spin.operand.rows
+        rows = self.operand.rows
         diagonal, magnitudes = rows.diagonal(), rows.local()
         np.abs(magnitudes.data, out=magnitudes.data)
         radii = magnitudes @ np.ones(rows.layout.n) - np.abs(diagonal)
@@ -48,7 +73,7 @@ class Bounds:
     @cached_property
     def certain(self) -> Support | None:
         """Gershgorin's bounds, if the function is smooth on them and its series not too long."""
-        operand = self._spin.operand
+        operand = self.operand
         if not operand.space.engine.screens:  # Then M is small, or has full rows and wide discs.
             return None
         with operand.space.run.timed("bounds"), suppress(DegreeTooHigh, InputError):
@@ -64,17 +89,17 @@ class Bounds:
         return None
 
     def _degree(self, bounds: Interval) -> int:
-        operand = self._spin.operand
+        operand = self.operand
         size, error = self._highest(bounds) or 1, operand.space.run.tolerance
         return operand.function.series(operand.unit, size, bounds, None, error).degree
 
     def _highest(self, bounds: Interval) -> float:
-        return float(np.abs(self._spin.operand.f()(np.append(bounds.nodes(257), bounds))).max())
+        return float(np.abs(self.operand.f()(np.append(bounds.nodes(257), bounds))).max())
 
     def searched(self, more: int) -> Support:
         """By Lanczos, with `more` times its usual steps."""
         if more not in self._searched:
-            support, operand = self._spin.support(more), self._spin.operand
+            support, operand = self._spin.support(more), self.operand
             if not operand.function.is_singular_at_zero:
                 with operand.space.run.timed("bounds"):
                     support = self._narrowed(support, more)
@@ -83,7 +108,7 @@ class Bounds:
 
     def _narrowed(self, support: Support, more: int) -> Support:
         """The margin that Lanczos needs falls with the square of its steps."""
-        operand, (inner, bounds, _) = self._spin.operand, support
+        operand, (inner, bounds, _) = self.operand, support
         if operand.space.engine.screens:
             bounds = bounds.cut_to(self._discs)
         lanczos, care = None, 1
