@@ -80,7 +80,7 @@ class Reference:
         """v -> width * dP/dmu v, well enough for a mu that is off by so many `widths`."""
         level, step = self._level, self._width / 8
         above, below = (level.smearing.about(level.mu + k * step, self._width) for k in (1, -1))
-        error = min(self._error / min(widths, 0.01), 1e-3)
+        error = min(self._error / widths, 1e-3)
         return self._action(lambda e: 4 * (above(e) - below(e)), error)
 
     def _degree(self, error: float) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from guests import insulator
 from problems import cluster, dense, exact_density, exact_function, relative_error, with_spectrum
 from test_density import assert_right
 
@@ -266,4 +267,16 @@ def test_a_narrow_gap_is_opened_in_float32():
     assert_right(result, exact_density(h, s, 800), s)
     folds = [stage for stage in result.report["stages"] if stage["name"].startswith("Fold")]
     assert {stage["precision"] for stage in folds} == {"float32"}
+    assert result.report["attempts"] == 1
+
+
+def test_a_series_whose_smearing_lies_inside_a_gap(monkeypatch):
+    """The count leaves mu free there, and the check has to see that K does not depend on it."""
+    monkeypatch.setenv("CHESS_ENGINE", "block")
+    monkeypatch.setattr("chess_cli.check.smeared.fits", lambda *_: False)  # As for a large n.
+    h, s = insulator(1500)
+    edges = exact_density(h, s, 1500).energies[749:751]
+    how = {"smearing": "erf", "width": np.ptp(edges) / 11}
+    result = density_matrix(h, s, 1500, method="series", **how)
+    assert relative_error(result.matrix, exact_density(h, s, 1500, **how).kernel) < 1e-5
     assert result.report["attempts"] == 1
