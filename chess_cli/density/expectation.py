@@ -1,6 +1,6 @@
 """What a job will meet, from an approximate inverse factor of S and no product of matrices."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..chebyshev.series import Interval, fit
 from ..chebyshev.smearing import FERMI
@@ -21,8 +21,7 @@ _REAL_BASIS_STEPS = 60
 _MORE_STEPS, _MANY_STEPS, _ROWS_A_STEP = 2.25, 150, 20
 
 
-@dataclass(frozen=True)
-class Expectation:
+class Expectation(NamedTuple):
     bounds: Interval
     window: Window
     #: About the fraction of the blocks of the result that are stored.

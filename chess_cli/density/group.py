@@ -1,6 +1,5 @@
 """What an attempt works on: A as accurately as its window asks, and the spins that share a mu."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +8,7 @@ from ..check.smeared import check_seconds
 from ..choose import Budget
 from ..engine.interface import Engine, Matrix
 from ..linalg.estimate import SpectralEstimate
-from ..linalg.reduction import REDUCING, Reduction
+from ..linalg.reduction import Reduction
 from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
 from ..problem.occupation import Scale, span_of
@@ -18,8 +17,6 @@ from .job import Job, Start
 from .thresholds import FoldThresholds, Thresholds, for_window
 from .window import Holds, Limits, Window
 
-# A is made again for a window that is this many times narrower than the one it was made for.
-_NARROWER = 12
 # With a window wider than this part of the spectrum, X is taken as sparse whatever the forecast.
 _WIDE_WINDOW = 0.02
 
@@ -29,31 +26,12 @@ class WindowReduction(Reduction):
 
     def __init__(self, job: Job, accuracy: Accuracy, budget: Budget) -> None:
         super().__init__(job.pencil, job.basis, budget)
-        self.job, self._remade, expected = job, 0, job.expected
-        planned = for_window(accuracy, job.basis, expected.window, job.filling, expected.bounds)
-        self._make_for(planned, range(job.spins))
-
-    def narrow(self, accuracy: Accuracy) -> None:
-        """Make Z and A again, if they were screened or rounded for a far wider window."""
-        # A loose search for mu may be the caller, and A still has to serve the whole attempt.
-        job, accuracy = self.job, replace(accuracy, target=self.accuracy.target)
-        dtype = Thresholds.of(job.pencil, job.basis, accuracy).dtype
-        matters = job.space.engine.screens or dtype != self.dtype
-        if matters and accuracy.gap < self.accuracy.gap / _NARROWER:
-            self._remade += 1
-            records, spins = job.space.stages.records, list(self.matrices)
-            records[:] = [each for each in records if each["name"] != REDUCING]
-            self.matrices.clear()
-            with job.space.stages.part(f"Narrower {self._remade}: "):
-                self._make_for(accuracy, spins)
-
-    def _make_for(self, accuracy: Accuracy, spins: Sequence[int]) -> None:
-        job, basis, self.accuracy = self.job, self.basis, accuracy
-        self.thresholds = own = Thresholds.of(job.pencil, basis, accuracy, job.patterns.masked)
+        self.job, basis, (bounds, window, _) = job, job.basis, job.expected
+        self.accuracy = for_window(accuracy, basis, window, job.filling, bounds)
+        self.thresholds = own = Thresholds.of(job.pencil, basis, self.accuracy, job.patterns.masked)
         self.mask = job.patterns.mask(own.dtype)
         z = basis.factor(job.space, own.factor, own.dtype, self.mask, accuracy.lanczos_factor)
-        about = job.expected.window.ends.centre if basis.corrects_factor else 0
-        self.make(z, own.hamiltonian, own.dtype, spins, about)
+        self.make(z, own.hamiltonian, own.dtype, window.ends.centre if basis.corrects_factor else 0)
 
 
 @dataclass(frozen=True)
@@ -97,10 +75,9 @@ class Group:
         return Limits.of(self.spectrum, self.filling, self.accuracy.threshold)
 
     def about(self, window: Window) -> "Group":
-        """The group with the accuracy, and if need be the A, that suit this window."""
+        """The group with the accuracy that suits this window."""
         job = self.job
         accuracy = for_window(self.accuracy, job.basis, window, self.filling, self.bounds)
-        self.reduction.narrow(accuracy)
         if window.holds is Holds.MANY_LEVELS:
             a_spin = check_seconds(job.pencil, job.basis, self.filling, self.bounds)
             self.reduction.seconds_after = job.spins * a_spin

@@ -12,7 +12,6 @@ from ..chebyshev.folds import Composition
 from ..chebyshev.series import MAX_DEGREE, DegreeTooHigh, Interval, gapped_step, step_degree
 from ..choose import Budget, Failure
 from ..linalg.expansion import Expansion, expand
-from ..linalg.reduction import REDUCING
 from ..problem.accuracy import Accuracy
 from ..problem.kernel import Claim
 from ..problem.occupation import FermiLevel
@@ -46,7 +45,7 @@ def occupy(group: Group) -> Filled | Failure:
     with group.space.run.timed("gap"):
         found = nested.unless_crowded(replace(group, accuracy=loose))
     for record in records[listed:]:
-        record["name"] = record["name"] if record["name"] == REDUCING else LOCATING
+        record["name"] = LOCATING
     if isinstance(found, Failure):
         return found
     if found is None:
@@ -70,7 +69,6 @@ def _step(group: Group, level: FermiLevel) -> Filled:
     safe = gap.cut_to(group.bounds).scaled(1 - 2 * _EDGE_ERROR * group.accuracy.lanczos_factor)
     if (degree := step_degree(group.bounds, safe, error)) > MAX_DEGREE:
         raise DegreeTooHigh(degree, "Give a --width or a --temperature.")
-    group = group.about(Window(safe, Holds.NO_LEVEL))
     series = gapped_step(group.bounds, safe, error)
     return Filled(
         Claim(level, group.bounds, gap),

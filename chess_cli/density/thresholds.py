@@ -36,8 +36,6 @@ _ONCE, _KERNEL_RANGE = 7.0, 0.4
 # `Accuracy.stretch` and `.magnification` in a real basis, fitted to polarised double-zeta sets. The
 # second is divided by narrowing ** _RANGE, since more errors add up in a long-ranged K.
 _STRETCH, _MAGNIFICATION, _RANGE = 6.0, 5.5, 0.6
-#: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
-BAND_WIDTH = 12
 # A fold's threshold is lowered once it takes more operations per column than this, since more
 # screened products then add up in each element. The second figure is for a gap in a real basis.
 _USUAL_WORK, _REAL_BASIS_WORK = 2.5e6, 1.6e8
@@ -135,7 +133,7 @@ class FoldThresholds:
     @property
     def goal(self) -> float:
         """How near 0 and 1 the bands have to end. A localised state feels the whole ripple."""
-        return BAND_WIDTH * self.accuracy.threshold / (6 if self.sparse else 1)
+        return 2 * self.accuracy.threshold
 
     def sharpness(self, work: float, size: int) -> float:
         """Gentle folds keep X sparse. In a real basis only the work shows whether it still is."""

@@ -71,7 +71,7 @@ class Point:
             with self.run.timed("overlap"):
                 z = space.engine.inverse_factor(basis.overlap.rows)
         reduction = Reduction(pencil, basis)
-        reduction.make(z or basis.factor(space, threshold, dtype), threshold, dtype, self.spins)
+        reduction.make(z or basis.factor(space, threshold, dtype), threshold, dtype)
         return reduction
 
     def ends(self, reduction: Reduction) -> Interval:

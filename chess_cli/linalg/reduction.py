@@ -6,7 +6,6 @@ Z is the paper's S^-1/2, or any other factor of S^-1. All work on A is counted a
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +21,6 @@ from ..problem.pencil import Pencil
 from .basis import Basis
 from .inverse_root import BENIGN_CONDITION
 
-#: The name of the stage that makes A.
-REDUCING = "S^-1/2 H S^-1/2"
 #: Screening below this gains nothing over rounding.
 LEAST_THRESHOLD = 1e-13
 # An operator that is screened keeps about this part of the elements in its matrix's blocks.
@@ -82,11 +79,9 @@ class Reduction:
         self.seconds_after = 0.0
         self._costs, self._flop = Costs.of(pencil.space), pencil.space.engine.flop
 
-    def make(
-        self, z: Factor, threshold: float, dtype: np.dtype, spins: Iterable[int], about: float = 0
-    ) -> None:
+    def make(self, z: Factor, threshold: float, dtype: np.dtype, about: float = 0) -> None:
         """A = Z^T (H - about S) Z + about I, so an inexact Z moves levels near `about` least."""
-        pencil, space, spins = self.pencil, self.pencil.space, list(spins)
+        pencil, space = self.pencil, self.pencil.space
         self.z, self.threshold, self.dtype = z, threshold, dtype
 
         def reduced(h: Rows) -> Matrix:
@@ -96,11 +91,13 @@ class Reduction:
             return space.engine.combine([(1, shifted)], 0, about)
 
         def compute() -> list[Matrix]:
-            return [reduced(pencil.hamiltonians[spin]) for spin in spins]
+            return [reduced(h) for h in pencil.hamiltonians]
 
         with space.run.timed("sandwiches"):
-            made = space.stages.matrices(REDUCING, compute) if pencil.overlap else compute()
-        self.matrices = dict(zip(spins, made, strict=True))
+            made = (
+                space.stages.matrices("S^-1/2 H S^-1/2", compute) if pencil.overlap else compute()
+            )
+        self.matrices = dict(enumerate(made))
 
     def sharpen(self, threshold: float) -> None:
         """Make Z and A, unless they have been screened at about this threshold or below."""
@@ -115,8 +112,7 @@ class Reduction:
             return
         self.matrices.clear()
         with space.stages.part(f"Floor {threshold:g}: "):
-            z = basis.factor(space, threshold, dtype)
-            self.make(z, threshold, dtype, range(len(self.pencil.hamiltonians)))
+            self.make(basis.factor(space, threshold, dtype), threshold, dtype)
 
     def operator(self, spin: int, threshold: float = 0) -> Operator:
         """A, to multiply vectors with."""

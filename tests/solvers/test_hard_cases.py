@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from guests import insulator
 from problems import cluster, dense, exact_density, exact_function, relative_error, with_spectrum
+from supercell import supercell
 from test_density import assert_right
 
 from chess_cli import InputError, ToleranceError, density_matrix, matrix_power
@@ -274,9 +274,8 @@ def test_a_series_whose_smearing_lies_inside_a_gap(monkeypatch):
     """The count leaves mu free there, and the check has to see that K does not depend on it."""
     monkeypatch.setenv("CHESS_ENGINE", "block")
     monkeypatch.setattr("chess_cli.check.smeared.fits", lambda *_: False)  # As for a large n.
-    h, s = insulator(1500)
-    edges = exact_density(h, s, 1500).energies[749:751]
-    how = {"smearing": "erf", "width": np.ptp(edges) / 11}
-    result = density_matrix(h, s, 1500, method="series", **how)
-    assert relative_error(result.matrix, exact_density(h, s, 1500, **how).kernel) < 1e-5
+    water, how = supercell("water", (2, 1, 1)), {"smearing": "erf", "width": 0.03}
+    problem = water.matrix("H"), water.matrix("S"), water.electrons
+    result = density_matrix(*problem, method="series", **how)
+    assert relative_error(result.matrix, exact_density(*problem, **how).kernel) < 1e-5
     assert result.report["attempts"] == 1
