@@ -54,6 +54,10 @@ class ProjectorError:
         # An end of the window is infinite if no state lies beyond it.
         bounds, window = claim.bounds, claim.window
         finite = window.cut_to(Interval(bounds.low - bounds.width, bounds.high + bounds.width))
+        mu = claim.level.mu
+        if c.shape[1] and (room := min(mu - finite.low, finite.high - mu)) > 0:
+            # The levels are corrected as if they lay at the centre, so that has to be near mu.
+            finite = finite.cut_to(Interval.about(mu, 3 * room))
         self._centre, radius = finite.centre, finite.radius
         # The bounds are those of the screened Hamiltonian, and this is the exact one.
         reach = max(bounds.high - self._centre, self._centre - bounds.low) + 0.01 * bounds.width

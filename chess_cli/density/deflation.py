@@ -64,7 +64,7 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
         if clear.low < level.homo and level.lumo < clear.high:
             return Misplaced(level.mu)
         edge = clear.high if level.mu > resolved.centre else clear.low
-        return Misplaced(edge=edge if math.isfinite(edge) and group.filling.mu is None else None)
+        return Misplaced(edge if math.isfinite(edge) and group.filling.mu is None else None)
 
     energies = _energies(levels)
     for number, (each, in_x) in enumerate(zip(levels, held, strict=True)):

@@ -23,7 +23,7 @@ from .group import Group
 from .job import Filled, Job, Solution
 from .locate import ESCAPED, locate
 from .purification import WindowPurification
-from .smeared import DRIFT, by_folded_series
+from .smeared import by_folded_series
 from .window import Holds, Misplaced, Window, likely_window, reach
 from .window_levels import Levels
 
@@ -49,11 +49,11 @@ def occupy(group: Group) -> Filled | Failure:
 def unless_crowded(group: Group) -> Filled | Failure | None:
     """Collective. Try windows until one holds mu. None for a metal that was given no width."""
     stages, listed = group.space.stages, len(group.space.stages.records)
-    window, edge = _from_last_step(group) or _from_lanczos(group), None
+    window, centre = _from_last_step(group) or _from_lanczos(group), None
+    is_guess = window is not None
     for number in range(_MOST_WINDOWS):
-        is_guess = window is not None
         with stages.part(f"Window {number + 1}: " if number else ""):
-            if not (window := window or locate(group, edge)):
+            if not (window := window or locate(group, centre)):
                 return ESCAPED
             if window.holds is Holds.MANY_LEVELS and not group.filling.width:
                 return None
@@ -63,16 +63,12 @@ def unless_crowded(group: Group) -> Filled | Failure | None:
         del stages.records[listed:]
         group.space.run.note("The window about mu was misplaced, and is moved.")
         group = replace(group, start=None)
-        # Use what the miss has shown. A window that was only a guess is now located properly.
-        if found.mu is not None:
-            window = window.moved_to(found.mu)
-        elif is_guess:
-            window, edge = None, None
+        if is_guess:
+            window, is_guess = None, False
         elif found.is_crowded:
             window = replace(window, holds=Holds.MANY_LEVELS)
-        elif found.edge is not None and edge is None:
-            # Screened traces miss a few carriers in a band. Their mu lies near the band's edge.
-            window, edge = None, found.edge
+        elif found.nearer is not None:  # Coarse traces miss a few carriers in or next to a band.
+            window, centre = None, found.nearer
         else:
             break
     return Failure("The levels at mu could not be resolved.", True)
@@ -97,7 +93,7 @@ def _from_last_step(group: Group) -> Window | None:
     if window.holds is Holds.NO_LEVEL:
         return _confirmed(group, window.ends)
     if window.holds is Holds.MANY_LEVELS:
-        return window if _is_near(group, window) else None
+        return window if group.filling.mu is None else window.moved_to(group.filling.mu)
     if not window.levels:
         return None
     with group.space.run.timed("window"):
@@ -116,16 +112,6 @@ def _from_last_step(group: Group) -> Window | None:
     shift = float((energies - before)[nearest].mean())
     is_in_a_wide_gap = abs(mu - window.ends.centre) > window.ends.radius
     return window.moved_to(shift + (window.ends.centre if is_in_a_wide_gap else mu))
-
-
-def _is_near(group: Group, window: Window) -> bool:
-    """Whether the count of states puts a metal's mu inside the window."""
-    filling, quadrature = group.filling, group.spectrum.quadrature
-    if filling.states is None:
-        return abs((filling.mu or 0) - window.ends.centre) <= DRIFT * (filling.width or 0)
-    below, above = quadrature.counts_below(window.ends)
-    margin = 3 * quadrature.deviation(filling.states)
-    return bool(below - margin <= filling.states <= above + margin)
 
 
 def _from_lanczos(group: Group) -> Window | None:

@@ -29,8 +29,8 @@ from .window import Holds, Misplaced, Window, reach
 
 # The bounds of a folded X, whose ripples touch 0 and 1.
 _FOLDED_BOUNDS = Interval(-0.003, 1.003)
-#: In widths of the smearing, how far mu may turn out to lie from the window's centre.
-DRIFT = 2
+# In widths of the smearing, how far mu may turn out to lie from the window's centre.
+_DRIFT = 2
 # Above this degree it is estimated from the slope at mu, since a fit would take long.
 _LONGEST_FIT = 400
 # Folds of the two sides alternate, and only a few together show the gain.
@@ -49,7 +49,7 @@ def series_products(degree: float, relative_fill: float = 1) -> float:
 
 
 def window_about(mu: float, filling: Filling, error: float) -> Window:
-    radius = reach(filling, error) + DRIFT * (filling.width or 0)
+    radius = reach(filling, error) + _DRIFT * (filling.width or 0)
     return Window(Interval.about(mu, radius), Holds.MANY_LEVELS)
 
 
@@ -77,7 +77,7 @@ class Folded:
 
     def covers(self, mu: float) -> bool:
         """Whether the smearing about mu is a step on each side on which the spectrum was folded."""
-        window, bounds, drift = self.window, self.p.bounds, DRIFT * self.filling.smearing_width
+        window, bounds, drift = self.window, self.p.bounds, _DRIFT * self.filling.smearing_width
         below = mu >= window.centre - drift or window.low <= bounds.low
         return below and (mu <= window.centre + drift or window.high >= bounds.high)
 

@@ -60,11 +60,9 @@ class Window:
 class Misplaced:
     """The window did not hold mu and its smearing, or held too many levels."""
 
-    #: Where mu is, if the levels have shown that.
-    mu: float | None = None
+    #: An energy nearer to mu, if the levels have shown one: mu itself, or the edge of its band.
+    nearer: float | None = None
     is_crowded: bool = False
-    #: Otherwise the next level outside the window, on the side on which mu lies.
-    edge: float | None = None
 
 
 def reach(filling: Filling, error: float) -> float:

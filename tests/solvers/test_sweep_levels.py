@@ -12,6 +12,12 @@ def test_the_stated_error_is_true_with_levels_near_mu(seed):
     assert trial.converged, trial
 
 
+def test_stray_levels_whose_mu_lies_just_above_a_band():
+    """The first window is wide and misses mu. Moved as it is, it would take in the band."""
+    trial = sweep_levels.run_trial(0, smallest=1200, largest=4000)
+    assert trial.converged and trial.faults == [] and trial.attempts == 1, trial
+
+
 @pytest.mark.parametrize("error", [0.0, None], ids=["solved", "refused"])
 @pytest.mark.parametrize(("seconds", "faults"), [(9.9, []), (10.1, ["far slower than LAPACK"])])
 def test_a_sweep_finds_fault_with_a_slow_run(error, seconds, faults):
