@@ -30,8 +30,7 @@ _WORTH_RESTARTING = 1.3
 _START_SECONDS = 0.5
 # A forecast is made again once the job turns out this many times longer.
 _WRONG_FORECAST = 2
-# By the last attempt the thresholds have been tightened a millionfold, and Lanczos has had this
-# many times its usual steps.
+# By the last attempt, Lanczos has had up to this many times its usual steps.
 _MOST_ATTEMPTS, _MOST_LANCZOS_FACTOR = 5, 8
 # Errors fall more slowly than thresholds, so the target is cut by this much more than the miss.
 _OVERSHOOT, _MOST_TIGHTENING = 2.5, 1e3
@@ -46,7 +45,7 @@ class Cost:
     memory: float
     degree: float = 0
     #: The part of the memory that is certain. A job is refused only if that part does not fit.
-    surely: float = 1.0
+    certain_fraction: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ class Method(Generic[Job, Answer]):
     #: None if the method does not apply to the job.
     cost: Callable[[Job], Cost | None]
     solve: Callable[[Job, Accuracy, Budget], Answer | Failure]
-    #: Any other method has no thresholds to tighten, and `auto` takes it only if clearly faster.
+    #: False for factorisation and LAPACK. They run once, and `auto` takes them if clearly faster.
     is_chebyshev: bool = True
     #: Where `cost` is itself expensive, a quick lower limit of the seconds. A method that cannot
     #: win even so is never priced.
@@ -134,13 +133,13 @@ class _Candidate(Generic[Job, Answer]):
     def cost(self) -> Cost:
         return self.method.cost(self.job) or _DOES_NOT_APPLY
 
-    def refine(self) -> None:
+    def price_further(self) -> None:
         """Collective. Go on to the quick lower limit, or from there to the real price."""
         if not self.seconds and (least := self.method.least(self.job)):
             self.seconds = least
             return
         # Chebyshev polynomials are ruled out only by the part of their memory that is certain.
-        needed = self.cost.memory * (self.cost.surely if self.method.is_chebyshev else 1)
+        needed = self.cost.memory * (self.cost.certain_fraction if self.method.is_chebyshev else 1)
         is_possible = self.cost is not _DOES_NOT_APPLY and fits(self.run, needed)
         self.seconds, self.is_priced = self.cost.seconds if is_possible else math.inf, True
 
@@ -211,7 +210,7 @@ def _fastest(
         leader = min(possible, key=rank, default=None)
         if leader is None or leader.is_priced:
             return leader
-        leader.refine()
+        leader.price_further()
 
 
 def _seconds(candidates: list[_Candidate], below: float = math.inf) -> float:
@@ -225,7 +224,7 @@ def _first_choice(run: Run, candidates: list[_Candidate], takes_fastest: bool) -
     short, margin = (0, 1.0) if takes_fastest else (SHORT_SECONDS, CLEARLY_FASTER)
 
     def rank(each: _Candidate) -> tuple[float, float]:
-        """The time that polynomials may take and still be chosen. Its own time breaks a tie."""
+        """Other methods count as `margin` times slower, and at least `short`. They lose ties."""
         if each.method.is_chebyshev:
             return each.seconds, -1
         return max(short, margin * each.seconds), each.seconds
@@ -272,7 +271,8 @@ def restarts_dense(
         sparse = _seconds(_candidates(stages.run, polynomials, job))
         rivals = methods if sparse > SHORT_SECONDS else polynomials
         dense = _seconds(_candidates(stages.run, rivals, as_dense))
-        return ENGINES[not sparse > _WORTH_RESTARTING * dense + 1].name
+        is_worth_it = sparse > _WORTH_RESTARTING * dense + 1
+        return ENGINES[not is_worth_it].name
 
     return bool(stages.remember("Method", better_engine) == ENGINES[False].name)
 
@@ -296,7 +296,7 @@ def _until_accurate(
     budget: Budget,
     stages: Stages | None,
 ) -> Answer | Failure:
-    """The first attempt that passes its check; or the last, once tightening no longer helps."""
+    """The first attempt that passes its check; or the last, since two may not fit in memory."""
     checkpoint = stages.checkpoint if stages else None
     if saved := checkpoint and checkpoint.value("accuracy"):
         accuracy = Accuracy(*saved.values())
@@ -359,7 +359,7 @@ def announce(run: Run, name: str, cost: Cost, remedy: str = REMEDY) -> None:
     run.note(
         f"Expecting {name}{degree}, about {size_text(memory)} a rank, and about {_time(seconds)}."
     )
-    if not fits(run, cost.surely * cost.memory):
+    if not fits(run, cost.certain_fraction * cost.memory):
         free = run.comm.min(available_memory(run.comm))
         raise MachineError(
             f"This job needs about {size_text(cost.memory)} more memory a rank, and "

@@ -57,7 +57,7 @@ class Costs(ProductCost):
         return cls(space.size, space.engine.screens, rates(space.run), space.run.comm.size)
 
     @property
-    def surely(self) -> float:
+    def certain_fraction(self) -> float:
         """As in `Cost`."""
         return _SURELY_NEEDED if self.screens else 1
 

@@ -77,7 +77,7 @@ class PartRun(Run):
 
 
 class PointRun(PartRun):
-    """A solver's run at one k-point. It shows progress and notes only if there is no other."""
+    """A solver's run at one k-point. It shows progress and notes only if the job has one k."""
 
     def __init__(
         self, whole: Run, crystal: Crystal, points: np.ndarray, k: int, command: str, **changes: Any

@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+
+from .errors import InputError
 
 BOHR = 0.529177210903
 """In angstrom."""
@@ -115,3 +118,14 @@ def element_symbols(atomic_numbers: np.ndarray) -> list[str]:
     """X stands for what is not an element, such as a ghost atom."""
     symbols = dict(enumerate(_ELEMENTS.split(), 1))
     return [symbols.get(number, "X") for number in atomic_numbers.tolist()]
+
+
+def of_atoms(atoms: Any, n: int) -> Structure:
+    """From the array that a Python caller gives as `atoms`."""
+    atoms = np.asarray(atoms)
+    if atoms.shape != (n,) or atoms.dtype.kind not in "iu" or atoms.min() < 0:
+        raise InputError(
+            f"atoms must give each of the {n} basis functions the number of its atom, from 0. "
+            "Check that the metadata belongs to these matrices."
+        )
+    return Structure(atom_of_row=atoms)

@@ -51,10 +51,10 @@ def of_kernels(
     for kernel in kernels:
         # The large elements that P has in an ill-conditioned basis magnify all that is left out.
         relative = tolerance / max(kernel.rows.largest(), 1)
-        dtype = DOUBLE if space.exact or relative < _SINGLE_ROUNDING else SINGLE
+        dtype = DOUBLE if space.is_small_and_dense or relative < _SINGLE_ROUNDING else SINGLE
         if pencil.overlap:
             engine, threshold = space.engine, _SCREENING * relative
-            least = 0 if space.exact else _SUMMED * tolerance
+            least = 0 if space.is_small_and_dense else _SUMMED * tolerance
             p, s = (engine.load(m, threshold, dtype) for m in (kernel.rows, pencil.overlap.rows))
             rows = engine.unload(engine.mirror_product(p, s, threshold, least), least).local()
         else:

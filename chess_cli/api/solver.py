@@ -10,7 +10,7 @@ from ..analysis.question import Analysis
 from ..errors import InputError
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import accept_crystal
-from ..problem.filling import Request, checked_atoms, electrons_per_state
+from ..problem.filling import Request, electrons_per_state
 from ..problem.projections import Projections
 from ..results import (
     BandsResult,
@@ -19,7 +19,6 @@ from ..results import (
     EigenvalueResult,
     FermiResult,
 )
-from ..structure import Structure
 from ..system.files import is_path
 from ..system.fragments import fragment_labels
 from ..system.joining import Given, System, join
@@ -31,8 +30,8 @@ from .keywords import Array, Groups, Keywords, KMesh, KPoint, Matrices, Path
 class Solver:
     """Solves H c = e S c again and again in one basis, as a self-consistent loop does.
 
-    It keeps the ordering of the basis, the factor of S and what the last step found. Each step is
-    checked as a first one is.
+    For kernels, eigenvalues and densities of states, it keeps the ordering of the basis, the factor
+    of S and what the last step found. Each step is checked as a first one is.
 
     Matrices are SciPy sparse or NumPy arrays, real symmetric or complex Hermitian; a pair of them
     is two spin channels. Those of a crystal are `PeriodicMatrix`es, or mappings from each cell R to
@@ -174,16 +173,13 @@ class Solver:
         from ..density.solve import at_one_point
 
         cells = kpoint is not None or kmesh is not None
-        path, atoms = (atoms, None) if is_path(atoms) else (None, atoms)
-        run, system = self._start("foe", 1e-5, keywords, hamiltonian, spin_degeneracy, cells, path)
+        run, system = self._start("foe", 1e-5, keywords, hamiltonian, spin_degeneracy, cells, atoms)
         with run:
             h, s, patterns = system.hamiltonian, system.overlap, (pattern, buffer_pattern)
             electrons = system.electrons if electrons is None and mu is None else electrons
             smeared = smearing, width, temperature, bool(energy_kernel)
             request = Request(electrons, mu, moment, system.spin_degeneracy, *smeared)
             structure = system.structure
-            if atoms is not None:
-                structure = Structure(atom_of_row=np.asarray(atoms))
             valences = structure.valences if valences is None else valences
             labels = fragment_labels(run._files, fragments, structure)
             extras = Extras(structure.atoms, spectrum, Analysis(bond_orders, labels, valences))
@@ -237,9 +233,8 @@ class Solver:
         from ..levels.selection import DEFAULT_TOLERANCE, Question
 
         cells = kpoint is not None
-        path, atoms = (atoms, None) if is_path(atoms) else (None, atoms)
         run, system = self._start(
-            "eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells, path
+            "eigs", DEFAULT_TOLERANCE, keywords, hamiltonian, spin_degeneracy, cells, atoms
         )
         with run:
             electrons = system.electrons if electrons is None else electrons
@@ -247,9 +242,6 @@ class Solver:
             question = Question(indices, interval, electrons, *how)
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
             mesh = crystal.mesh(run, kpoint, None)
-            if atoms is not None and (projections is not None or fragments is not None):
-                given = Structure(atom_of_row=checked_atoms(np.asarray(atoms), crystal.n))
-                system.structure = system.structure.with_atoms(given)
             named = named_projections(run._files, system, crystal.n, projections, fragments)
             groups = None if named is None else Projections(named, crystal.n)
             wanted = question, overlap_threshold, self._warm, groups, system.structure.atoms
@@ -373,7 +365,9 @@ class Solver:
         with run:
             path, request = as_kpath(kpath, points), None
             crystal = accept_crystal(run, system.hamiltonian, system.overlap)
-            if indices is None and electrons is None and not is_path(hamiltonian):
+            # A matrix in memory may carry an electron count, but its default is still all bands.
+            is_default = indices is None and electrons is None and not is_path(hamiltonian)
+            if is_default and crystal.n <= bands.MOST_BY_DEFAULT:
                 indices = range(1, crystal.n + 1)
             electrons = system.electrons if electrons is None else electrons
             if electrons is not None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .series import Interval, Series, interpolate
-from .spectrum import bisect
 
 
 class Fold(NamedTuple):
@@ -69,9 +68,6 @@ class Quintic(NamedTuple):
         d = x - x * x
         return x + (2 * x - 1) * (self.linear + self.square * d) * d
 
-    def undo(self, y: float) -> float:
-        return bisect(lambda x: self(x) > y, 0, 1)
-
 
 @dataclass(frozen=True)
 class Composition:
@@ -100,6 +96,7 @@ class Composition:
     def undo(self, x: Any) -> Any:
         """The energy in that range which is mapped to x."""
         for step in reversed(self.steps):
+            assert isinstance(step, Fold)
             x = step.undo(x)
         return self.bounds.high - self.bounds.width * x
 

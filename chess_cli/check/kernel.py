@@ -12,10 +12,10 @@ from ..linalg.basis import Basis
 from ..linalg.bounds import MARGIN
 from ..linalg.sampling import Measured, measure, probes_for, trace
 from ..linalg.vectors import Action
-from ..problem.accuracy import ROUNDING, Accuracy, ratio
+from ..problem.accuracy import ROUNDING, ratio
 from ..problem.filling import Filling, Groups
 from ..problem.kernel import Claim, Kernel
-from ..problem.occupation import Scale, fill_window, spill
+from ..problem.occupation import EnergyScale, fill_window, spill
 from ..problem.pencil import Pencil
 from ..problem.space import SMALL
 from .overlap_solver import overlap_solver
@@ -39,7 +39,7 @@ class Errors:
     #: The relative errors of the electron count and of the band energy.
     count: float = 0.0
     energy: float = 0.0
-    #: The parts of those two that scaling the kernels changes, with their signs.
+    #: Those two with their signs. Scaling the kernels by 1 + d adds d to both.
     signed: tuple[float, float] = (0.0, 0.0)
 
     def over(self, tolerance: float) -> float:
@@ -88,7 +88,7 @@ def largest_elements(pencil: Pencil, kernels: Sequence[Kernel]) -> np.ndarray:
 
 def rounding_error(pencil: Pencil, condition: float, claim: Claim) -> float:
     """What rounding the inputs alone may change, in the tolerance's terms."""
-    reach = abs(pencil.shift / pencil.energy_unit) + max(map(abs, claim.bounds))
+    reach = abs(pencil.offset) + max(map(abs, claim.bounds))
     return ROUNDING + EPSILON * (condition / 2 + condition**0.5 * reach / claim.resolution)
 
 
@@ -163,7 +163,7 @@ class _Group:
             return None
         # The error of a count that was asked for is known exactly.
         is_counted = self.filling.states is not None
-        count = np.array([self._excess, 0]) if is_counted else found.count * [1, _SIGMAS]
+        count = np.array([self._surplus, 0]) if is_counted else found.count * [1, _SIGMAS]
         # What was sampled is the error of the grand potential, Tr(K (H - mu S)).
         mu = self.pencil.to_user(self.claim.level.mu)
         energy = found.energy + count * [mu, abs(mu)]
@@ -171,7 +171,7 @@ class _Group:
         return _Sampled(found.elements, count, energy)
 
     @property
-    def _excess(self) -> float:
+    def _surplus(self) -> float:
         """Tr(K S) of all the spins, minus the states that were asked for."""
         return sum(kernel.count for kernel in self.kernels.values()) - (self.filling.states or 0)
 
@@ -184,8 +184,7 @@ class _Group:
     def _allowed(self) -> float:
         """The error that a reference has to resolve."""
         pencil, count = self.pencil, abs(next(iter(self.kernels.values())).count)
-        # It has to be good enough for the energy too, which does not grow with S^-1, and an energy
-        # that cancels asks more of it still.
+        # It has to resolve the band energy too, and more finely if the terms of that cancel.
         allowed = pencil.space.run.tolerance * min((self.largest or 1) / self._widest, 1)
         natural = count * self.claim.bounds.width * pencil.energy_unit
         return allowed * (min(ratio(2 * self.energy, natural), 1) or 1)
@@ -193,27 +192,26 @@ class _Group:
     def _by_residuals(self) -> _Sampled | None:
         pencil, claim, layout = self.pencil, self.claim, self.pencil.layout
         vectors = claim.vectors or [np.empty((len(layout.rows), 0))] * len(self.kernels)
-        routes = [
+        by_spin = [
             ProjectorError(pencil, self.basis, spin, kernel.rows, claim, c)
             for (spin, kernel), c in zip(self.kernels.items(), vectors, strict=True)
         ]
-        if not all(route.holds_the_right_states for route in routes):
+        if not all(each.holds_the_right_states for each in by_spin):
             return None
         # The levels are filled again, with the states that the kernels really hold below them.
-        window = Interval(max(r.window.low for r in routes), min(r.window.high for r in routes))
-        below = (self.filling.states or 0) + (0 if self.masked else self._excess)
-        below -= sum(route.states_in_levels for route in routes)
-        energies = np.concatenate([route.energies for route in routes])
-        threshold = Accuracy(pencil.space.run.tolerance).threshold
-        scale = Scale.of(claim.bounds.width / (1 + 2 * MARGIN), threshold)
+        window = Interval(max(r.window.low for r in by_spin), min(r.window.high for r in by_spin))
+        below = (self.filling.states or 0) + (0 if self.masked else self._surplus)
+        below -= sum(each.states_in_levels for each in by_spin)
+        energies = np.concatenate([each.energies for each in by_spin])
+        scale = EnergyScale.of(claim.bounds.width / (1 + 2 * MARGIN), pencil.space.run.tolerance)
         level = fill_window(energies, round(below), window, self.filling, scale)
         if (spilt := spill(level, window)) > 0.1:
             return None
         found = []
-        for spin, route in zip(self.kernels, routes, strict=True):
-            of_levels = route.fill(level.occupation(route.energies))
+        for spin, each in zip(self.kernels, by_spin, strict=True):
+            of_levels = each.fill(level.occupation(each.energies))
             least = max(spilt * self.largest, of_levels)
-            sampled = self._sampled(spin, route.times, route.for_traces)
+            sampled = self._sampled(spin, each.times, each.for_traces)
             found.append(replace(sampled, elements=np.maximum(sampled.elements, [least, 0])))
         return sum(found[1:], found[0])
 
@@ -231,13 +229,13 @@ class _Group:
             return total
         # The reference has the solver's mu. Its own count shows by how many widths that is off.
         wrong, noise = total.count
-        off = min(ratio(abs(self._excess - wrong) + noise, claim.slope * width), 1.0)
+        off = min(ratio(abs(self._surplus - wrong) + noise, claim.slope * width), 1.0)
         change = off * self._widest / self.basis.bounds.low  # No occupation changes by more.
         if change > total.elements[0] / 4:
             actions = (reference.change_with_mu(off) for reference in references)
             # A measure has a safety factor of 1.25 or more, and `off` has its margin already.
             change = off * max(self._measured(each).largest for each in actions) / 1.25
-        reach = abs(claim.level.mu + pencil.shift / pencil.energy_unit) + 2 * width
+        reach = abs(claim.level.mu + pencil.offset) + 2 * width
         has_energy = any(kernel.energy_rows for kernel in self.kernels.values())
         return replace(total, elements=total.elements + [change, change * reach * has_energy])
 
@@ -264,12 +262,11 @@ class _Group:
     def _of_energy_kernel(self, spin: int, error: Action) -> Action:
         """v -> (W - P (H + offset S) S^-1) v, given the `error` of the kernel."""
         pencil, kernel = self.pencil, self.kernels[spin]
-        offset = pencil.shift / pencil.energy_unit
         solve = overlap_solver(self.basis, self._allowed / 50)
 
         def action(vectors: np.ndarray) -> np.ndarray:
             assert kernel.energy_rows is not None
-            weighted = pencil.hamiltonians[spin] @ solve(vectors) + offset * vectors
+            weighted = pencil.hamiltonians[spin] @ solve(vectors) + pencil.offset * vectors
             return kernel.energy_rows @ vectors - kernel.rows @ weighted + error(weighted)
 
         return action

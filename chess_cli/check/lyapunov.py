@@ -22,7 +22,7 @@ def lyapunov_degree(bounds: Interval, error: float) -> int:
     return max(math.ceil(math.acosh(2 / error) / math.acosh(1 + 2 * bounds.low / bounds.radius)), 2)
 
 
-def separated_kernel(bounds: Interval, error: float) -> np.ndarray:
+def separated_inverse_sum(bounds: Interval, error: float) -> np.ndarray:
     """[k] has the coefficients of p_k, with sum p_k(x) p_k(y) = 1 / (x + y) within `error`."""
     nodes = bounds.nodes(lyapunov_degree(bounds, error))
     left = 1 / (2 * nodes)  # A pivoted Cholesky factorisation of Cauchy's matrix.

@@ -153,7 +153,7 @@ class ProjectorError:
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """E vectors"""
-        weights = lyapunov.separated_kernel(self._bounds, _SIZING_ERROR)
+        weights = lyapunov.separated_inverse_sum(self._bounds, _SIZING_ERROR)
         start = self._z_transposed(self._outside_transposed(vectors))
         solved = lyapunov.solve_lyapunov(self._b, self._bounds, weights, self._residual, start)
         return self._outside(self._z(solved)) + self._of_levels(vectors)

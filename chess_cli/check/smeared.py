@@ -38,7 +38,7 @@ LABEL = "Measuring the error"
 def check_seconds(pencil: Pencil, basis: Basis, filling: Filling, bounds: Interval) -> float:
     """Collective. About what the check of one spin will take, for a filling with a width."""
     error = _REFERENCE * pencil.space.run.tolerance
-    degree = filling.smearing.degree(bounds, filling.width or 0, error)
+    degree = filling.smearing.degree(bounds, filling.smearing_width, error)
     by_lapack = lapack_cost(pencil.space, 1, pencil.overlap is not None, 0)
     return min(_series_seconds(pencil, basis, degree), by_lapack.seconds)
 

@@ -77,9 +77,9 @@ def attempt(
 
 
 def _empty_or_full(group: Group, degree: int) -> Filled | None:
-    """f(A) is 0 or I if mu lies beyond the spectrum."""
+    """f(A) is 0 or I if mu lies beyond the spectrum. `degree` is the method's for no work."""
     filling, total = group.filling, group.spectrum.total
-    margin = filling.smearing.reach * (filling.width or 0)
+    margin = filling.smearing.reach * filling.smearing_width
     centre, radius = group.bounds.centre, group.bounds.radius + margin
     if filling.mu is not None and abs(filling.mu - centre) >= radius:
         is_full = filling.mu > centre

@@ -17,7 +17,7 @@ def back_transformed(reduction: WindowReduction, filled: Filled, spin: int) -> K
     pencil, engine = job.pencil, job.space.engine
     thresholds, with_energy = reduction.thresholds, job.request.energy_kernel
     # The user's energies are those of A + offset. W is made in units of the largest.
-    offset = pencil.shift / pencil.energy_unit
+    offset = pencil.offset
     unit = max(abs(end + offset) for end in filled.claim.bounds)
 
     def from_matrix() -> list[Matrix]:
@@ -85,5 +85,5 @@ def _unloaded(reduction: WindowReduction, matrix: Matrix) -> Rows:
     if scale is not None:
         diagonal *= (scale[engine.columns] / scale.max()) ** 2
     largest = engine.layout.comm.max(float(diagonal.max(initial=0)))
-    threshold = reduction.thresholds.output * min(largest, 1) / job.size
+    threshold = reduction.thresholds.output * min(largest, 1) / job.largest_element
     return engine.unload(matrix, 0 if job.patterns.masked else threshold)

@@ -29,7 +29,7 @@ from .window import FEW, Holds
 
 # In a real basis, the operations of a fold over those of the approximate inverse factor.
 _ONE_FOLD = 0.5
-# Across a narrow gap, the cost of that fold is divided by `Accuracy.narrowing` to this power.
+# Across a narrow gap, the cost of that fold is divided by `Accuracy.relative_gap` to this power.
 _NARROW_GAP = 0.7
 # A step of the series multiplies by H where a fold multiplies by the result. For matrices of equal
 # fill it costs this many folds, as it cannot use symmetry and its polynomials outreach the result.
@@ -47,7 +47,7 @@ _BUNDLE_PRODUCTS = 500
 def of_nested(job: Job) -> Cost | None:
     """Collective."""
     is_auto = job.space.run.options.is_auto
-    if job.patterns.masked or (is_auto and job.space.stages.resumes("Series", "Moments")):
+    if job.patterns.masked or (is_auto and job.space.stages.resumes("Series|Moments.*")):
         return None
     work = _Work(job)
     if work.is_trivial:
@@ -57,15 +57,16 @@ def of_nested(job: Job) -> Cost | None:
         window = smeared.window_about(job.expected.window.ends.centre, work.smeared, error)
         folded = smeared.cheapest(job.expected.bounds, window.ends, work.smeared, error)
         degree, products = 2 * work.smeared_degree, folded.products(error)
-        return work.cost(degree, products, 12, work.check_seconds())
+        return work.cost(degree, products, stored=12, on_vectors=work.check_seconds())
     count, n, screens = job.filling.whole_states, job.costs.n, job.costs.screens
     products = folds = float(expected_folds(gap, error))
     if work.may_hold_levels:
         products += _LOCATING * folds if screens else 2 * folds_to_widen(gap / 5, 1)
     elif count and not screens and job.spins == 1 and n > SMALL:
+        # The block filter takes over once the folds have widened the gap to about a half.
         filtering = filter_products(Interval(0.2, 0.7), count, n, error)
         products = min(products, folds_to_widen(gap, 0.5) + filtering + 0.5)
-    return work.cost(2.0**folds, products, 3, work.projector_seconds())
+    return work.cost(2.0**folds, products, stored=3, on_vectors=work.projector_seconds())
 
 
 def of_series(job: Job) -> Cost:
@@ -106,8 +107,8 @@ class _Work:
         window, bounds = job.expected.window, job.expected.bounds
         self.holds, self.is_trivial = window.holds, filling.states in (0, job.spins * costs.n)
         self.accuracy = accuracy = for_window(job.accuracy, job.basis, window, filling, bounds)
-        self.single_from = Thresholds.of(job.pencil, job.basis, accuracy).single_from
-        self.dtype = SINGLE if self.single_from < WIDE_GAP else DOUBLE
+        self.float32_gap = Thresholds.of(job.pencil, job.basis, accuracy).float32_gap
+        self.dtype = SINGLE if self.float32_gap < WIDE_GAP else DOUBLE
         # Random vectors do not see the stray levels in the narrow gap of a large molecule.
         is_unsure = costs.screens and accuracy.gap < WIDE_GAP
         self.may_hold_levels = window.holds is Holds.FEW_LEVELS or is_unsure
@@ -157,20 +158,20 @@ class _Work:
         if costs.screens and basis.corrects_factor:
             fill = min(fill, job.expected.fill * (3 if self.holds is Holds.MANY_LEVELS else 1))
         if dtype == SINGLE and not costs.screens:  # A product in float64 counts twice.
-            products += min(folds_to_widen(self.accuracy.gap, self.single_from), products)
+            products += min(folds_to_widen(self.accuracy.gap, self.float32_gap), products)
         results = job.spins * (1 + job.request.energy_kernel)
         seconds = reduction.seconds + job.spins * (products * self._product_seconds() + on_vectors)
         seconds += costs.handling_seconds(sum(job.entries), results * fill)
         memory = (job.spins * (stored + 1) + 2) * costs.matrix_bytes(fill, dtype)
         memory += results * costs.result_bytes(fill * (0.5 if basis.corrects_factor else 1))
-        return Cost(seconds, memory, degree, costs.surely)
+        return Cost(seconds, memory, degree, costs.certain_fraction)
 
     def _product_seconds(self) -> float:
         costs, basis = self.job.costs, self.job.basis
         product = costs.product_seconds(self.fill, self.dtype)
         if not (costs.screens and basis.approximate_flop):
             return product
-        times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.narrowing**-_NARROW_GAP
+        times = 10 if self.holds is Holds.MANY_LEVELS else self.accuracy.relative_gap**-_NARROW_GAP
         return min(
             product, costs.seconds_for(_ONE_FOLD * times * basis.approximate_flop, self.dtype)
         )

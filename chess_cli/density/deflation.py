@@ -57,16 +57,15 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
     if not bands.counts_states:
         return Misplaced()
 
-    below = round(bands.trace)
-    clear = _clear_range(group, _energies(levels), below, resolved)
-    level = fill_window(_energies(levels), below, clear, group.filling, group.scale)
+    below, energies = round(bands.trace), _energies(levels)
+    clear = _clear_range(group, energies, below, resolved)
+    level = fill_window(energies, below, clear, group.filling, group.scale)
     if spill(level, clear) > threshold:  # A state outside the window is partly filled.
         if clear.low < level.homo and level.lumo < clear.high:
             return Misplaced(level.mu)
         edge = clear.high if level.mu > resolved.centre else clear.low
         return Misplaced(edge if math.isfinite(edge) and group.filling.mu is None else None)
 
-    energies = _energies(levels)
     for number, (each, in_x) in enumerate(zip(levels, held, strict=True)):
         weights = np.diag(level.occupation(each.energies)) - in_x
         if np.abs(weights).max(initial=0) > x.threshold / 100:

@@ -53,7 +53,7 @@ def _degree_of_filter(x: WindowPurification) -> int | None:
     count, n, error = group.filling.whole_states, group.space.size, group.accuracy.threshold
     if x.engine.screens or group.spectrum.small or x.offset or len(x.matrices) > 1 or not count:
         return None
-    if x.dtype != SINGLE and x.thresholds.single_from < WIDE_GAP:
+    if x.dtype != SINGLE and x.thresholds.float32_gap < WIDE_GAP:
         return None  # A later fold turns to float32.
     start_error = _START_ERROR if group.start and group.start.block is not None else None
     ends = x.ends.scaled(_SURE_PART)

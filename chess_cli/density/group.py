@@ -11,7 +11,7 @@ from ..linalg.estimate import SpectralEstimate
 from ..linalg.reduction import Reduction
 from ..problem.accuracy import Accuracy
 from ..problem.filling import Filling
-from ..problem.occupation import Scale, span_of
+from ..problem.occupation import EnergyScale, span_of
 from ..problem.space import Space
 from .job import Job, Start
 from .thresholds import FoldThresholds, Thresholds, for_window
@@ -67,8 +67,8 @@ class Group:
         return self.spectrum.bounds
 
     @property
-    def scale(self) -> Scale:
-        return Scale.of(span_of(*self.spectrum.inner), Accuracy(self.space.run.tolerance).threshold)
+    def scale(self) -> EnergyScale:
+        return EnergyScale.of(span_of(*self.spectrum.inner), self.space.run.tolerance)
 
     @cached_property
     def limits(self) -> Limits:
@@ -89,13 +89,13 @@ class Group:
 
     def fold_thresholds(self, holds: Holds) -> FoldThresholds:
         job, accuracy = self.job, self.accuracy
-        single_from = Thresholds.of(job.pencil, job.basis, accuracy).single_from
+        float32_gap = Thresholds.of(job.pencil, job.basis, accuracy).float32_gap
         sparse = self.engine.screens and (job.expected.fill < 1 or accuracy.gap > _WIDE_WINDOW)
         # Whatever the tolerance, the trace has to count single states.
         least = min(0.3 / self.spectrum.total, 1e-4) / accuracy.lanczos_factor**3
-        if self.space.exact:  # Two more digits cost a small problem next to nothing.
+        if self.space.is_small_and_dense:  # Two more digits cost a small problem next to nothing.
             least = min(least, accuracy.threshold / 100)
-        return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, single_from)
+        return FoldThresholds(accuracy.with_threshold_below(least), holds, sparse, float32_gap)
 
     def next_start(self, window: Window, mu: float) -> Start:
         pencil = self.job.pencil

@@ -53,7 +53,7 @@ class Start:
 class State:
     """What one step of a self-consistent loop keeps for the next, at one k-point."""
 
-    #: The filling that it belongs to. A step with another filling does not use it.
+    #: The electrons and the smearing that it belongs to. A step with others does not use it.
     key: tuple
     #: As in `Expectation`, in the user's units.
     bounds: Interval
@@ -142,7 +142,7 @@ class Job:
         return replace(first, states=states)
 
     @property
-    def size(self) -> float:
+    def largest_element(self) -> float:
         """About the largest element of f(H), which the tolerance is relative to."""
         states = self.filling.states
         return min(1.0, 2 * states / self.spins / self.space.size) if states else 1.0
@@ -161,7 +161,7 @@ class Job:
     def accuracy(self) -> Accuracy:
         """The accuracy of the first attempt."""
         tightening = self.last.tightening if self.last else 1
-        return Accuracy(self.space.run.tolerance * self.size * tightening)
+        return Accuracy(self.space.run.tolerance * self.largest_element * tightening)
 
     @cached_property
     def expected(self) -> Expectation:
@@ -179,6 +179,6 @@ class Job:
         if len(starts) < len(solution.filled):
             return None
         relaxed = solution.target * (2 if solution.excess < 0.3 else 1)
-        tightening = min(relaxed / self.space.run.tolerance / self.size, 1)
+        tightening = min(relaxed / self.space.run.tolerance / self.largest_element, 1)
         bounds = self.pencil.in_users_units(hull(*(each.claim.bounds for each in solution.filled)))
         return State(self._key, bounds, self.expected.fill, tightening, starts)

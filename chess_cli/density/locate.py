@@ -17,7 +17,7 @@ from ..choose import Failure
 from ..engine.interface import SINGLE
 from ..linalg.purification import MOST_FOLDS, Purification
 from .group import Group
-from .window import RESOLVED_PART, Holds, Window, fall, reach
+from .window import RESOLVED_PART, Holds, Window, smearing_radius, step_range
 
 # The threshold, in parts of the range of energies over which X falls. It moves the traces of
 # proteins and of a nanotube by a tenth of a state.
@@ -38,10 +38,10 @@ ESCAPED = Failure("The spectrum could not be bounded.", True)
 
 
 def locate(group: Group, mu: float | None = None) -> Window | None:
-    """Collective. The widest window about mu that holds a comfortable number of levels.
+    """Collective. The widest window about mu that holds no more levels than is cheapest.
 
-    A `mu` that is given takes the place of the count of states. The result is None if a state
-    lies outside the bounds.
+    A `mu` that is given takes the place of the count of states. The result is None if the
+    traces run away or never settle, as they do if a state lies outside the bounds.
     """
     if mu is not None:
         group = replace(group, filling=replace(group.filling, mu=mu, states=None))
@@ -53,36 +53,37 @@ def locate(group: Group, mu: float | None = None) -> Window | None:
 
     with group.space.run.timed("window"):
         found = group.space.stages.remember("Window", find)
-    if not found or isinstance(found, str):  # An older checkpoint keeps a failure as its text.
-        return None
-    return Window(Interval(*found[:2]), Holds(found[2]), found[3])
+    return Window(Interval(*found[:2]), Holds(found[2]), found[3]) if found else None
 
 
 def _locate(group: Group) -> Window | None:
     engine, filling, limits = group.engine, group.filling, group.limits
     # With this margin, even the narrowest window lies inside the bounds.
     bounds = Interval.about(group.bounds.centre, group.bounds.radius + 2 * limits.narrowest)
-    is_single = not group.space.exact and limits.narrowest > _SINGLE_WINDOW * bounds.width
+    is_single = (
+        not group.space.is_small_and_dense and limits.narrowest > _SINGLE_WINDOW * bounds.width
+    )
     coarsest = _THRESHOLD / group.accuracy.lanczos_factor**2
     x = Purification(engine, bounds)
     x.begin(group.matrices, coarsest / 8, SINGLE if is_single else None)
     p, trace, temperature = x.polynomial, x.trace(), bounds.width / 4
     undecided: list[float] = []
     while len(undecided) < MOST_FOLDS:
-        excess = trace - filling.states if filling.states is not None else p(filling.mu) - 0.5
+        surplus = trace - filling.states if filling.states is not None else p(filling.mu) - 0.5
         flop = engine.flop
         with engine.part_of_progress(0, 0):
-            x.apply(SP2[int(excess <= 0)], coarsest * min(16 * temperature / bounds.width, 1))
+            x.apply(SP2[int(surplus <= 0)], coarsest * min(16 * temperature / bounds.width, 1))
         # Either step changes the trace by Tr(X - X^2), which counts the undecided states.
         p, before, trace = x.polynomial, trace, x.trace()
-        undecided.append(before - trace if excess > 0 else trace - before)
+        undecided.append(before - trace if surplus > 0 else trace - before)
         if not abs(undecided[-1]) < limits.total:
             break
+        # A Fermi function has these two values at mu + kT and mu - kT.
         temperature = float(p.undo(0.27) - p.undo(0.73)) / 2
-        window = _widest(group, p, undecided, trace, limits.comfortable(x.fill()))
+        window = _widest(group, p, undecided, trace, limits.cheapest_count(x.fill()))
         cold = _cold_enough(group, window)
         has_settled = abs(undecided[-1]) < _NOISE
-        if temperature <= cold or (has_settled and (filling.mu is not None or abs(excess) < 0.3)):
+        if temperature <= cold or (has_settled and (filling.mu is not None or abs(surplus) < 0.3)):
             return window
         engine.progress(math.log(4 * temperature / bounds.width) / math.log(cold / bounds.width))
         flop = _ACCURATE * engine.layout.comm.sum(engine.flop - flop)
@@ -92,7 +93,7 @@ def _locate(group: Group) -> Window | None:
 
 
 def _widest(
-    group: Group, p: Composition, undecided: list[float], trace: float, comfortable: float
+    group: Group, p: Composition, undecided: list[float], trace: float, cheapest_count: float
 ) -> Window:
     """The widest window with few enough levels. `undecided` is Tr(X - X^2) before each step."""
     filling, limits = group.filling, group.limits
@@ -109,7 +110,7 @@ def _widest(
         least = np.maximum((x - x * x).min(axis=0), 1e-300)
         levels, x = np.minimum(levels, max(total, _NOISE) / least / _MARKOV), step(x)
     # Narrowing a window does not thin out a cluster of levels at its centre.
-    best = np.flatnonzero(levels <= max(comfortable, min(1.2 * levels[0], limits.most)))
+    best = np.flatnonzero(levels <= max(cheapest_count, min(1.2 * levels[0], limits.most)))
     chosen = best[-1] if len(best) else 0
     holds = Holds.MANY_LEVELS if levels[chosen] > limits.most else Holds.FEW_LEVELS
     return Window(Interval.about(centre, float(radii[chosen])), holds, float(levels[chosen]))
@@ -123,6 +124,6 @@ def _cold_enough(group: Group, window: Window) -> float:
     """
     filling, radius = group.filling, window.ends.radius
     if window.holds is Holds.MANY_LEVELS and filling.width:
-        return fall(filling) / 10
-    room = RESOLVED_PART * radius - reach(filling, group.accuracy.threshold)
+        return step_range(filling) / 10
+    room = RESOLVED_PART * radius - smearing_radius(filling, group.accuracy.threshold)
     return min(radius / 4, room / 1.5)

@@ -5,7 +5,7 @@
 2. Purify as if the window were a gap (`purification.py`).
 3. Fill what it holds: nothing (`gap.py`), a few levels (`deflation.py`), or many (`smeared.py`).
 
-The exact trace shows whether the window was in the right place. If not, it is moved.
+The exact trace shows whether the window was in the right place. If not, it is placed anew.
 """
 
 import math
@@ -24,10 +24,10 @@ from .job import Filled, Job, Solution
 from .locate import ESCAPED, locate
 from .purification import WindowPurification
 from .smeared import by_folded_series
-from .window import Holds, Misplaced, Window, likely_window, reach
+from .window import Holds, Misplaced, Window, likely_window, smearing_radius
 from .window_levels import Levels
 
-# A window that misses mu is moved, and at most so many are tried.
+# A window that misses mu is placed anew, and at most so many are tried.
 _MOST_WINDOWS = 6
 # The last step's window is used again if no level in it has moved by more than this part of it.
 _SMALL_SHIFT = 0.15
@@ -40,13 +40,13 @@ def solve(job: Job, accuracy: Accuracy, budget: Budget) -> Solution | Failure:
 
 def occupy(group: Group) -> Filled | Failure:
     """Collective. f(A) for the spins of a group."""
-    if found := unless_crowded(group):
+    if found := try_windows(group):
         return found
     with group.space.stages.part("Smeared: "):
         return occupy(group.smeared(group.limits.default_width))
 
 
-def unless_crowded(group: Group) -> Filled | Failure | None:
+def try_windows(group: Group) -> Filled | Failure | None:
     """Collective. Try windows until one holds mu. None for a metal that was given no width."""
     stages, listed = group.space.stages, len(group.space.stages.records)
     window, centre = _from_last_step(group) or _from_lanczos(group), None
@@ -115,7 +115,7 @@ def _from_last_step(group: Group) -> Window | None:
 
 
 def _from_lanczos(group: Group) -> Window | None:
-    """A gap that is surely the right one, or the window of a metal whose mu was given."""
+    """A gap that is very likely the right one, or the window of a metal whose mu was given."""
     filling, expected = group.filling, group.job.expected.window
     window = likely_window(group.spectrum, filling, group.accuracy.threshold)
     if window.holds is Holds.NO_LEVEL:
@@ -134,5 +134,5 @@ def _confirmed(group: Group, guess: Interval) -> Window | None:
     gap = group.spectrum.gap_around(inside, narrowest=guess.width / 2)
     room = gap.radius if filling.mu is None else min(inside - gap.low, gap.high - inside)
     is_like = guess.width / 2 <= gap.width < np.inf
-    fits = room > max(reach(filling, group.accuracy.threshold), gap.width / 10)
+    fits = room > max(smearing_radius(filling, group.accuracy.threshold), gap.width / 10)
     return Window(gap, Holds.NO_LEVEL) if is_like and fits else None

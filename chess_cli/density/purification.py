@@ -1,4 +1,4 @@
-"""Scale-and-fold about a window, with its thresholds, its checkpoint and its last steps.
+"""EnergyScale-and-fold about a window, with its thresholds, its checkpoint and its last steps.
 
 The folds follow from the window's two ends alone, so the number of products does not depend on
 where the levels lie. `linalg/purification.py` has the equations.

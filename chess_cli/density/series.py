@@ -43,7 +43,7 @@ def occupy(group: Group) -> Filled | Failure:
     records = group.space.stages.records
     listed = len(records)
     with group.space.run.timed("gap"):
-        found = nested.unless_crowded(replace(group, accuracy=loose))
+        found = nested.try_windows(replace(group, accuracy=loose))
     for record in records[listed:]:
         record["name"] = LOCATING
     if isinstance(found, Failure):
@@ -92,7 +92,7 @@ def _smeared(group: Group) -> Filled | Failure:
         group,
         plain,
         _expansions(group),
-        bounds.centre if group.space.exact else guess,
+        bounds.centre if group.space.is_small_and_dense else guess,
         "Moments",
         "Series",
     )

@@ -25,7 +25,7 @@ from ..problem.occupation import FermiLevel
 from .group import Group
 from .job import Filled
 from .purification import WindowPurification
-from .window import Holds, Misplaced, Window, reach
+from .window import Holds, Misplaced, Window, smearing_radius
 
 # The bounds of a folded X, whose ripples touch 0 and 1.
 _FOLDED_BOUNDS = Interval(-0.003, 1.003)
@@ -49,7 +49,7 @@ def series_products(degree: float, relative_fill: float = 1) -> float:
 
 
 def window_about(mu: float, filling: Filling, error: float) -> Window:
-    radius = reach(filling, error) + _DRIFT * (filling.width or 0)
+    radius = smearing_radius(filling, error) + _DRIFT * filling.smearing_width
     return Window(Interval.about(mu, radius), Holds.MANY_LEVELS)
 
 
@@ -76,7 +76,7 @@ class Folded:
         return self.p.undo(inside) - window.width / ends.width * (x - inside)
 
     def covers(self, mu: float) -> bool:
-        """Whether the smearing about mu is a step on each side on which the spectrum was folded."""
+        """Whether mu is so near the window's centre that all folded states are full or empty."""
         window, bounds, drift = self.window, self.p.bounds, _DRIFT * self.filling.smearing_width
         below = mu >= window.centre - drift or window.low <= bounds.low
         return below and (mu <= window.centre + drift or window.high >= bounds.high)
@@ -118,11 +118,14 @@ def cheapest(bounds: Interval, window: Interval, filling: Filling, error: float)
 
 
 def count_error(group: Group) -> float:
-    """That of the series which counts the states. A lone state at mu takes the error of all.
+    """The error allowed in the series that counts the states.
 
-    Where it is cheap, that is allowed for at once. Elsewhere the check calls for it.
+    The errors of all states add up, and may land on one level at mu. A small problem allows for
+    that at once, and a large one if its check misses.
     """
-    return group.accuracy.threshold / (group.spectrum.total if group.space.exact else 1)
+    return group.accuracy.threshold / (
+        group.spectrum.total if group.space.is_small_and_dense else 1
+    )
 
 
 def by_folded_series(group: Group, centre: float) -> Filled | Misplaced:
@@ -172,7 +175,7 @@ def by_series(
             mu = filling.mu or 0
         else:
             room = min(filling.states, total - filling.states)
-            noise = min(total * error * (1 if group.space.exact else 0.1), room / 10)
+            noise = min(total * error * (1 if group.space.is_small_and_dense else 0.1), room / 10)
             mu = spectrum.chemical_potential(smearing, width, filling.states, noise)
         if not folded.covers(mu):
             return Misplaced(mu)

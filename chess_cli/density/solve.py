@@ -3,6 +3,7 @@
 `choose.solve` picks one of the methods below, and runs it until its measured error is small enough.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from .. import choose, forecast
@@ -12,7 +13,7 @@ from ..kpoints import Mesh
 from ..linalg.overlap_faults import refusal
 from ..linalg.warm_start import WarmStart, open_pencil
 from ..problem.crystal import accept_crystal, is_periodic, no_cells
-from ..problem.filling import Request, checked_atoms
+from ..problem.filling import Request
 from ..problem.inputs import Inputs, accept, own_columns
 from ..problem.patterns import Patterns
 from ..problem.space import engine_is_fixed
@@ -78,8 +79,7 @@ def checked(
     run: Run, request: Request, extras: Extras, n: int, spins: int
 ) -> tuple[Request, Extras]:
     """The user's arguments, once the size of the basis is known."""
-    atoms = None if extras.atoms is None else checked_atoms(extras.atoms, n)
-    extras = Extras(atoms, extras.spectrum, extras.question.checked(atoms))
+    extras = replace(extras, question=extras.question.checked(extras.atoms))
     return request.checked(n, spins, run.options.units), extras
 
 
@@ -103,7 +103,7 @@ def prepare(run: Run, inputs: Inputs, request: Request, extras: Extras, warm: Wa
 
     choose.require_method(run, METHODS)
     forecast.refuse_too_large_for_lapack(run, inputs)
-    was_dense = warm.found.get("foe") and warm.engine and not warm.engine.screens
+    was_dense = "foe" in warm.found and warm.engine and not warm.engine.screens
     job = start(forecast.should_screen(run, inputs) and not was_dense)
     if job.has_fixed_engine or not job.space.engine.screens:
         return job

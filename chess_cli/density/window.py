@@ -2,7 +2,7 @@
 
 A wider window is purified in fewer products, and has more levels to be found as vectors. Random
 vectors see every state, but count them only to within tens or hundreds. So the window that they
-give is a guess, which exact traces confirm or correct (`locate.py`).
+give is a guess, which the traces of a purification confirm or correct.
 """
 
 import math
@@ -58,21 +58,21 @@ class Window:
 
 @dataclass(frozen=True)
 class Misplaced:
-    """The window did not hold mu and its smearing, or held too many levels."""
+    """The window missed mu or its smearing, held too many levels, or X did not converge."""
 
     #: An energy nearer to mu, if the levels have shown one: mu itself, or the edge of its band.
     nearer: float | None = None
     is_crowded: bool = False
 
 
-def reach(filling: Filling, error: float) -> float:
+def smearing_radius(filling: Filling, error: float) -> float:
     """How far from mu the occupation differs from a step by more than `error`."""
-    return (filling.width or 0) / step_width(filling.smearing, 2, error)
+    return filling.smearing_width / step_width(filling.smearing, 2, error)
 
 
-def fall(filling: Filling) -> float:
+def step_range(filling: Filling) -> float:
     """The range over which most of a smearing's occupation falls."""
-    return (filling.width or 0) * (10 if filling.smearing is FERMI else 4)
+    return filling.smearing_width * (10 if filling.smearing is FERMI else 4)
 
 
 def _states_below_mu(quadrature: Quadrature, filling: Filling) -> float:
@@ -114,14 +114,16 @@ class Limits:
         narrowest, most = _NARROWEST * around, min(_METALLIC * total, _MOST_LEVELS)
         most = max(most, min(FEW, total / 2))
         if filling.width:
-            narrowest = max(narrowest, (1 + _OFF_CENTRE) * reach(filling, error) / RESOLVED_PART)
+            narrowest = max(
+                narrowest, (1 + _OFF_CENTRE) * smearing_radius(filling, error) / RESOLVED_PART
+            )
         elif estimate.small:  # Here any degenerate level can be resolved.
             most = math.inf
-        # Fermi's function falls over four times the range of the others.
+        # Fermi's function falls over a longer range than the others of the same width.
         width = _DEFAULT_WIDTH * around / (4 if filling.smearing is FERMI else 1)
         return cls(narrowest, total, most, width)
 
-    def comfortable(self, fill: float) -> float:
+    def cheapest_count(self, fill: float) -> float:
         """The cheapest number of levels for a window, if the fraction `fill` of X is stored."""
         return min(max(FEW, _FEW_PER_ENTRY * fill * self.total), self.total / 4, self.most)
 
@@ -132,10 +134,10 @@ def likely_window(estimate: SpectralEstimate, filling: Filling, error: float) ->
     searched, likely = (where_mu_lies(quadrature, filling, each) for each in (_SEARCHED, _LIKELY))
     gap = quadrature.widest(searched, energy=filling.mu)
     is_seen = estimate.resolves(gap) or limits.total <= estimate.steps
-    fits = gap.radius > reach(filling, error) and filling.may_have_gap
+    fits = gap.radius > smearing_radius(filling, error) and filling.may_have_gap
     if is_seen and fits and gap.width >= likely.width / 2:
         return Window(gap, Holds.NO_LEVEL)
-    few = limits.comfortable(0)
+    few = limits.cheapest_count(0)
     sparse = quadrature.widest(searched, few, filling.mu)
     if estimate.resolves(sparse) and sparse.radius > 2 * limits.narrowest:
         middle = sparse.scaled(0.5)

@@ -54,7 +54,7 @@ def undecided_states(
         *_, block = itertools.islice(polynomials(d, Interval(0, ripple), block), run + 1)
         block, degree = orthonormalised(layout, block), degree + run
         image = x @ block
-        least, separating, values, turn = _resolved(layout, block, image, ripple)
+        least, defect_vectors, values, level_vectors = _resolved(layout, block, image, ripple)
         if block.shape[1] == size < layout.n and least > _MARGIN * ripple:
             if size >= min(2 * group.limits.most, _UNEXPECTED * (expected + BUNDLE)):
                 return None
@@ -62,14 +62,14 @@ def undecided_states(
         elif degree >= needed:
             if not len(values):
                 return block[:, :0]
-            vectors = layout.mixed(block, turn)
-            residuals = layout.mixed(image, turn) - vectors * values
+            vectors = layout.mixed(block, level_vectors)
+            residuals = layout.mixed(image, level_vectors) - vectors * values
             largest = math.sqrt(layout.dots(residuals, residuals).max())
             if largest <= _RESIDUAL * threshold or degree >= _LONGER * needed:
-                # This is one more product with X, less its value on the far side of the window.
+                # One more product with X, or with X - I if x < 1/2, damps the further band.
                 return vectors + residuals / (values - np.where(values < 0.5, 1, 0))
         # Otherwise the rounding of the states that gain most would swamp those that gain least.
-        block = layout.mixed(block, separating)
+        block = layout.mixed(block, defect_vectors)
 
 
 def _resolved(
@@ -79,13 +79,20 @@ def _resolved(
     its Ritz vectors, and the Ritz values and coefficients of X for the resolved states."""
     overlaps, in_x = layout.gram(block, block), layout.gram(block, image)
     in_d = in_x - layout.gram(image, image)
-    defects, separating = projected_eigenpairs(layout, in_d, overlaps)
+    defects, defect_vectors = projected_eigenpairs(layout, in_d, overlaps)
     # X - X^2 does not tell an x near 0 from one near 1, but X does.
-    turn = separating[:, defects > _MARGIN * ripple]
-    values, further = projected_eigenpairs(layout, turn.T @ in_x @ turn, turn.T @ overlaps @ turn)
-    turn, edge = turn @ further, RESOLVED * ripple
-    is_resolved = np.einsum("ij,ij->j", turn, in_d @ turn) > edge * (1 - edge)
-    return float(defects.min(initial=1)), separating, values[is_resolved], turn[:, is_resolved]
+    level_vectors = defect_vectors[:, defects > _MARGIN * ripple]
+    values, further = projected_eigenpairs(
+        layout, level_vectors.T @ in_x @ level_vectors, level_vectors.T @ overlaps @ level_vectors
+    )
+    level_vectors, edge = level_vectors @ further, RESOLVED * ripple
+    is_resolved = np.einsum("ij,ij->j", level_vectors, in_d @ level_vectors) > edge * (1 - edge)
+    return (
+        float(defects.min(initial=1)),
+        defect_vectors,
+        values[is_resolved],
+        level_vectors[:, is_resolved],
+    )
 
 
 def _bundles(count: float) -> int:

@@ -66,5 +66,5 @@ def _at_point(point: Point, projects: bool, steps: float, probes: float) -> Cost
     a_probe = costs.block_seconds(entries, steps, batch) / batch + steps * solves
     a_probe += _TRIDIAGONAL_SECONDS * steps**2
     memory += _BLOCKS * 8 * batch * costs.n / costs.ranks
-    seconds = setup + spins * (space.n if space.exact else probes) * a_probe
-    return Cost(seconds, memory, 2 * steps, costs.surely)
+    seconds = setup + spins * (space.n if space.is_small_and_dense else probes) * a_probe
+    return Cost(seconds, memory, 2 * steps, costs.certain_fraction)

@@ -41,8 +41,8 @@ class Shape(NamedTuple):
     width: float
     #: The spectrum's width without its wide empty stretches, which cost Lanczos few steps.
     extent: float
-    #: The highest peak in the range, squared, over the variance of one probe, for each state of
-    #: the system. For extended states, that is the part of them that the peak holds.
+    #: The fraction of all states in the highest peak of the range. It is scaled up for a peak of
+    #: core states, which probes count without noise.
     height: float
 
 

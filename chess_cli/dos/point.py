@@ -61,13 +61,15 @@ class Point:
         pencil, basis, space = self.pencil, self.basis, self.space
         # In a matrix of order 1, the levels are to be good to a small part of 1 at any width.
         level_error = error * min(width / pencil.energy_unit, 0.1) / SLOPE
-        single = allows_single and level_error > _SINGLE_ERROR and not space.exact
+        single = allows_single and level_error > _SINGLE_ERROR and not space.is_small_and_dense
         threshold, dtype = level_error / _THRESHOLDS_A_ROW, SINGLE if single else DOUBLE
         if self.implicit:
             self.implicit.factorise(dtype)
             return self.implicit
         z = None
-        if space.exact and basis.overlap:  # The `Basis` of a small S would make S^-1/2.
+        if (
+            space.is_small_and_dense and basis.overlap
+        ):  # The `Basis` of a small S would make S^-1/2.
             with self.run.timed("overlap"):
                 z = space.engine.inverse_factor(basis.overlap.rows)
         reduction = Reduction(pencil, basis)

@@ -135,7 +135,7 @@ def trace(task: Task, a: Operator) -> Trace:
         "First probes", lambda: _first_sets(task, a, colours)
     )
     sets, means, variances = np.array(first), [], []
-    while not space.exact:
+    while not space.is_small_and_dense:
         used += _SETS * colours
         means.append(sets.mean(axis=0))
         variances.append(sets.var(axis=0, ddof=1) / _SETS)
@@ -184,7 +184,7 @@ def _first_sets(task: Task, a: Operator, colours: int) -> tuple[int, float, np.n
     """The first sets, taken until they converge: their steps, their error, and their curves."""
     space, rules = task.reduction.pencil.space, _rules(task, a, colours, range(_SETS * colours), 0)
     steps, last = _FIRST_STEPS, math.inf
-    if space.exact:  # Its steps cost little, so it takes all that were forecast.
+    if space.is_small_and_dense:  # Its steps cost little, so it takes all that were forecast.
         steps = max(math.floor((task.expected_steps - 2) / _MORE_STEPS), 1)
     with space.stages.stage("First probes") as record:
         before = rules.after(steps)

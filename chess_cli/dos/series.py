@@ -100,7 +100,7 @@ def _at_point(
             with point.run.timed("moments"), stages.part(name):
                 traces.append(probing.trace(task, reduction.operator(spin)))
         facts = reduction.describe()
-    if point.implicit or point.space.exact:  # Z is Cholesky's, and took no polynomial.
+    if point.implicit or point.space.is_small_and_dense:  # Z is Cholesky's, and took no polynomial.
         facts["overlap"]["npl"] = 0
     values = np.array([each.values for each in traces])
     polynomial, noise, degree, probes = np.max([each[1:] for each in traces], axis=0)

@@ -45,12 +45,12 @@ def solve(
     grid: Grid,
     projections: Projections,
     per_state: int,
-    threshold: float | None,
+    overlap_threshold: float | None,
     warm: WarmStart,
     electrons: float | None = None,
     mu: float | None = None,
 ) -> DensityOfStatesResult:
-    check_overlap_threshold(run, threshold)
+    check_overlap_threshold(run, overlap_threshold)
     if mesh.is_paired and (reversal := crystal.spinor_reversal):
         # What a function has at -k, its other component has at k.
         projections.groups = (projections.groups + projections.groups[:, reversal.partners]) / 2
@@ -58,7 +58,7 @@ def solve(
     if electrons is not None or mu is not None:
         request = Request(electrons, mu, spin_degeneracy=per_state)
         request = request.checked(crystal.n, crystal.spins, run.options.units)
-    job = Job(run, crystal, mesh, grid, projections, threshold, request, warm)
+    job = Job(run, crystal, mesh, grid, projections, overlap_threshold, request, warm)
     remedy = "Use a larger --width or a larger memory request"
     remedy += "." if job.is_single else ", or give a coarser --kmesh."
     method, curves = choose.solve(

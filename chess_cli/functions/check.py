@@ -119,7 +119,7 @@ class Check:
 
         image = self._support.image(operand.f(self._size))
         bounds = Interval(0.9 * image.low, 1.02 * image.high)
-        kernel = lyapunov.separated_kernel(bounds, _LYAPUNOV_ERROR)
+        kernel = lyapunov.separated_inverse_sum(bounds, _LYAPUNOV_ERROR)
         screened = x.without_small(FIRST_ORDER * image.low)
         error = partial(lyapunov.solve_lyapunov, screened, bounds, kernel, residual)
         return max(self.measured(error, HALF_BUNDLE) / (1 - _LYAPUNOV_ERROR), least)

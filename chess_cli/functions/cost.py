@@ -161,7 +161,7 @@ def _cost(
     seconds += costs.handling_seconds(job.entries, fill)
     memory = stored * costs.matrix_bytes(fill, dtype) + costs.result_bytes(fill)
     memory += _CHECK_BUNDLES * BUNDLE * DOUBLE.itemsize * costs.n / costs.ranks
-    return Cost(seconds, memory, degree, costs.surely)
+    return Cost(seconds, memory, degree, costs.certain_fraction)
 
 
 def _of_all_spins(job: Job, spins: list[Cost]) -> Cost:

@@ -65,7 +65,7 @@ class Spin:
 
         def estimated() -> list[float]:
             # Each Lanczos step reads the whole matrix, so a full one gets few.
-            steps = FEW_STEPS if space.engine.screens or space.exact else 4
+            steps = FEW_STEPS if space.engine.screens or space.is_small_and_dense else 4
             spectrum = SpectralEstimate(space, [self.operand.rows], steps).quadrature.spectrum
             trace = spectrum.trace(lambda x: np.abs(f(support.nearest(x))))
             return [max(trace, np.abs(f(np.array(support.inner))).max()) / space.size or 1.0]
@@ -94,7 +94,7 @@ class Spin:
         _, bounds, hole = self.support(accuracy.lanczos_factor)
         function, error = self.operand.function, _POLYNOMIAL_ERROR * accuracy.threshold
         series = function.series(self.operand.unit, self.size, bounds, hole, error)
-        if self.operand.space.exact:
+        if self.operand.space.is_small_and_dense:
             return series, DOUBLE
         return series, accuracy.dtype(series.sensitivity / 8)
 
@@ -106,7 +106,7 @@ class Job:
     patterns: Patterns
     #: The stored entries of the fuller spin.
     entries: int
-    #: Whether `auto` has to, as under a buffer pattern.
+    #: Whether `auto` may not leave the polynomials, as under a buffer pattern.
     keeps_to_polynomials: bool
     #: Whether the engine that is to be priced screens. A dry run prices one without starting it.
     screens: bool

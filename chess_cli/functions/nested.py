@@ -26,7 +26,7 @@ def power(job: Job, spin: Spin, accuracy: Accuracy) -> tuple[Matrix, float, floa
     stages, engine, a = job.space.stages, job.space.engine, job.function.exponent or 0
     bounds = spin.support(accuracy.lanczos_factor).bounds
     condition, factor = bounds.high / bounds.low, spin.operand.f_of_one(spin.size)
-    margin = _SMALL_MARGIN if job.space.exact else _MARGIN
+    margin = _SMALL_MARGIN if job.space.is_small_and_dense else _MARGIN
     margin *= min(max(condition / _BENIGN, 1) ** (0.3 if a <= -1 else 0.1), _MOST_MARGIN)
     threshold = accuracy.threshold / margin / max(abs(2 * a), 1)
     steps = plan(bounds, threshold, fewest=1)

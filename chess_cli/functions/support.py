@@ -132,7 +132,7 @@ def _about_zero(
     outer = Interval(low, max(outer.high, -low / 50))
     most = more * min(25 * space.size + 50, _MOST_STEPS)
     has_rival = options.is_auto and not space.engine.screens and more == 1
-    if not space.exact and (has_rival or options.dry_run):
+    if not space.is_small_and_dense and (has_rival or options.dry_run):
         most = _MANY_STEPS
     gap = gap_around([lanczos], 0.0, outer, 1e-5, most)
     nearest = min(-gap.low, gap.high)

@@ -26,8 +26,8 @@ from .solve import Answer, solve
 DEFAULT_TOLERANCE = 1e-8
 # Without --indices, as many bands on each side of the Fermi level as a plot tells apart.
 _DEFAULT_BANDS = "homo-9:lumo+9"
-# Without --indices and an electron count, all bands up to this many.
-_MOST_DEFAULT = 200
+#: Without --indices and an electron count, all bands up to this many.
+MOST_BY_DEFAULT = 200
 _ROUGH_MU = (
     "A band crosses the Fermi level, which was found from the path's k-points alone and so is "
     "rough. Give --kmesh, or the --mu of `chess fermi`."
@@ -47,7 +47,7 @@ def band_structure(
     mu: float | None,
     kmesh: Any,
     kshift: Any,
-    threshold: float | None,
+    overlap_threshold: float | None,
     projections: Projections,
 ) -> BandsResult:
     """`request` is None without an electron count. A given `mu` is only drawn."""
@@ -68,7 +68,7 @@ def band_structure(
         homo = occupied_states((request.electrons or 0) / request.per_state / crystal.spins)
     if selection:
         selection.check(n, [homo])
-    elif request is None and n > _MOST_DEFAULT:
+    elif request is None and n > MOST_BY_DEFAULT:
         raise InputError(f"There are {n:,} bands. Say which with --indices, or give --electrons.")
     selection = selection or Selection(f"1-{n}" if request is None else _DEFAULT_BANDS)
     likely = selection.existing(n, homo)
@@ -92,7 +92,9 @@ def band_structure(
 
     if projections.count:
         run.tolerance = min(run.tolerance, REFINED)
-    job = Job(run, crystal, points, likely, run.tolerance, threshold, projections=projections)
+    job = Job(
+        run, crystal, points, likely, run.tolerance, overlap_threshold, projections=projections
+    )
     method, answer = solve(job, ask)
     if answer is None:
         return BandsResult(run.report({"method": method}))

@@ -32,7 +32,7 @@ from ..problem.space import SMALL
 from ..quantities import duration
 from . import subspace
 from .direct import Factorisations
-from .filter import MOST_LEVELS, reach_in_states, stretches, widest_gap
+from .filter import MOST_LEVELS, most_extra_levels, stretches, widest_gap
 from .iteration import ARRAYS
 from .job import Job
 from .locking import BLOCK
@@ -216,7 +216,7 @@ def _kept_bytes(job: Job) -> float:
 
 def _is_inner(first: int, last: int, n: int) -> bool:
     """Whether these levels are too far from the ends of the spectrum to be numbered from there."""
-    return min(first, n - last) > reach_in_states(n) or last - first > MOST_LEVELS / 2
+    return min(first, n - last) > most_extra_levels(n) or last - first > MOST_LEVELS / 2
 
 
 def _likely_indices(job: Job) -> Sequence[int]:
@@ -237,7 +237,7 @@ def likely_numbers(pencil: Pencil, estimate: SpectralEstimate, interval: Interva
 
 
 def _at_one_point(job: Job, point: OpenPoint) -> Cost:
-    costs, dtype = Costs.of(point.space), DOUBLE if point.space.exact else SINGLE
+    costs, dtype = Costs.of(point.space), DOUBLE if point.space.is_small_and_dense else SINGLE
     a = ReductionCost.of(costs, point.pencil, point.basis, dtype)
     own = (
         _of_moments(point, a.entries)
@@ -248,7 +248,7 @@ def _at_one_point(job: Job, point: OpenPoint) -> Cost:
     if costs.n <= SMALL and point.basis.condition > ILL_CONDITIONED:
         seconds = max(seconds, job.crystal.spins * _SMALL_JOB * costs.n**3 / costs.rates.float64)
     seconds += costs.handling_seconds(sum(job.entries), 0)
-    return Cost(seconds, a.memory + own.memory, own.degree, costs.surely)
+    return Cost(seconds, a.memory + own.memory, own.degree, costs.certain_fraction)
 
 
 def _of_moments(point: OpenPoint, entries: float) -> Cost:
@@ -267,7 +267,7 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
     estimate, costs, n = point.estimate, Costs.of(point.space), job.crystal.n
     quartiles, width = estimate.quadrature.middle_half, estimate.bounds.width
     # A level's error is the square of its residual, so vectors take twice the digits.
-    digits = 2 if job.needs_vectors or point.space.exact else 1
+    digits = 2 if job.needs_vectors or point.space.is_small_and_dense else 1
     rounds = math.log(n / point.tolerance**digits) / 2 / _GAIN_A_ROUND
     degree = seconds = largest = before = 0.0
     for first, last in stretches(indices := _likely_indices(job), n):
@@ -277,9 +277,11 @@ def _of_filters(job: Job, point: OpenPoint, entries: float, dtype: np.dtype) -> 
         gap = seen.width if is_inner else 4 * width
         # Half of the levels lie between the quartiles. A gap there crowds them, which slows a
         # small problem, whose levels are all resolved to the last digits.
-        middle = quartiles.width - (seen.cut_to(quartiles).width if point.space.exact else 0)
+        middle = quartiles.width - (
+            seen.cut_to(quartiles).width if point.space.is_small_and_dense else 0
+        )
         spacing = 2 * (middle if middle > 1e-6 * width else width) / n
-        if is_inner and first - before > reach_in_states(n):
+        if is_inner and first - before > most_extra_levels(n):
             folds = expected_folds(max(gap, 4 * spacing) / width, 1 / n) + 2
             seconds += folds * costs.product_seconds(entries / costs.n**2 if gap else 1, dtype)
         size = min(1.5 * (last - first + 1) + (_BUFFER if gap else _BUFFER_IN_A_BAND), n)

@@ -44,7 +44,8 @@ class Factorisations:
             self._whole = job.crystal.gathered(run.comm, everywhere=False)
         self.matrices = functools.lru_cache(1)(lambda k: self._whole.at(job.points[k]))
         self._threads = node_threads(run.comm, run.threads) if job.is_single else run.threads
-        #: Those of the last k-point, by its mark and the spin. Counts ask for both spins in turns.
+        #: Those of the latest k-point, by a mark and the spin. Each k-point of each job has its own
+        #: mark, so that a later call never takes these for its own.
         self._slicers: dict[tuple[object, int], Slicer] = job.warm.found.setdefault("levels", {})
         self._marks = [object() for _ in job.points]
 
@@ -107,7 +108,7 @@ class Factorised(Finder):
             self._widen(spin, estimate.ends)
             self._bounds.append(estimate.bounds)
             low, high = (estimate.energy(part * self.crystal.n) for part in (0.25, 0.75))
-            self.middle = high - low
+            self.middle = min(self.middle, high - low)
 
     def likely_count(self, spin: int, energy: float) -> int:
         return self._factors.ask(spin, lambda slicer: slicer.count(energy))

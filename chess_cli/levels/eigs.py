@@ -13,7 +13,7 @@ from ..k_loop import sampling
 from ..kpoints import Mesh
 from ..linalg.warm_start import WarmStart
 from ..problem.crystal import Crystal
-from ..problem.filling import Request, checked_atoms, checked_electrons, electrons_per_state
+from ..problem.filling import Request, checked_electrons, electrons_per_state
 from ..problem.projections import Projections
 from ..results import EigenvalueResult
 from ..runtime.run import Run
@@ -56,10 +56,11 @@ def eigenvalues(
         selection.check(crystal.n, [occupied])
 
     if projections and atoms is not None:
-        projections = projections.with_atoms(checked_atoms(atoms, crystal.n))
+        projections = projections.with_atoms(atoms)
     if refine := question.refine or question.vectors or bool(projections and projections.count):
         run.tolerance = min(run.tolerance, REFINED)
-    # A width or the series, when asked for, is the user's choice of accuracy.
+    # With --width or --method series, half occupation's error is only reported, unless a tolerance
+    # or a refinement was asked for too.
     wants_moments = width is not None or run.options.follows_paper
     is_held = refine or run.options.tolerance is not None or not wants_moments
     size = crystal.n * (1 + crystal.is_complex_at(mesh.points))
@@ -78,7 +79,7 @@ def eigenvalues(
         by_moments=not refine and (wants_moments or (moments_suffice and run.options.is_auto)),
         width=width,
         is_held_to_tolerance=is_held,
-        settings=[interval or selection.ranges, occupied, width, refine, is_held],
+        checkpoint_key=[interval or selection.ranges, occupied, width, refine, is_held],
     )
     method, answer = solve(job, _in_interval if interval else partial(_chosen, selection, occupied))
 
@@ -144,7 +145,7 @@ def _common_homos(selection: Selection, occupied: int, finder: Finder) -> list[i
         finder.get(spin, sorted(i for i in wanted if 1 <= i <= n and abs(i - homo) < _NEAR_HOMO))
     mesh = Mesh(finder.points, np.ones(1, int))
     (filled,) = fill_bands(finder, mesh, Request(occupied, spin_degeneracy=1))
-    ups = int(filled.states[0] + 0.5 + 1e-3)
+    ups = int(filled.states[0] + 0.5 + 1e-3)  # The nearest whole number. A tie goes to spin up.
     return [ups, occupied - ups]
 
 
@@ -163,7 +164,7 @@ def _result(answer: Answer[Numbers], facts: dict[str, Any]) -> EigenvalueResult:
         (by_group,), labelled = finder.weights_table(numbers), len(job.projections.labels)
         facts["weights"] = job.projections.by_label(by_group)
         facts |= localisation(by_group[:, labelled:]) if job.groups > labelled else {}
-    errors = {"tolerance": job.tolerance if job.is_held_to_tolerance else None}
+    errors = {"tolerance": job.tolerance if finder.is_held_to_tolerance else None}
     if job.run.options.verify:
         errors |= verify.not_measured("lapack") | finder.round_trip()
     if exact := Diagonalised.to_verify(finder):

@@ -23,7 +23,7 @@ from ..kpoints import Mesh
 from ..linalg.stacks import AllLevels
 from ..problem.crystal import Crystal
 from ..problem.filling import Filling, Request, band_edges
-from ..problem.occupation import DEGENERATE, FermiLevel, Scale, fill, span_of
+from ..problem.occupation import DEGENERATE, EnergyScale, FermiLevel, fill, span_of
 from ..results import FermiResult
 from ..runtime.run import Run
 from .diagonalise import Diagonalised
@@ -38,7 +38,7 @@ _LEAST_GROWTH = 8
 _SMEARED = 100
 # The search for the common Fermi level of two spins counts levels at no more energies than this.
 _MOST_COUNTS = 40
-#: A thousandth of an electronvolt, or less, for any basis set.
+#: A thousandth of an electronvolt, or less, for a spectrum of up to 1000 eV.
 DEFAULT_TOLERANCE = 1e-6
 _METALLIC = (
     "A band is partly filled, so there is no gap: the HOMO and the LUMO are just the levels next "
@@ -69,12 +69,14 @@ class FilledBands:
         return not self.level.has_gap or bool(np.ptp(self.counts, axis=1).any())
 
 
-def _job(run: Run, crystal: Crystal, mesh: Mesh, request: Request, threshold: float | None) -> Job:
+def _job(
+    run: Run, crystal: Crystal, mesh: Mesh, request: Request, overlap_threshold: float | None
+) -> Job:
     """The job of a search, whose indices are a guess at the levels that it will need."""
     homo = round((request.electrons or 0) / request.per_state / crystal.spins)
     reach = 1 if request.width is None else _LEAST_GROWTH + crystal.n // _SMEARED
     indices = range(max(homo - reach + 1, 1), min(homo + reach, crystal.n) + 1)
-    return Job(run, crystal, mesh.points, indices, run.tolerance, threshold)
+    return Job(run, crystal, mesh.points, indices, run.tolerance, overlap_threshold)
 
 
 def fermi_level(
@@ -154,13 +156,13 @@ def likely_homos(finder: Finder, spins: Sequence[int], states: float) -> list[in
     for _ in range(_MOST_COUNTS):
         energy = low + (high - low) * min(max(short / (short + over), 0.1), 0.9)
         ups, downs = (finder.likely_count(spin, energy) for spin in spins)
-        excess = ups + downs - whole
-        if abs(excess) <= NEAR:
+        surplus = ups + downs - whole
+        if abs(surplus) <= NEAR:
             break
-        if excess < 0:
-            low, short, over = energy, -excess, over / 2
+        if surplus < 0:
+            low, short, over = energy, -surplus, over / 2
         else:
-            high, over, short = energy, excess, short / 2
+            high, over, short = energy, surplus, short / 2
     ups = min(max((whole + ups - downs) // 2, whole - n, 0), whole, n)
     return [ups, whole - ups]
 
@@ -206,10 +208,10 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
     while True:
         # Levels that are nearer than their errors cannot be told apart.
         close = max(DEGENERATE * finder.bulk, 2 * level_error)
-        scale = Scale(min(finder.bulk, finder.span_of(spins)), close)
+        scale = EnergyScale(min(finder.bulk, finder.span_of(spins)), close)
         level, from_below, from_above = _bracketed(windows, mesh, wanted, scale)
         low, high = max(w.low for w in windows), min(w.high for w in windows)
-        depth = wanted.smearing.reach * (wanted.width or 0) + 2 * close
+        depth = wanted.smearing.reach * wanted.smearing_width + 2 * close
         if wanted.mu is not None:  # No level moves a given mu, but the windows have to enclose it.
             from_below = math.inf if low >= wanted.mu - depth else 0.0
             from_above = math.inf if high <= wanted.mu + depth else 0.0
@@ -238,7 +240,7 @@ def _fill_group(finder: Finder, mesh: Mesh, spins: list[int], wanted: Filling) -
 
 
 def _bracketed(
-    windows: Sequence[_Bands], mesh: Mesh, wanted: Filling, scale: Scale
+    windows: Sequence[_Bands], mesh: Mesh, wanted: Filling, scale: EnergyScale
 ) -> tuple[FermiLevel, float, float]:
     """The filling with all unknown levels far away, and how much those below the windows, and those
     above them, could move mu or an edge."""
@@ -253,7 +255,7 @@ def _bracketed(
             )
         return fill(energies, weights, wanted, scale)
 
-    far = 2 * scale.span + 4 * wanted.smearing.reach * (wanted.width or 0)
+    far = 2 * scale.span + 4 * wanted.smearing.reach * wanted.smearing_width
     level = fill_with(far, far)
     from_below = _apart(level, fill_with(0, far)) if any(w.below for w in windows) else 0.0
     from_above = _apart(level, fill_with(far, 0)) if any(w.above for w in windows) else 0.0

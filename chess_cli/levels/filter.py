@@ -42,7 +42,7 @@ _ACROSS = 0.75
 _MOST_MISSES = 3
 
 
-def reach_in_states(n: int) -> int:
+def most_extra_levels(n: int) -> int:
     """Up to this many unwanted levels are cheaper to converge than to count."""
     return min(max(n // 16, 16), 160)
 
@@ -51,7 +51,7 @@ def stretches(indices: Sequence[int], n: int) -> list[tuple[int, int]]:
     """The first and last of the ascending indices that each window takes."""
     windows: list[list[int]] = []
     for index in indices:
-        is_near = windows and index - windows[-1][-1] <= reach_in_states(n)
+        is_near = windows and index - windows[-1][-1] <= most_extra_levels(n)
         if not (is_near and index - windows[-1][0] < MOST_LEVELS):
             windows.append([])
         windows[-1].append(index)
@@ -80,7 +80,7 @@ class Filtered:
         #: From the lowest level to the highest, in the user's units.
         self.ends = pencil.in_users_units(estimate.inner)
         self.n, self.degree, self.levels = space.n, 0, dict[int, Level]()
-        # The engine has each complex level twice, and these counts have it once.
+        # The engine's real form of a complex H has each level twice, so the counts are scaled to n.
         self._counts = Quadrature([replace(estimate.recurrences[0].extend(0), n=space.n)])
         self._error = tolerance * span_of(*self.ends) / pencil.energy_unit
         self._keeps_vectors, self._vectors = vectors, dict[int, np.ndarray]()
@@ -102,7 +102,7 @@ class Filtered:
         return min(max(round(anchor.count + count - self._estimated(anchor)), 0), self.n)
 
     def find(self, indices: Sequence[int]) -> list[Level]:
-        misses, reach = 0, reach_in_states(self.n)
+        misses, reach = 0, most_extra_levels(self.n)
         with self._pencil.space.stages.part(self._part):
             while missing := [index for index in indices if index not in self.levels]:
                 first, last = stretches(missing, self.n)[0]
@@ -143,7 +143,7 @@ class Filtered:
 
     def _count_in_wide_gap(self, first: int, last: int) -> None:
         """Make an anchor of a wide gap near these levels, if there is one."""
-        reach = reach_in_states(self.n) / 2
+        reach = most_extra_levels(self.n) / 2
         seen = widest_gap(self._counts, first - reach, last + reach)
         if seen.width > self._wide:  # Even inside a band, Ritz values may lie that far apart.
             gap = self._estimate.gap_around(seen.centre, self._wide, roughly=True)
@@ -175,7 +175,7 @@ class Filtered:
         space, keeps = self._pencil.space, self._keeps_vectors
         subspace = SubspaceIteration(self._channel, self._reduction, self._estimate.bounds, wanted)
         # In a small problem, tight residuals cost next to nothing.
-        residual = self._error if keeps or space.exact else math.inf
+        residual = self._error if keeps or space.is_small_and_dense else math.inf
 
         def converge() -> Converged:
             with space.run.timed("subspace", "Refining"):
@@ -184,7 +184,7 @@ class Filtered:
         if keeps:  # Vectors are too large for the checkpoint.
             window = converge()
         else:
-            name = f"Levels about {wanted.span.centre:.6g}, {wanted.cover:.6g}, "
+            name = f"Levels about {wanted.span.centre:.6g}, {wanted.pivot_distance:.6g}, "
             name += f"{wanted.below}, {wanted.above}"
             span, *arrays, degree = space.stages.remember(name, lambda: converge()[:-1])
             values, errors, residuals = map(np.array, arrays)

@@ -50,8 +50,8 @@ class Finder(ABC):
         self._ends, self.middle = dict[int, Interval](), math.inf
         #: What to blame if the tolerance is missed.
         self.cause = "Rounding sets the limit."
-        #: Whether a tighter accuracy would give better levels.
-        self.can_improve = False
+        #: Whether a tighter accuracy would give better levels, and whether a miss is an error.
+        self.can_improve, self.is_held_to_tolerance = False, True
         #: The k-points at which a level's number was inferred from other points, and not proven.
         self.inferred: list[int] = []
         #: By spin and index, [k, field], as `_find` gives them.
@@ -143,7 +143,7 @@ class Finder(ABC):
         return np.reshape(levels, (len(levels), len(self.points), fields)).swapaxes(0, 1)
 
     def beside(self, count: int) -> range:
-        """The last of so many levels and the next one, as far as they exist."""
+        """The levels `count` and `count + 1`, as far as they exist."""
         return range(max(count, 1), min(count + 1, self.crystal.n) + 1)
 
     def around(self, spin: int, count: int) -> range:

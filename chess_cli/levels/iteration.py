@@ -47,7 +47,7 @@ ARRAYS = 12
 
 @dataclass(frozen=True)
 class Wanted:
-    """All levels that are nearer the centre than `pivot`, and so many on each side of it."""
+    """So many levels `below` and `above` the pivot, and all that are nearer the centre than it."""
 
     #: Where they probably lie. Its centre is that of the filter.
     span: Interval
@@ -56,7 +56,7 @@ class Wanted:
     above: int = 0
 
     @property
-    def cover(self) -> float:
+    def pivot_distance(self) -> float:
         return abs(self.pivot - self.span.centre)
 
     def needed(self, values: np.ndarray) -> int:
@@ -66,7 +66,7 @@ class Wanted:
 
 
 class Converged(NamedTuple):
-    """Every level in `span`, in ascending order. Errors are infinite until that is known."""
+    """The levels in `span`, ascending. Errors are infinite until none can be missing."""
 
     span: Interval
     values: np.ndarray
@@ -96,7 +96,7 @@ class SubspaceIteration:
         size, radius, edge = self._plan(guess)
         bandpass = self._bandpass(edge)
         steps = self._planned = min(bandpass.steps_for(_GAIN, radius), _LONGEST_PLAN)
-        threshold = 0.0 if self._space.exact else _THRESHOLD * (edge - radius)
+        threshold = 0.0 if self._space.is_small_and_dense else _THRESHOLD * (edge - radius)
         self._screen(threshold)
         excess, stalls = math.inf, 0
         for _ in range(_MOST_ROUNDS):
@@ -245,7 +245,7 @@ class SubspaceIteration:
 
     def _needed(self) -> int:
         """How many of the leading vectors stand for wanted levels."""
-        covered = int((self._distances <= self._wanted.cover).sum())
+        covered = int((self._distances <= self._wanted.pivot_distance).sum())
         return max(self._wanted.needed(self._centre + self._offsets), covered)
 
     def _cut(self) -> tuple[int, float]:
@@ -256,7 +256,9 @@ class SubspaceIteration:
         distances, needed, cuts = self._distances, self._needed(), np.arange(1, self._size)
         # The next vector has not converged, so its level may be nearer than it seems.
         radii = np.minimum((distances[:-1] + distances[1:]) / 2, self._complete_radius())
-        usable = (cuts >= needed) & (radii > np.maximum(distances[:-1], self._wanted.cover))
+        usable = (cuts >= needed) & (
+            radii > np.maximum(distances[:-1], self._wanted.pivot_distance)
+        )
         if not usable.any():
             return min(needed, self._size - 1), 0.0
 
@@ -280,7 +282,7 @@ class SubspaceIteration:
         )
         squares, room = dots(r, r), radius - np.abs(values - self._centre)
         # Rounding H and S moves a level too. A nearly singular S has long vectors.
-        size = 1 + abs(pencil.shift / pencil.energy_unit) + np.abs(values)
+        size = 1 + abs(pencil.offset) + np.abs(values)
         errors = 32 * EPSILON * size * (1 + dots(x, x))
         errors += (squares / room).sum() if room.min() > 0 else math.inf
         if not errors.max() < room.min() / 4 or self._wanted.needed(values) > cut:

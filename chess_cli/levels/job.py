@@ -31,7 +31,7 @@ class Job:
     warm: WarmStart = field(default_factory=WarmStart)
     #: The groups of basis functions on which each level's weights are wanted.
     projections: Projections | None = field(default=None, kw_only=True)
-    #: The rest is for a single k-point. With an interval, `indices` are a guess that is improved.
+    #: With an interval, at a single k-point, `indices` are a guess that is improved.
     interval: Interval | None = None
     vectors: bool = False
     #: Whether to begin with the paper's half occupation, and its width if the user gave one.
@@ -39,8 +39,9 @@ class Job:
     width: float | None = None
     #: False if --width or --method series sets the accuracy, and no tolerance was given.
     is_held_to_tolerance: bool = True
-    #: Its repr identifies the job in a checkpoint, so it must not change between releases.
-    settings: Any = None
+    #: [ranges or interval, occupied states, width, refine, held to the tolerance]. Its repr
+    #: identifies the job in a checkpoint, so it must not change between releases.
+    checkpoint_key: Any = None
     #: The `OpenPoint` or `Factorisations` that a forecast has set up, for its method to use again.
     opened: dict[type, Any] = field(default_factory=dict)
 

@@ -27,8 +27,8 @@ _LOG = logging.getLogger("chess_cli")
 #: Solves run at nearly full speed from this many vectors on. It is also the most copies of a level
 #: that one run finds, and a sheet's symmetry gives up to 24.
 BLOCK = 32
-# Steps that estimate the levels about a shift, and steps that converge them. Up to `_STEPS` extra
-# ones are worth taking for as long as they cost less than another factor.
+# The first steps estimate the levels about a shift, and up to _STEPS converge them. As many again
+# are allowed while they cost less than another factorisation.
 _FIRST_STEPS, _STEPS = 6, 14
 # A level's error is about its residual squared, over its distance from the next that is not locked.
 # That is taken to be this part of the distance from the shift to the last level that is wanted.

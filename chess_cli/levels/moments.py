@@ -69,11 +69,15 @@ class HalfOccupation:
         self._energies, self._weights = falling.energies[::-1].copy(), falling.weights[::-1]
         self._states_below = np.append(0, np.cumsum(self._weights))
         rounding, condition = float(np.finfo(reduction.dtype).eps), reduction.basis.condition
-        reach = abs(pencil.shift / pencil.energy_unit) + max(map(abs, seen.bounds))
+        reach = abs(pencil.offset) + max(map(abs, seen.bounds))
         self._noise = _COUNT_ERROR + space.n * rounding
         #: How far screening and rounding may have moved a level.
-        self._shift = _WORST_SHIFT * reduction.perturbation(spin, seen.bounds) + reduction.threshold
-        self._shift += 4 * rounding + ROUNDING + EPSILON * (condition / 2 + condition**0.5 * reach)
+        self._matrix_error = (
+            _WORST_SHIFT * reduction.perturbation(spin, seen.bounds) + reduction.threshold
+        )
+        self._matrix_error += (
+            4 * rounding + ROUNDING + EPSILON * (condition / 2 + condition**0.5 * reach)
+        )
 
     def _moments(self, spin: int) -> np.ndarray:
         reduction, space, degree = self._reduction, self._pencil.space, self.degree
@@ -99,7 +103,7 @@ class HalfOccupation:
 
     def find(self, indices: Sequence[int]) -> list[Level]:
         mus = map(self._half_occupied, indices)
-        return [Level.of(self._pencil, mu, self._error(mu) + self._shift) for mu in mus]
+        return [Level.of(self._pencil, mu, self._error(mu) + self._matrix_error) for mu in mus]
 
     def describe(self) -> dict[str, Any]:
         pencil, series = self._pencil, self._series

@@ -26,7 +26,7 @@ from .filter import Filtered
 from .finder import Finder, Vectors, label
 from .job import Job
 from .moments import HalfOccupation
-from .selection import REFINED, settings_for
+from .selection import REFINED, checkpoint_key_for
 from .weights import with_weights
 
 # The default width of half occupation, in parts of the spectrum's. It is half of the paper's.
@@ -39,23 +39,25 @@ class OpenPoint:
     """H and S of one k-point in an engine. Work on them goes inside `with point.run`."""
 
     def __init__(self, job: Job, k: int, indices: Sequence[int], spin: int | None = None) -> None:
-        """Without a `spin` it holds all of them, which on a mesh serves only for estimates."""
+        """Without a `spin` it holds all. On a mesh that is for estimates, and has no checkpoint."""
         changes = {} if job.is_single or spin is not None else {"checkpoint": None}
         self.run = PointRun(job.run, job.crystal, job.points, k, "eigs", **changes)
         self.run.tolerance = job.tolerance
-        settings = job.settings or settings_for(indices, self.run.options.follows_paper)
+        settings = job.checkpoint_key or checkpoint_key_for(indices, self.run.options.follows_paper)
         with self.run as run:
             inputs = accepted_at(run, job.crystal, job.points[k], None if spin is None else [spin])
             screens = forecast.should_screen(run, inputs)
             warm = job.warm if job.is_single else WarmStart()
             self.pencil, self.basis = open_pencil(run, inputs, screens, settings, warm)
         self._width, self.space = job.width, self.pencil.space
-        #: For filters. The last digits of a small problem cost next to nothing.
-        self.tolerance = min(job.tolerance, REFINED) if self.space.exact else job.tolerance
+        #: That of the filters. A small problem is always refined, which costs next to nothing.
+        self.tolerance = (
+            min(job.tolerance, REFINED) if self.space.is_small_and_dense else job.tolerance
+        )
 
     @classmethod
     def first(cls, job: Job) -> "OpenPoint":
-        """Collective. The first k-point, which stays open for the whole job."""
+        """Collective. The first k-point, which stays open unless another method takes the job."""
         if cls not in job.opened:
             job.opened[cls] = cls(job, 0, job.indices)
         return job.opened[cls]  # type: ignore[no-any-return]
@@ -85,11 +87,13 @@ class ByPolynomials(Finder):
         self._budget = budget if job.is_single else budget.divided(parts)
         #: What the report says of each k-point and request.
         self._facts: list[dict[str, Any]] = []
-        # After a miss the paper's method narrows its width, and any other turns to filters.
+        self.is_held_to_tolerance = job.is_held_to_tolerance
+        # The first attempt may use half occupation. After a miss, --method series narrows its
+        # width, and any other method turns to filters.
         tightening, follows_paper = accuracy.target / job.tolerance, self.run.options.follows_paper
-        self._narrowing = None  # The factor on that width. None stands for filters.
+        self._width_factor = None  # The factor on that width. None stands for filters.
         if job.by_moments and (tightening == 1 or follows_paper):
-            self._narrowing = tightening**0.5
+            self._width_factor = tightening**0.5
             self.can_improve = not (follows_paper and job.width)
             self.cause = "Half occupation does not resolve levels this close. Use --refine."
 
@@ -106,7 +110,7 @@ class ByPolynomials(Finder):
         reduction = Reduction(point.pencil, point.basis, budget)
         spins, vectors = range(len(point.pencil.hamiltonians)), self.job.needs_vectors
         with point.run:
-            if narrowing := self._narrowing:
+            if narrowing := self._width_factor:
                 return [HalfOccupation(reduction, spin, point.width, narrowing) for spin in spins]
             return [Filtered(reduction, spin, point.tolerance, vectors) for spin in spins]
 

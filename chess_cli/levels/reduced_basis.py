@@ -7,6 +7,8 @@ That is Davidson's method (J. Comput. Phys. 17, 87), with one factor as the prec
 k. It works where H(k) is near H(0) in the gauge of `problem/gauge.py`. The corrections of a few
 k-points then span those of all others, and a further k costs a projection and its residuals.
 
+Residuals are measured with the factor of S(0), which stands in for that of S(k).
+
 The levels of H(0) in V are called the core. Numbers are inferred from it: as long as no level from
 outside the core comes near the wanted ones, each level near them lies mostly inside it.
 """
@@ -57,7 +59,7 @@ class Found:
     upper: np.ndarray
     is_wanted: np.ndarray
     #: S^-1/2 times the residuals, each over the length that it may have; and those lengths.
-    excess: np.ndarray
+    scaled_residuals: np.ndarray
     allowed: np.ndarray
     #: No other level is taken to lie in this range.
     clear: Interval
@@ -179,9 +181,9 @@ class ReducedBasis:
     def _grow(self, found: list[Found]) -> None:
         """Add corrections for the leading directions of the residuals. A real basis stays real."""
         layout, basis = self._layout, self.vectors
-        excess = np.hstack([each.excess for each in found]).view(basis.dtype)
+        scaled_residuals = np.hstack([each.scaled_residuals for each in found]).view(basis.dtype)
         residuals = np.hstack([each.pairs.residuals / each.allowed for each in found])
-        squares, directions = np.linalg.eigh(layout.gram(excess, excess))
+        squares, directions = np.linalg.eigh(layout.gram(scaled_residuals, scaled_residuals))
         leading = directions[:, squares >= _LEADING**2 * squares.max(initial=0)]
         new = self._preconditioned(layout.mixed(residuals.view(basis.dtype), leading))
         for _ in range(2):
@@ -244,8 +246,10 @@ class ReducedBasis:
                 )
         is_converged = is_numbered and bool(errors[is_wanted].max() <= tolerance)
         bounds, clear = (numbers, lower, upper), Interval.about(ends.centre, ends.radius + gap)
-        excess = np.ascontiguousarray(whitened / allowed)
-        return Found(pairs, *bounds, is_wanted, excess, allowed, clear, is_converged, matrices[1])
+        scaled_residuals = np.ascontiguousarray(whitened / allowed)
+        return Found(
+            pairs, *bounds, is_wanted, scaled_residuals, allowed, clear, is_converged, matrices[1]
+        )
 
     def _genuine(
         self, matrices: Matrices, values: np.ndarray, u: np.ndarray

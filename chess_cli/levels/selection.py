@@ -115,6 +115,6 @@ class Question:
     vectors: bool
 
 
-def settings_for(indices: Sequence[int], refine: bool) -> list[Any]:
-    """The `Job.settings` that `eigs` would have for the levels that another command needs."""
+def checkpoint_key_for(indices: Sequence[int], refine: bool) -> list[Any]:
+    """The `Job.checkpoint_key` that `eigs` would have for the levels that another command needs."""
     return [[(Place(int(index)),) * 2 for index in indices], 0, None, refine, True]

@@ -35,8 +35,8 @@ class RitzSpectrum:
     residuals: np.ndarray
     weights: np.ndarray
     counts: np.ndarray
-    #: The count that is exact, from which the others were added up. It is infinite if none is.
-    anchor: float = math.inf
+    #: The exact count from which the others were added up. It is infinite if there is none.
+    count_at_shift: float = math.inf
 
     @classmethod
     def estimate(cls, pencil: SparsePencil, cholesky: OverlapFactor) -> "RitzSpectrum":
@@ -85,7 +85,7 @@ class RitzSpectrum:
 
     def distance(self, index: int) -> float:
         """How many levels lie between this one and the energy with the exact count."""
-        return abs(index - self.anchor)
+        return abs(index - self.count_at_shift)
 
     def energy(self, index: float) -> float:
         return float(np.interp(index - 0.5, self.counts - self.weights / 2, self.energies))

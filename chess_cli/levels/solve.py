@@ -52,8 +52,8 @@ class Answer(Generic[Value]):
 
     @property
     def excess(self) -> float:
-        job = self.finder.job
-        return self.error / (job.tolerance * self.span) if job.is_held_to_tolerance else 0.0
+        allowed = self.finder.job.tolerance * self.span
+        return self.error / allowed if self.finder.is_held_to_tolerance else 0.0
 
     def describe(self) -> dict[str, Any]:
         """Collective. What the report says of the method and of the error."""

@@ -44,8 +44,8 @@ MARGINS = 64, 128
 MOST_WANTED = 24
 #: The k-points at which a basis is first grown.
 OUTERMOST = 3
-# Trying one of the margins costs up to as much as one k-point by `direct`. A rank makes one try for
-# so many of its k-points, which keeps the loss small if all fail.
+# A margin costs up to one k-point by `direct`. So a rank tries one margin for so many of its
+# k-points, which keeps the loss small if all fail.
 POINTS_A_MARGIN = 10
 # `ReducedBasis.contraction` has to be below 1. It is only an estimate, so this leaves some room.
 _MOST_CONTRACTION = 0.9
@@ -99,7 +99,7 @@ class SharedSubspace(Factorised):
         """Bases for these levels that pass the quick test, or None if there are none."""
         allowed = self._allowed
         target = Target(allowed * (_FOR_WEIGHTS if self.job.groups else 1), False)
-        if self.job.vectors:  # A level's error is then the square of this, and far below `allowed`.
+        if self.job.vectors:  # Then the residuals themselves have to meet the tolerance.
             target = Target(self.job.tolerance * self.span, True)
         if spin not in self._at_gamma:
             hamiltonians, s = self.crystal.at(np.array(GAMMA))

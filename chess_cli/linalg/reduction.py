@@ -21,7 +21,7 @@ from ..problem.pencil import Pencil
 from .basis import Basis
 from .inverse_root import BENIGN_CONDITION
 
-#: Screening below this gains nothing over rounding.
+#: Screening A below this gains nothing over the rounding of its products in float64.
 LEAST_THRESHOLD = 1e-13
 # An operator that is screened keeps about this part of the elements in its matrix's blocks.
 _KEPT = 0.4
@@ -102,11 +102,12 @@ class Reduction:
     def sharpen(self, threshold: float) -> None:
         """Make Z and A, unless they have been screened at about this threshold or below."""
         basis, space = self.basis, self.pencil.space
-        threshold = LEAST_THRESHOLD if space.exact else max(threshold, LEAST_THRESHOLD)
+        threshold = LEAST_THRESHOLD if space.is_small_and_dense else max(threshold, LEAST_THRESHOLD)
         if self.threshold <= 2 * threshold:
             return
         self.threshold = threshold = float(f"{threshold:.0e}")  # It names the stage on any ranks.
         amplification = 1 if basis.is_exact else basis.condition / BENIGN_CONDITION / 2
+        # The tolerance that has this threshold decides the precision.
         dtype = Accuracy(threshold / Accuracy(1).threshold).dtype(amplification)
         if self.matrices and basis.is_exact and not space.engine.screens and dtype == self.dtype:
             return

@@ -33,11 +33,11 @@ class Accuracy:
     target: float
     #: The gap, or what a smearing has in its place, as a part of the spectrum's width.
     gap: float = 1.0
-    #: How many times more Lanczos steps than usual.
+    #: 1 at first, and doubled after misses. It lengthens Lanczos runs, and the search for mu is
+    #: screened more finely with it.
     lanczos_factor: int = 1
     allow_single: bool = True
-    #: How many times wider the basis set's high empty states make the spectrum. How far a result
-    #: reaches depends on the gap over the width without them, which is gap * stretch.
+    #: The spectrum's width over that without the high virtual states of a large basis set.
     stretch: float = 1.0
     #: How many times more finely products are screened, since Z will magnify their errors.
     magnification: float = 1.0
@@ -47,14 +47,14 @@ class Accuracy:
         return max(_THRESHOLD * self.target, _LEAST_THRESHOLD)
 
     @property
-    def narrowing(self) -> float:
-        """1 for a gap that is wide beside the bands. Below that, a result reaches further."""
+    def relative_gap(self) -> float:
+        """The gap over a wide one, and at most 1. The smaller it is, the further K reaches."""
         return min(1.0, self.gap * self.stretch / WIDE_GAP)
 
     @property
     def is_magnified_across_narrow_gap(self) -> bool:
         """Whether the result is long-ranged in a basis whose Z magnifies its errors."""
-        return self.magnification > 1 and self.narrowing < 0.5
+        return self.magnification > 1 and self.relative_gap < 0.5
 
     def output_threshold(self, screens: bool) -> float:
         return self.target * (_OUTPUT_THRESHOLD if screens else _FULL_OUTPUT_THRESHOLD)
@@ -66,7 +66,7 @@ class Accuracy:
         """The threshold for a matrix in which the gap is this part of the spectrum's width."""
         return max(self.threshold * min(1.0, gap / WIDE_GAP), _LEAST_THRESHOLD)
 
-    def single_from(self, rounding: float, amplification: float = 1) -> float:
+    def float32_gap(self, rounding: float, amplification: float = 1) -> float:
         """The least gap across which this `rounding` of float32 mixes the states little enough."""
         return rounding / self.target if self.dtype(amplification) == SINGLE else math.inf
 

@@ -164,13 +164,3 @@ def checked_electrons(electrons: Any, capacity: float, what: str = "The electron
             "Check --electrons, which counts both spins, and --spin-degeneracy."
         )
     return float(electrons)
-
-
-def checked_atoms(atoms: Any, n: int) -> np.ndarray:
-    atoms = np.asarray(atoms)
-    if atoms.shape != (n,) or atoms.dtype.kind not in "iu" or atoms.min() < 0:
-        raise InputError(
-            f"atoms must give each of the {n} basis functions the number of its atom, from 0. "
-            "Check that the metadata belongs to these matrices."
-        )
-    return atoms

@@ -12,7 +12,10 @@ from .pencil import Pencil
 
 @dataclass(frozen=True)
 class Kernel:
-    """P = sum f c c^T and W = sum f (e + shift / energy_unit) c c^T, in a pencil's terms."""
+    """P = sum f c c^T and W = sum f (e + offset) c c^T, in a pencil's scaled basis and units.
+
+    P is one spin's K with occupations up to 1.
+    """
 
     rows: Rows
     energy_rows: Rows | None

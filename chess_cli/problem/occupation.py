@@ -14,6 +14,7 @@ import numpy as np
 from ..chebyshev.series import Interval
 from ..chebyshev.smearing import ERF, Smearing
 from ..chebyshev.spectrum import Spectrum, bisect
+from .accuracy import Accuracy
 from .filling import Filling
 
 #: Levels closer than this part of the spectrum's width are one degenerate level.
@@ -28,7 +29,7 @@ def span_of(low: float, high: float) -> float:
     return high - low if high - low > 1e-12 * size else size or 1.0
 
 
-class Scale(NamedTuple):
+class EnergyScale(NamedTuple):
     #: The spectrum's width, and the distance below which two levels are one.
     span: float
     close: float
@@ -36,8 +37,8 @@ class Scale(NamedTuple):
     slack: float = 0.0
 
     @classmethod
-    def of(cls, span: float, slack: float) -> "Scale":
-        return cls(span, DEGENERATE * span, slack)
+    def of(cls, span: float, tolerance: float) -> "EnergyScale":
+        return cls(span, DEGENERATE * span, Accuracy(tolerance).threshold)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ class FermiLevel:
         return np.clip((energies - self.mu) / self.width, -reach, reach)
 
 
-def fill(energies: np.ndarray, weights: np.ndarray, wanted: Filling, scale: Scale) -> FermiLevel:
+def fill(
+    energies: np.ndarray, weights: np.ndarray, wanted: Filling, scale: EnergyScale
+) -> FermiLevel:
     """Fill levels that hold `weights` states each."""
     weights = np.broadcast_to(weights, energies.shape)[np.isfinite(energies)]
     energies = energies[np.isfinite(energies)]
@@ -100,7 +103,7 @@ def fill(energies: np.ndarray, weights: np.ndarray, wanted: Filling, scale: Scal
 
 
 def fill_window(
-    energies: np.ndarray, below: int, window: Interval, wanted: Filling, scale: Scale
+    energies: np.ndarray, below: int, window: Interval, wanted: Filling, scale: EnergyScale
 ) -> FermiLevel:
     """Fill the levels inside a window, under which lie `below` states.
 

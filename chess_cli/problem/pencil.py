@@ -46,6 +46,11 @@ class Pencil:
         """A kernel here is the user's once it is multiplied by this on both sides."""
         return self.overlap.scale if self.overlap else None
 
+    @property
+    def offset(self) -> float:
+        """The user's energy is `energy_unit * (e + offset)`."""
+        return self.shift / self.energy_unit
+
     def to_user(self, energy: Any) -> Any:
         return self.shift + self.energy_unit * energy
 

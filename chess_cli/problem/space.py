@@ -28,7 +28,7 @@ class Space:
     run: Run
     stages: Stages
     n: int
-    #: As in `Inputs`.
+    #: 2 if a complex matrix is held as a real one of twice the size, and else 1.
     copies: int
     is_complex: bool
 
@@ -41,7 +41,7 @@ class Space:
         return self.n * self.copies
 
     @property
-    def exact(self) -> bool:
+    def is_small_and_dense(self) -> bool:
         """Whether the problem is so small that nothing is screened, or rounded to float32."""
         return not self.engine.screens and self.size <= SMALL
 

@@ -1,6 +1,7 @@
 """The pieces of an engine's work: shown as progress, listed in the report, and checkpointed."""
 
 import logging
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -32,10 +33,10 @@ class Stages:
         """Such a checkpoint's matrices are in the basis of the symmetric S^-1/2."""
         return self.checkpoint is not None and self.checkpoint.version == 1
 
-    def resumes(self, *beginnings: str) -> bool:
-        """Whether the checkpoint has anything of this part whose name begins so."""
-        wanted = tuple(self._part + each for each in beginnings)
-        return bool(self.checkpoint and any(n.startswith(wanted) for n in self.checkpoint.names))
+    def resumes(self, pattern: str) -> bool:
+        """Whether any part of the checkpoint has a name that matches this regular expression."""
+        names = self.checkpoint.names if self.checkpoint else []
+        return any(re.fullmatch(pattern, name.split(": ")[-1]) for name in names)
 
     @contextmanager
     def part(self, prefix: str) -> Iterator[None]:

@@ -130,7 +130,11 @@ class Files:
             self.check_size(metadata, found.n)
             self.read["metadata"] = {"path": metadata, "format": "bigdft-metadata"}
             neutral, known = float(found.electrons), known.with_atoms(found.structure)
-        if atoms is not None:
+        if atoms is not None and not is_path(atoms):
+            from chess_cli.structure import of_atoms
+
+            known = known.with_atoms(of_atoms(atoms, n))
+        elif atoms is not None:
             from chess_cli.formats.atoms import read_atoms, with_listed_atoms
 
             path = os.fspath(atoms)

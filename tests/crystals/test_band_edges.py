@@ -146,3 +146,8 @@ def test_a_given_mu_that_many_bands_cross(monkeypatch):
     expected = [levels[levels < 1.35].max(), levels[levels > 1.35].min()]
     assert edges(report)[:2] == pytest.approx(expected, abs=1e-5)
     assert report["electrons"] == pytest.approx(2 * (levels < 1.35).sum() / 5)
+
+
+def test_many_bands_without_an_electron_count_have_to_be_named():
+    with pytest.raises(chess_cli.InputError, match="201 bands. Say which"):
+        chess_cli.bands({(0, 0, 0): np.diag(np.arange(201.0))}, None, [(0, 0, 0)])

@@ -186,3 +186,9 @@ def test_the_edge_of_a_flat_band(side, refine):
     result = eigenvalues(h, None, range(edge - 4, edge + 4), method="direct", refine=refine)
     expected = [-2 * np.sin(np.pi / side)] * 4 + [0] * 4
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["direct", "lapack"])
+def test_a_width_does_not_lift_the_tolerance_of_a_method_that_has_no_use_for_it(method):
+    report = eigenvalues(np.diag(np.arange(9.0)), None, 3, width=0.1, method=method).report
+    assert report["errors"]["estimate"] < report["errors"]["tolerance"] == 5e-5

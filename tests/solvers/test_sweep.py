@@ -13,7 +13,9 @@ def test_the_stated_error_is_true(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [85, 168, 108], ids=["wide cold smearing", "wide Fermi smearing", "a doubtful energy"]
+    "seed",
+    [85, 168, 108, 3],
+    ids=["wide cold smearing", "wide Fermi smearing", "a doubtful energy", "a level at the edge"],
 )
 def test_hard_seeds(seed):
     trial = sweep.run_trial(seed, largest=500)

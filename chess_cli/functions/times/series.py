@@ -115,7 +115,7 @@ def _of_spin(product: Product, plan: _Plan) -> SpinSolution:
     # More terms cannot help a series that rounding has stopped. Only a small M gets a second try.
     is_rounded = asked < EPSILON * np.abs(series.coefficients).sum()
     is_bounded = np.abs(series.coefficients).sum() * size * product.norms.max() >= sizes.max() / 2
-    is_final = is_rounded and is_bounded and not (is_certain or operand.space.exact)
+    is_final = is_rounded and is_bounded and not (is_certain or operand.space.is_small_and_dense)
     return SpinSolution(block, support, errors, series.degree, size * series.error, bool(is_final))
 
 
