@@ -8,6 +8,9 @@ from typing import Any
 
 from .errors import InputError
 
+#: The values of --method. Each command's table has those that it offers.
+METHODS = ("auto", "series", "nested", "direct", "subspace", "lapack")
+
 #: The solvers square some numbers and multiply them, which beyond this would overflow.
 LARGEST = 1e100
 # The smallest and the largest size of such options, other than 0. The highest temperature is far

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from chess_cli.arguments import METHODS
 from chess_cli.errors import InputError
 from chess_cli.formats.names import OUTPUT_FORMATS, UNITS, unit_name
 
@@ -223,7 +224,7 @@ def solver(tolerance_help: str, kpoint: bool = True) -> Decorator:
         click.option("--tolerance", type=POSITIVE, metavar="T", help=tolerance_help),
         click.option(
             "--method",
-            type=click.Choice(["auto", "series", "nested", "direct", "subspace", "lapack"]),
+            type=click.Choice(METHODS),
             default="auto",
             show_default=True,
             help="series is one expansion, nested composes low-degree ones, direct factorises "

@@ -121,8 +121,8 @@ def _of_one_pencil(job: Job, indices: Sequence[int], slicer: Slicer) -> tuple[fl
     factors, held = _FIRST_FACTORS + windows * _FACTORS_A_WINDOW, _LANCZOS_NUMBERS
     vectors = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
     if is_pinned_at_once(pencil, job.tolerance / 2):  # Each count halves a bracket, on both sides.
-        factors, vectors = 2 * windows * math.log2(2 / job.tolerance), BLOCK * _FIRST_STEPS
-        held = _LANCZOS_NUMBERS // 8
+        factors, held = 2 * windows * math.log2(2 / job.tolerance), _LANCZOS_NUMBERS // 8
+        vectors = BLOCK * (_FIRST_STEPS + factors)  # Testing a factor takes about one step.
     size, dtype = pencil.analysis(single=True).size(), pencil.precision(single=True)
     flop_seconds = (4 if dtype.kind == "c" else 1) / host_rates(pencil.threads).float32
     a_vector = 2 * pencil.overlap.rows.nnz / _SPARSE_EFFICIENCY + _ORTHOGONALISING * n

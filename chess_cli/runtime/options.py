@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import LARGEST, checked_threads, choice, number, ordered_pair
+from ..arguments import LARGEST, METHODS, checked_threads, choice, number, ordered_pair
 from ..errors import InputError
 from .wording import for_caller
 
 AUTO = "auto"
-METHODS = (AUTO, "series", "nested", "direct", "subspace", "lapack")
 #: One Hartree in each unit of energy (CODATA 2018).
 HARTREE = {"hartree": 1.0, "rydberg": 2.0, "ev": 27.211386245988}
 _SYMBOLS = {"ha": "hartree", "ry": "rydberg"}

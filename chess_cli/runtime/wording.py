@@ -3,13 +3,14 @@
 import re
 from contextvars import ContextVar
 
+from ..arguments import METHODS
+
 #: Set by a command for the time of its call.
 naming_flags = ContextVar("naming_flags", default=False)
 
 _FLAG = re.compile(
     r"(?<![\w-])--(?!mpi)([a-z]+(?:-[a-z]+)*)"
-    r"(?: (?:(auto|series|nested|direct|subspace|lapack|erf|fermi|mp1|cold|identity"
-    r"|hartree|rydberg|ev)"
+    rf"(?: (?:({'|'.join(METHODS)}|erf|fermi|mp1|cold|identity|hartree|rydberg|ev)"
     r"|(\d[\d.]*(?:e-?\d+)?(?<!\.)))\b)?"
 )
 
