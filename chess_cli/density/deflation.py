@@ -66,8 +66,9 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
         edge = clear.high if level.mu > resolved.centre else clear.low
         return Misplaced(edge if math.isfinite(edge) and group.filling.mu is None else None)
 
+    scale, shift = x.centre(bands, distance, len(energies))
     for number, (each, in_x) in enumerate(zip(levels, held, strict=True)):
-        weights = np.diag(level.occupation(each.energies)) - in_x
+        weights = np.diag(level.occupation(each.energies) - shift) - scale * in_x
         if np.abs(weights).max(initial=0) > x.threshold / 100:
             u, right = each.orthonormal, x.engine.layout.mixed(each.orthonormal, weights)
             x.matrices[number] = x.engine.plus_outer(x.matrices[number], u, right, x.threshold)
@@ -78,7 +79,7 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
         matrices=x.matrices,
         is_projector=bool((np.abs(f - f.round()) < threshold).all()),
         degree=x.polynomial.degree,
-        polynomial_error=distance,
+        polynomial_error=distance / 2,
         start=_next_start(group, window, clear, level, levels),
     )
 

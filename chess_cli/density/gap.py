@@ -17,10 +17,9 @@ from ..problem.kernel import Claim
 from ..problem.occupation import fill_window, spill
 from .job import Filled
 from .purification import WindowPurification
+from .thresholds import BAND_WIDTH
 from .window import Misplaced
 
-# In thresholds: how far from 0 and 1 screening may leave the bands of a projector.
-_BAND_WIDTH = 12
 # Lanczos approaches a gap's edges from outside, and the filter trusts this part of it.
 _SURE_PART = 0.94
 # Taking a projector back to the user's basis costs this many more products than a block does.
@@ -41,10 +40,11 @@ def across_a_gap(x: WindowPurification) -> Filled | Misplaced:
 def _by_folds(x: WindowPurification) -> Filled | Misplaced:
     distance, bands = x.finish(), x.idempotency()
     # Every element has to be as near a projector's as screening and rounding let it come.
-    allowed = _BAND_WIDTH * x.thresholds.accuracy.threshold + 10 * np.finfo(x.dtype).eps + 1e-12
+    allowed = BAND_WIDTH * x.thresholds.accuracy.threshold + 10 * np.finfo(x.dtype).eps + 1e-12
     if not (bands.largest <= allowed and bands.counts_states):
         return Misplaced()
-    return _filled(x, round(bands.trace), distance)
+    x.centre(bands, distance)
+    return _filled(x, round(bands.trace), distance / 2)
 
 
 def _degree_of_filter(x: WindowPurification) -> int | None:
@@ -58,7 +58,7 @@ def _degree_of_filter(x: WindowPurification) -> int | None:
     start_error = _START_ERROR if group.start and group.start.block is not None else None
     ends = x.ends.scaled(_SURE_PART)
     costs: list[float] = []  # The products in all, if the filter follows so many more folds.
-    while max(ends.low, 1 - ends.high) > _BAND_WIDTH * error and len(costs) < MOST_FOLDS:
+    while max(ends.low, 1 - ends.high) > BAND_WIDTH * error and len(costs) < MOST_FOLDS:
         costs.append(len(costs) + filter_products(ends, count, n, error, start_error))
         fold = fold_about(ends, SHARP)
         ends = Interval(fold(ends.low), fold(ends.high))

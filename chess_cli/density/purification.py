@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..chebyshev.folds import Composition, Fold, Quintic
 from ..chebyshev.series import Interval
 from ..linalg import purification
-from ..linalg.purification import Purification, expected_folds, fold_about
+from ..linalg.purification import Idempotency, Purification, expected_folds, fold_about
 from .group import Group
 from .window import Holds, Window
 
@@ -95,6 +95,24 @@ class WindowPurification(Purification):
         """Treat `gap`, whose levels are known, as the window. Later folds are not checkpointed."""
         self.window, self._name = Window(gap, Holds.NO_LEVEL), None
         self.thresholds = replace(self.thresholds, ends_with_levels=True)
+
+    def centre(self, bands: Idempotency, distance: float, levels: int = 0) -> tuple[float, float]:
+        """X <- a X + b, which moves the means of the two bands to 0 and 1. Returns a and b.
+
+        That removes their largest effect on the band energy, which a real basis needs.
+        The bands are within `distance` of those, and hold all states but so many `levels`.
+        With N full states of mean 1 - u and M empty ones of mean v, the traces give u and v:
+
+            Tr X = N (1 - u) + M v,      Tr(X - X^2) = N u + M v
+        """
+        states, total = round(bands.trace), self.group.spectrum.total - levels
+        if distance <= self.thresholds.accuracy.threshold / 4 or not 0 < states < total:
+            return 1.0, 0.0
+        empty = (bands.undecided + bands.trace - states) / 2 / (total - states)
+        full = 1 - (bands.undecided - bands.trace + states) / 2 / states
+        scale, shift = 1 / (full - empty), -empty / (full - empty)
+        self.matrices = [self.engine.combine([(scale, x)], 0, shift) for x in self.matrices]
+        return scale, shift
 
     @property
     def threshold(self) -> float:

@@ -37,6 +37,8 @@ _REDUCTION_COARSENING, _KERNEL_EXPONENT = 7.0, 0.4
 # `Accuracy.stretch` and `.magnification` in a real basis, fitted to polarised double-zeta sets. The
 # second is divided by this power of the relative gap, since more errors add up in a long-ranged K.
 _STRETCH, _MAGNIFICATION, _MAGNIFICATION_EXPONENT = 6.0, 5.5, 0.6
+#: The bands may be left this many thresholds wide, as they are centred on 0 and 1 at the end.
+BAND_WIDTH = 12
 # A fold's threshold is lowered once it takes more operations per column than this, since more
 # screened products then add up in each element. The second figure is for a gap in a real basis.
 _USUAL_WORK, _REAL_BASIS_WORK = 2.5e6, 1.6e8
@@ -136,7 +138,7 @@ class FoldThresholds:
     @property
     def goal(self) -> float:
         """How near 0 and 1 the bands have to end. A localised state feels the whole ripple."""
-        return 2 * self.accuracy.threshold
+        return BAND_WIDTH * self.accuracy.threshold / (6 if self.sparse else 1)
 
     def sharpness(self, work: float, size: int) -> float:
         """Gentle folds keep X sparse. In a real basis only the work shows whether it still is."""

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..chebyshev.series import Interval, Series
-from ..engine.interface import DOUBLE, Engine, Matrix, Operator, Rows
+from ..chebyshev.series import Interval
+from ..engine.interface import DOUBLE, Matrix, Operator, Rows
 from ..engine.shapes import HALF_BUNDLE
 from ..errors import ToleranceError
 from ..runtime.stages import Record, Stages
@@ -33,8 +33,6 @@ _REMOVED_CONDITION = 5e3
 _CUT = 0.016
 # Below this condition number, Q S Q is finished by a series; above it, by another factor Q.
 _NEAR_IDENTITY = 5.0
-# Screened more loosely than this many thresholds, the terms of a series no longer commute.
-_MOST_SLACK = 10
 
 
 def approximate_factor(
@@ -104,9 +102,9 @@ def corrected_factor(
     series, s = root_series(bounds[-1], 2 * threshold), engine.cast(s, dtype)
 
     def finish() -> list[Matrix]:
-        if now < _NEAR_IDENTITY:
-            return [_series_near_identity(engine, s, series, threshold)]
-        return [expand(engine, s, bounds[-1]).evaluate(series, tightened(threshold, bounds[-1]))]
+        return [
+            expand(engine, s, bounds[-1], fill=1).evaluate(series, tightened(threshold, bounds[-1]))
+        ]
 
     factors += stages.matrices("Series in Q S Q", finish, series.degree, listed_in=records)
     return InverseRoot(engine, factors, bounds, _REMOVED_CONDITION)
@@ -118,28 +116,3 @@ def _bounds(preconditioned: Operator, lanczos_factor: int) -> Interval:
     if outer is None:
         raise ToleranceError("The approximate inverse factor of S is singular.")
     return Interval(max(outer.low - 0.03 * inner.low, 0.9 * inner.low), 1.04 * outer.high)
-
-
-def _series_near_identity(engine: Engine, s: Matrix, series: Series, threshold: float) -> Matrix:
-    """A short series of S = I + E, by Horner's rule in E^2.
-
-    Unlike Chebyshev polynomials, the powers of a small E fall fast, and so are screened hard.
-    """
-    domain = [end - 1 for end in series.interval]
-    powers = np.polynomial.Chebyshev(series.coefficients, domain).convert(
-        kind=np.polynomial.Polynomial
-    )
-    c = np.pad(powers.coef, (0, len(powers.coef) % 2))
-    e = engine.combine([(1, s)], 0, -1)
-    total = engine.combine([(c[-1], e)], threshold, c[-2])
-    if len(c) > 2:
-        with engine.part_of_progress(0, 0.5):  # It costs about as much as all later products.
-            square = engine.product(e, e, threshold)
-        # What is summed at the power k is then multiplied by E^k, whose size the spectrum limits.
-        size = max(map(abs, domain))
-        top = len(c) - 2
-        for k in range(top - 2, -1, -2):
-            slack = min(size**-k, _MOST_SLACK)
-            with engine.part_of_progress(1 - (k + 2) / top / 2, 1 - k / top / 2):
-                total = engine.product(square, total, threshold * slack, 1, [(c[k + 1], e)], c[k])
-    return total
