@@ -31,7 +31,7 @@ class Given:
     kpoint: Any = None
     #: Whether H(R) and S(R) are wanted, and not the matrices at `kpoint`.
     cells: bool = False
-    #: The path of a file with the atom of each basis function.
+    #: The atom of each basis function: an array, or the path of a file.
     atoms: Any = None
 
 
