@@ -28,6 +28,10 @@ from .window_levels import RESOLVED, Levels, undecided_states
 # The levels are drawn out of X once the window's ends are within _MOST_RIPPLE of 0 and 1. Below
 # _LEAST_RIPPLE, a state's x is partly the noise of screening.
 _MOST_RIPPLE, _LEAST_RIPPLE = 0.02, 1e-3
+# Levels that lie very close at mu are refined, which gains a factor of ten or more each time.
+_MOST_REFINEMENTS = 6
+# In thresholds, the error that the levels may add to the kernel. The tolerance is 25 of them.
+_LEVEL_ERROR = 3
 
 
 def by_deflation(x: WindowPurification) -> Filled | Misplaced:
@@ -51,9 +55,7 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
     if not whole.largest < 1:
         return Misplaced()
     operators = [x.engine.operator(matrix, threshold / 2) for matrix in x.matrices]
-    held = list(map(_projected, operators, levels))
-    del operators
-    bands = _without(whole, held)
+    bands = _without(whole, list(map(_projected, operators, levels)))
     if not bands.counts_states:
         return Misplaced()
 
@@ -66,6 +68,17 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
         edge = clear.high if level.mu > resolved.centre else clear.low
         return Misplaced(edge if math.isfinite(edge) and group.filling.mu is None else None)
 
+    for _ in range(_MOST_REFINEMENTS):
+        error = max(each.error(group, level, x.polynomial) for each in levels)
+        if error <= _LEVEL_ERROR * threshold:
+            break
+        parts = zip(levels, group.spins, operators, strict=True)
+        with group.space.run.timed("levels"):
+            levels = [each.refined(group, spin, p, resolved) for each, spin, p in parts]
+        level = fill_window(energies := _energies(levels), below, clear, group.filling, group.scale)
+
+    held = list(map(_projected, operators, levels))
+    del operators
     scale, shift = x.centre(bands, distance, len(energies))
     for number, (each, in_x) in enumerate(zip(levels, held, strict=True)):
         weights = np.diag(level.occupation(each.energies) - shift) - scale * in_x

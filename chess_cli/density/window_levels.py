@@ -6,16 +6,19 @@ it draws those out of random vectors, and the exact H and S resolve their span i
 
 import itertools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..chebyshev.folds import Composition
 from ..chebyshev.series import Interval
 from ..engine.interface import Operator
 from ..engine.layout import Layout
 from ..engine.shapes import BUNDLE, HALF_BUNDLE
+from ..linalg.estimate import threshold_to_see
 from ..linalg.rayleigh_ritz import orthonormalised, projected_eigenpairs, rayleigh_ritz
-from ..linalg.vectors import Composed, polynomials
+from ..linalg.vectors import Composed, chebyshev_solve, polynomials
+from ..problem.occupation import FermiLevel
 from .group import Group
 
 #: The ripple is how far from 0 or 1 the eigenvalues x of X may lie outside the window. A state is
@@ -32,6 +35,8 @@ _MOST_GAIN = 1e6
 _RESIDUAL, _LONGER = 200, 4
 # A window with this many times the levels that were expected is cheaper to place anew.
 _UNEXPECTED = 6
+# A refinement shrinks the error of the vectors to this part.
+_REFINEMENT = 0.05
 
 
 def undecided_states(
@@ -99,19 +104,72 @@ def _bundles(count: float) -> int:
     return HALF_BUNDLE * math.ceil(count / HALF_BUNDLE)
 
 
-class Levels(NamedTuple):
+@dataclass(frozen=True)
+class Levels:
     """One spin's Ritz pairs of the exact H and S."""
 
     energies: np.ndarray
     #: The vectors U in the orthonormal basis, and C = Z U.
     orthonormal: np.ndarray
     vectors: np.ndarray
+    #: H C - S C e
+    residuals: np.ndarray
 
     @classmethod
     def in_span(cls, group: Group, spin: int, block: np.ndarray) -> "Levels":
         pencil, layout = group.job.pencil, group.job.pencil.layout
         if not block.shape[1]:
-            return cls(np.empty(0), block, block)
+            return cls(np.empty(0), block, block, block)
         c = group.reduction.z.times(block, group.accuracy.threshold)
         pairs = rayleigh_ritz(pencil.hamiltonians[spin].__matmul__, pencil.times_overlap, c, layout)
-        return cls(pairs.values, layout.mixed(block, pairs.coefficients), pairs.vectors)
+        u = layout.mixed(block, pairs.coefficients)
+        return cls(pairs.values, u, pairs.vectors, pairs.residuals)
+
+    def error(self, group: Group, level: FermiLevel, p: Composition) -> float:
+        """About what the residuals add to an element of K, once the levels join X = p(A).
+
+        With d the distance to the bands, it is the larger of (f_i - p(e_i)) r_i u_i^T / d and
+        (f_i - f_j) / (e_i - e_j) (r_i . r_j / d) u_i u_j^T.
+        """
+        layout, distance, energies = group.job.pencil.layout, group.bounds.width / 4, self.energies
+        if not len(energies):
+            return 0.0
+        f, step = level.occupation(energies), (level.width or 1) / 8
+        below, above = level.occupation(energies - step), level.occupation(energies + step)
+        # At zero temperature, levels that coincide have one occupation.
+        slopes = np.abs(below - above) / (2 * step) if level.width else 0
+        peaks = [np.abs(each).max(axis=0, initial=0) for each in (self.residuals, self.orthonormal)]
+        residual, size = layout.comm.max(np.array(peaks))
+        # A level brings its own noise into the kernel as far as its occupation is changed.
+        first = np.abs(f - p(energies)) * residual * size / distance
+        # Residuals couple the levels in second order, which matters if two lie very close.
+        couplings = np.abs(layout.gram(self.residuals, self.residuals)) / distance
+        apart = np.abs(self.energies[:, None] - self.energies)
+        is_apart = apart > group.scale.close
+        steps = np.abs(f[:, None] - f) / np.where(is_apart, apart, 1)
+        second = couplings * np.where(is_apart, steps, slopes) * np.outer(size, size)
+        return float(max(first.max(), second.max()))
+
+    def refined(self, group: Group, spin: int, x: Operator, resolved: Interval) -> "Levels":
+        """After a step of the correction equation (A - e) d = -r, outside the levels' span.
+
+        There |A - e| is (A - e) (1 - 2 X), and is no less than half of the `resolved` range.
+        """
+        layout, u, centre = x.layout, self.orthonormal, resolved.centre
+        if not len(self.energies):
+            return self
+        threshold = threshold_to_see(group.space, resolved.width / group.bounds.width)
+        a = group.engine.operator(group.reduction.matrices[spin], threshold)
+
+        def sign(vectors: np.ndarray) -> np.ndarray:
+            return vectors - 2 * (x @ vectors)
+
+        def absolute(vectors: np.ndarray) -> np.ndarray:
+            signed = sign(vectors)
+            return a @ signed - centre * signed
+
+        furthest = max(group.bounds.high - centre, centre - group.bounds.low, resolved.width)
+        bounds = Interval(0.8 * resolved.radius, 1.05 * furthest)
+        residuals = group.reduction.z.transpose_times(self.residuals)
+        change = sign(chebyshev_solve(Composed(layout, absolute), bounds, residuals, _REFINEMENT))
+        return Levels.in_span(group, spin, u - change + layout.mixed(u, layout.gram(u, change)))

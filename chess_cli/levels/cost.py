@@ -119,7 +119,7 @@ def _of_one_pencil(job: Job, indices: Sequence[int], slicer: Slicer) -> tuple[fl
     pencil, n = slicer.pencil, job.crystal.n
     windows = max(math.ceil(len(indices) / WINDOW), len(stretches(indices, n)))
     factors, held = _FIRST_FACTORS + windows * _FACTORS_A_WINDOW, _LANCZOS_NUMBERS
-    vectors = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
+    vectors: float = BLOCK * (_FIRST_STEPS + windows * _STEPS_A_WINDOW)
     if is_pinned_at_once(pencil, job.tolerance / 2):  # Each count halves a bracket, on both sides.
         factors, held = 2 * windows * math.log2(2 / job.tolerance), _LANCZOS_NUMBERS // 8
         vectors = BLOCK * (_FIRST_STEPS + factors)  # Testing a factor takes about one step.

@@ -12,9 +12,10 @@ def test_the_stated_error_is_true_with_levels_near_mu(seed):
     assert trial.converged, trial
 
 
-def test_stray_levels_whose_mu_lies_just_above_a_band():
-    """The first window is wide and misses mu. Moved as it is, it would take in the band."""
-    trial = sweep_levels.run_trial(0, smallest=1200, largest=4000)
+@pytest.mark.parametrize("seed", [0, 103], ids=["mu just above a band", "a degenerate level at mu"])
+def test_hard_seeds_pass_at_the_first_attempt(seed):
+    """The first needs a narrower window after a miss, and the second its levels refined."""
+    trial = sweep_levels.run_trial(seed, smallest=1200, largest=4000)
     assert trial.converged and trial.faults == [] and trial.attempts == 1, trial
 
 
