@@ -91,7 +91,7 @@ class ByPolynomials(Finder):
         # The first attempt may use half occupation. After a miss, --method series narrows its
         # width, and any other method turns to filters.
         tightening, follows_paper = accuracy.target / job.tolerance, self.run.options.follows_paper
-        self._width_factor = None  # The factor on that width. None stands for filters.
+        self._width_factor = None  # None stands for filters.
         if job.by_moments and (tightening == 1 or follows_paper):
             self._width_factor = tightening**0.5
             self.can_improve = not (follows_paper and job.width)

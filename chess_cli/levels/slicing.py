@@ -147,9 +147,10 @@ class Slicer:
         if factors are cheap), and every other pass halves the window and a bracket, in float64.
         So it ends, at the latest, when that bracket is narrower than the resolution.
         """
-        if is_pinned_at_once(self.pencil, window.resolution / self.estimate.bounds.width):
+        pencil = self.pencil
+        is_cheap = steps_for_a_factor(pencil, self._single and self.cholesky.allows_single) < 1
+        if is_cheap and is_pinned_at_once(pencil, window.resolution / self.estimate.bounds.width):
             self._bisect(window, crowd=0)
-        is_cheap = steps_for_a_factor(self.pencil, self._single and self.cholesky.allows_single) < 1
         for attempt in range(_MOST_SHIFTS):
             if attempt >= 4 * _USUAL_SHIFTS:
                 self._bisect(window, crowd=_NEIGHBOURS)
