@@ -29,7 +29,7 @@ _BLOCK_TRAFFIC = 100
 # size in diagonalising there.
 _PROJECTING, _DIAGONALISING = 40, 100
 # A sparse job is refused only if this part of its predicted memory, which is rough, does not fit.
-_SURELY_NEEDED = 0.5
+_CERTAIN_FRACTION = 0.5
 # Operations a column of a whole job. On the dense engine they are about this many times n^2. On the
 # block engine they are at least this many times the square of the inputs' entries a column, but no
 # basis set that was tried takes more than the last figure unless its result is full.
@@ -59,7 +59,7 @@ class Costs(ProductCost):
     @property
     def certain_fraction(self) -> float:
         """As in `Cost`."""
-        return _SURELY_NEEDED if self.screens else 1
+        return _CERTAIN_FRACTION if self.screens else 1
 
     def product_seconds(self, fill: float, dtype: np.dtype) -> float:
         """With the work for each panel, which outweighs the operations of very sparse matrices."""

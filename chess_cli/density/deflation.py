@@ -75,7 +75,8 @@ def by_deflation(x: WindowPurification) -> Filled | Misplaced:
         parts = zip(levels, group.spins, operators, strict=True)
         with group.space.run.timed("levels"):
             levels = [each.refined(group, spin, p, resolved) for each, spin, p in parts]
-        level = fill_window(energies := _energies(levels), below, clear, group.filling, group.scale)
+        energies = _energies(levels)
+        level = fill_window(energies, below, clear, group.filling, group.scale)
 
     held = list(map(_projected, operators, levels))
     del operators

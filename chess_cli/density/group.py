@@ -1,4 +1,4 @@
-"""What an attempt works on: A as accurately as its window asks, and the spins that share a mu."""
+"""What an attempt works on: A, as accurate as the expected window asks, and spins with one mu."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

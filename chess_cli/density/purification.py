@@ -1,4 +1,4 @@
-"""EnergyScale-and-fold about a window, with its thresholds, its checkpoint and its last steps.
+"""Scale-and-fold about a window, with its thresholds, its checkpoint and its last steps.
 
 The folds follow from the window's two ends alone, so the number of products does not depend on
 where the levels lie. `linalg/purification.py` has the equations.
@@ -16,7 +16,7 @@ from .window import Holds, Window
 # A quintic may follow the folds once the window's ends are this near 0 and 1. From further away,
 # what screening takes from the square of X - X^2 adds up with one sign.
 _QUINTIC_FROM = 0.012
-# After the last fold, the quintics and the back-transformation cost about this many more.
+# After the last fold, the quintic and the back-transformation cost about this many more.
 _FOLDS_AFTER = 3
 _LABEL = "Purifying"
 
@@ -25,11 +25,8 @@ class WindowPurification(Purification):
     def __init__(self, group: Group, window: Window, bounds: Interval) -> None:
         """It goes on from the checkpoint, if that has folds. `window` is then theirs."""
         super().__init__(group.engine, bounds)
-        self.group, self.window, self.thresholds = (
-            group,
-            window,
-            group.fold_thresholds(window.holds),
-        )
+        self.group, self.window = group, window
+        self.thresholds = group.fold_thresholds(window.holds)
         # The last fold's operations per column.
         self._work = 0.0
         # The name in the checkpoint. It is None once the folds are no longer saved.

@@ -141,8 +141,9 @@ def by_folded_series(group: Group, centre: float) -> Filled | Misplaced:
         assert isinstance(fold, Fold)
         x.fold(fold, len(folded.p.steps) + round(series_products(degree)))
     matrices = x.matrices if folded.p.steps else group.matrices
-    fill = min(_SERIES_FILL * x.fill(), 1)
-    products = len(matrices) * series_products(degree, x.fill() / fill)
+    folded_fill = x.fill()
+    fill = min(_SERIES_FILL * folded_fill, 1)
+    products = len(matrices) * series_products(degree, folded_fill / fill)
     group.reduction.require_budget(products * n * (n * fill) ** 2 / 2, x.dtype)
     expansions = [expand(x.engine, each, folded.interval, fill=fill) for each in matrices]
     found = by_series(
@@ -219,8 +220,8 @@ def summed(group: Group, expansions: list[Expansion], series: Series, name: str)
 def _edges(group: Group, spectrum: Spectrum, mu: float) -> tuple[float, float]:
     """The HOMO and the LUMO, if the moments resolve a gap with the right count below it."""
     filling, unknown = group.filling, (math.nan, math.nan)
-    # The moments count states to a thousandth with an erf of this width.
     needed = filling.smearing.degree(group.bounds, filling.smearing_width, count_error(group))
+    # The moments count states to a thousandth with an erf of this width.
     sharpest = ERF.degree(group.bounds, 1, 1e-3) / needed
     below, above = (spectrum.count(ERF, mu + k * sharpest, sharpest) for k in (-0.25, 0.25))
     if not filling.may_have_gap or (above - below > _CROWDED and not group.spectrum.small):

@@ -106,7 +106,7 @@ class Job:
     def _shape(self, point: Point) -> Shape:
         pencil, quadrature, grid = point.pencil, point.estimate.quadrature, self.grid
         middle, inner, unit = quadrature.middle_half, point.estimate.inner, pencil.energy_unit
-        width = grid.width_for(span_of(*map(pencil.to_user, inner)), unit * middle.width)
+        width = grid.width_for(span_of(*pencil.in_users_units(inner)), unit * middle.width)
         extent = np.minimum(np.diff(np.sort(quadrature.nodes)), middle.width or math.inf).sum()
         shown = pencil.in_own_units(grid.interval) if grid.interval else inner
         highest_within = partial(quadrature.highest_peak, math.sqrt(math.pi) * width / unit)

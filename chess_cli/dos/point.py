@@ -67,9 +67,8 @@ class Point:
             self.implicit.factorise(dtype)
             return self.implicit
         z = None
-        if (
-            space.is_small_and_dense and basis.overlap
-        ):  # The `Basis` of a small S would make S^-1/2.
+        # The `Basis` of a small S would make S^-1/2.
+        if space.is_small_and_dense and basis.overlap:
             with self.run.timed("overlap"):
                 z = space.engine.inverse_factor(basis.overlap.rows)
         reduction = Reduction(pencil, basis)

@@ -228,10 +228,8 @@ def _likely_indices(job: Job) -> Sequence[int]:
 
 def likely_numbers(pencil: Pencil, estimate: SpectralEstimate, interval: Interval) -> range:
     """About those of a spin's levels in an interval of the user's energies, and next to it."""
-    counts, n = (
-        estimate.quadrature.counts_below(pencil.from_user(np.array(interval))),
-        pencil.space.n,
-    )
+    n = pencil.space.n
+    counts = estimate.quadrature.counts_below(np.array(pencil.in_own_units(interval)))
     low, high = counts * n / estimate.total
     return range(max(round(low), 1), min(round(high) + 1, n) + 1)
 

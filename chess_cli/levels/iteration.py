@@ -193,10 +193,8 @@ class SubspaceIteration:
         """Take the block's span, ordered by distance: the length of (A - centre) x for each x."""
         channel, layout, comm = self._channel, self._channel.layout, self._space.run.comm
         pairs = channel.ritz_pairs(orthonormalised(layout, block, channel.pencil.times_overlap))
-        offsets, outside = (
-            pairs.values - self._centre,
-            self._reduction.z_transposed_times(pairs.residuals),
-        )
+        offsets = pairs.values - self._centre
+        outside = self._reduction.z_transposed_times(pairs.residuals)
         squares = layout.gram(outside, outside)
         folded = np.diag(offsets**2) + squares
         turn = comm.broadcast(np.linalg.eigh(folded)[1] if comm.rank == 0 else None)
@@ -275,11 +273,8 @@ class SubspaceIteration:
         """
         channel, pencil, dots = self._channel, self._channel.pencil, self._channel.layout.dots
         pairs = channel.ritz_pairs(self._x[:, :cut])
-        values, x, r = (
-            pairs.values,
-            pairs.vectors,
-            self._reduction.z_transposed_times(pairs.residuals),
-        )
+        values, x = pairs.values, pairs.vectors
+        r = self._reduction.z_transposed_times(pairs.residuals)
         squares, room = dots(r, r), radius - np.abs(values - self._centre)
         # Rounding H and S moves a level too. A nearly singular S has long vectors.
         size = 1 + abs(pencil.offset) + np.abs(values)

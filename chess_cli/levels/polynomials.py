@@ -110,8 +110,8 @@ class ByPolynomials(Finder):
         reduction = Reduction(point.pencil, point.basis, budget)
         spins, vectors = range(len(point.pencil.hamiltonians)), self.job.needs_vectors
         with point.run:
-            if narrowing := self._width_factor:
-                return [HalfOccupation(reduction, spin, point.width, narrowing) for spin in spins]
+            if factor := self._width_factor:
+                return [HalfOccupation(reduction, spin, point.width, factor) for spin in spins]
             return [Filtered(reduction, spin, point.tolerance, vectors) for spin in spins]
 
     def enclosure(self) -> Interval:

@@ -149,6 +149,7 @@ class Slicer:
         """
         pencil = self.pencil
         is_cheap = steps_for_a_factor(pencil, self._single and self.cholesky.allows_single) < 1
+        # `is_cheap` comes first because the spectral estimate is only made when it is asked for.
         if is_cheap and is_pinned_at_once(pencil, window.resolution / self.estimate.bounds.width):
             self._bisect(window, crowd=0)
         for attempt in range(_MOST_SHIFTS):
